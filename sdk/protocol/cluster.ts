@@ -1,0 +1,173 @@
+// The cluster file: who the replicas are, and everything that they must agree on.
+import { ed25519 } from '@noble/curves/ed25519.js';
+import * as z from 'zod/mini';
+import { type Hex, sha256, utf8 } from './bytes.js';
+import { Writer } from './codec.js';
+import { hexField, integerField, parseDocument } from './documents.js';
+import { FormatError } from './errors.js';
+
+export const STRATEGIES = ['anchor', 'anchor-set', 'timestamp'] as const;
+export type Strategy = (typeof STRATEGIES)[number];
+
+export const CERTIFICATE_KINDS = ['ed25519', 'bls-threshold'] as const;
+export type CertificateKind = (typeof CERTIFICATE_KINDS)[number];
+
+export const MAX_REPLICAS = 100;
+const MIB = 2 ** 20;
+/** No cluster may allow more, so that one command always fits a frame between replicas. */
+export const MAX_COMMAND_BYTES = 8 * MIB;
+
+export interface Limits {
+  requestBytes: number;
+  /** The size of a whole encoded command. */
+  commandBytes: number;
+  requestsPerCommand: number;
+  /** Pending commands that one replica may have introduced itself. */
+  backlogCommands: number;
+  backlogBytes: number;
+}
+
+export const DEFAULT_LIMITS: Limits = {
+  requestBytes: MIB,
+  commandBytes: 4 * MIB,
+  requestsPerCommand: 4096,
+  backlogCommands: 4096,
+  backlogBytes: 64 * MIB,
+};
+
+export interface Member {
+  /** A label for people. Like the addresses, it is not part of the cluster id. */
+  name?: string;
+  /** Ed25519 public key. */
+  key: Hex;
+  /** The public key of this member's BLS share, with threshold certificates. */
+  shareKey?: Hex;
+  /** Base URL of the API, http or https. */
+  api: string;
+  /** wss URL of the peer port. */
+  peer: string;
+}
+
+export interface Cluster {
+  format: 1;
+  id: Hex;
+  nonce: Hex;
+  strategy: Strategy;
+  certificates: CertificateKind;
+  /** The BLS group key, with threshold certificates. */
+  groupKey?: Hex;
+  application: string;
+  limits: Limits;
+  /** If present, only these keys may propose. */
+  proposers?: Hex[];
+  replicas: Member[];
+}
+
+/** f, the number of faulty replicas that n tolerate. */
+export const faultsTolerated = (replicas: number): number => Math.floor((replicas - 1) / 3);
+
+export const quorumSize = (replicas: number): number => replicas - faultsTolerated(replicas);
+
+/** Refuses the keys on which Ed25519 libraries disagree: non-canonical, or outside the prime-order group. */
+function isSoundKey(key: Hex): boolean {
+  try {
+    const point = ed25519.Point.fromHex(key, false);
+    return !point.isSmallOrder() && point.isTorsionFree();
+  } catch {
+    return false;
+  }
+}
+
+function urlField(...protocols: string[]): z.ZodMiniString<string> {
+  const error = `expected a URL that starts with ${protocols.map((name) => `${name}://`).join(' or ')}`;
+  const fits = (text: string): boolean =>
+    URL.canParse(text) && protocols.includes(new URL(text).protocol.slice(0, -1));
+  return z.string({ error }).check(z.refine(fits, error));
+}
+
+export const nameField = z
+  .string()
+  .check(
+    z.regex(/^[\p{L}\p{N}][\p{L}\p{N} ._@-]{0,63}$/u, 'expected up to 64 letters, digits, spaces or ._@-'),
+  );
+
+export const memberSchema = z.strictObject({
+  name: z.optional(nameField),
+  key: hexField(32).check(z.refine(isSoundKey, 'expected an Ed25519 public key')),
+  shareKey: z.optional(hexField(48)),
+  api: urlField('http', 'https'),
+  peer: urlField('wss'),
+});
+
+export const clusterSchema = z.strictObject({
+  format: z.literal(1, 'expected 1; a higher format needs a newer Phalanx'),
+  id: hexField(32),
+  nonce: hexField(32),
+  strategy: z.enum(STRATEGIES),
+  certificates: z.enum(CERTIFICATE_KINDS),
+  groupKey: z.optional(hexField(48)),
+  application: nameField,
+  limits: z.strictObject({
+    requestBytes: integerField(1, MAX_COMMAND_BYTES),
+    commandBytes: integerField(256, MAX_COMMAND_BYTES),
+    requestsPerCommand: integerField(1, 65_536),
+    backlogCommands: integerField(4, 65_536),
+    backlogBytes: integerField(1024, 1024 * MIB),
+  }),
+  proposers: z.optional(z.array(hexField(32)).check(z.minLength(1, 'expected at least one key'))),
+  replicas: z
+    .array(memberSchema)
+    .check(
+      z.minLength(4, 'expected at least 4 replicas'),
+      z.maxLength(MAX_REPLICAS, `expected at most ${MAX_REPLICAS} replicas`),
+    ),
+});
+
+/** The hash of all that replicas must share. Names and addresses are left out, so they can change. */
+export function clusterId(cluster: Omit<Cluster, 'id'>): Hex {
+  const { limits } = cluster;
+  const hex = (writer: Writer, value: Hex): Writer => writer.hex(value);
+  const writer = new Writer()
+    .raw(utf8('phalanx/cluster/v1'))
+    .hex(cluster.nonce)
+    .list(cluster.replicas, (out, member) => out.hex(member.key).optional(member.shareKey, hex))
+    .text(cluster.strategy)
+    .text(cluster.certificates)
+    .optional(cluster.groupKey, hex)
+    .text(cluster.application)
+    .u32(limits.requestBytes)
+    .u32(limits.commandBytes)
+    .u32(limits.requestsPerCommand)
+    .u32(limits.backlogCommands)
+    .u32(limits.backlogBytes)
+    .list([...new Set(cluster.proposers)].sort(), hex);
+  return sha256(writer.finish());
+}
+
+function inconsistency(cluster: Cluster): string | undefined {
+  const { replicas, limits } = cluster;
+  const repeated = replicas.findIndex(({ key }, i) => replicas.findIndex((other) => other.key === key) < i);
+  if (repeated >= 0) return `replicas[${repeated}].key: expected a key that no other replica has`;
+
+  const threshold = cluster.certificates === 'bls-threshold';
+  const expected = `expected ${threshold ? 'a key' : 'none'} with ${cluster.certificates} certificates`;
+  if ((cluster.groupKey !== undefined) !== threshold) return `groupKey: ${expected}`;
+  const odd = replicas.findIndex((member) => (member.shareKey !== undefined) !== threshold);
+  if (odd >= 0) return `replicas[${odd}].shareKey: ${expected}`;
+
+  if (limits.commandBytes < limits.requestBytes + 112) {
+    return 'limits.commandBytes: expected at least requestBytes + 112, to fit one request with its signature';
+  }
+  if (limits.backlogBytes < limits.commandBytes) return 'limits.backlogBytes: expected at least commandBytes';
+  const id = clusterId(cluster);
+  if (cluster.id === id) return undefined;
+  return `id: the contents hash to ${id}; only names and addresses may be edited`;
+}
+
+/** Checks a cluster file, given as bytes, text or parsed JSON. `source` names it in errors. */
+export function parseCluster(content: unknown, source = 'cluster file'): Cluster {
+  const cluster: Cluster = parseDocument(clusterSchema, content, source);
+  const fault = inconsistency(cluster);
+  if (fault) throw new FormatError(`${source}: ${fault}`);
+  return cluster;
+}
