@@ -1,0 +1,75 @@
+// The ready commands by time, for the steps after `normal`.
+import { BlockerScan } from './blockers.js';
+import { EarliestHeap } from './heap.js';
+import type { OpenCommand } from './open-command.js';
+
+interface Watch {
+  scan: BlockerScan;
+  blocker: OpenCommand | undefined;
+}
+
+export class ReadyIndex {
+  private readonly ready = new EarliestHeap('readyIndex');
+  /** Ready commands with no known blocker. Each of the others watches one, and returns when that goes. */
+  private readonly candidates = new EarliestHeap('candidateIndex');
+  private readonly watches = new Map<OpenCommand, Watch>();
+  private readonly watchers = new Map<OpenCommand, Set<OpenCommand>>();
+  /** Indexed only on demand: most are picked `normal` before anything asks. */
+  private readonly stale: OpenCommand[] = [];
+
+  constructor(private readonly faults: number) {}
+
+  /** Call before a command's stamps change, while the heaps can still find their way round it. */
+  withdraw(command: OpenCommand): void {
+    if (command.readyIndex < 0) return;
+    this.ready.delete(command);
+    this.candidates.delete(command);
+    const watch = this.watches.get(command);
+    if (watch?.blocker) this.watchers.get(watch.blocker)?.delete(command);
+  }
+
+  /** Call when a command has become ready, or is ready and has one more stamp. */
+  offer(command: OpenCommand): void {
+    if (command.isStale) return;
+    command.isStale = true;
+    this.stale.push(command);
+  }
+
+  delete(command: OpenCommand): void {
+    this.withdraw(command);
+    if (this.watches.size > 0) this.watches.delete(command);
+    const watchers = this.watchers.size > 0 && this.watchers.get(command);
+    if (!watchers) return;
+    this.watchers.delete(command);
+    for (const watcher of watchers) this.candidates.add(watcher);
+  }
+
+  refresh(): void {
+    for (let command = this.stale.pop(); command; command = this.stale.pop()) {
+      command.isStale = false;
+      if (command.taken) continue;
+      this.ready.add(command);
+      this.candidates.add(command);
+    }
+  }
+
+  /** The earliest ready command. */
+  anchor(): OpenCommand | undefined {
+    this.refresh();
+    return this.ready.earliest;
+  }
+
+  /** The earliest ready command that nothing blocks. */
+  safe(): OpenCommand | undefined {
+    this.refresh();
+    for (let command = this.candidates.earliest; command; command = this.candidates.earliest) {
+      const scan = this.watches.get(command)?.scan ?? new BlockerScan(command, this.faults);
+      const blocker = scan.blocker();
+      if (!blocker) return command;
+      this.candidates.delete(command);
+      this.watches.set(command, { scan, blocker });
+      this.watchers.set(blocker, (this.watchers.get(blocker) ?? new Set<OpenCommand>()).add(command));
+    }
+    return undefined;
+  }
+}
