@@ -1,0 +1,55 @@
+// The experiments that docs/fairness.md reports.
+import { type Attack, DEFAULT_SCENARIO, type Scenario, WAN } from './scenario.js';
+
+const scenario = (name: string, changes: Partial<Scenario>): Scenario => ({
+  ...DEFAULT_SCENARIO,
+  ...changes,
+  name,
+});
+
+/** The paper's experiment: two proposers, and more and more replicas that disorder what they receive. */
+const paper = (replicas: number, mostFaulty: number): Scenario[] =>
+  Array.from({ length: mostFaulty + 1 }, (_, faulty) =>
+    scenario(`${faulty} of ${replicas} reverse`, { replicas, faulty, proposers: 2 }),
+  );
+
+const frontRun = { attacks: ['front-run'] } as const;
+
+const strategies = [
+  scenario('1 of 4 reverses, 2 proposers, 500/s', { proposers: 2, rate: 500 }),
+  scenario('1 of 4 reverses, 2,000/s', {}),
+  scenario('1 of 4 reverses, an honest log is late', { lateBatches: 2 }),
+  scenario('1 of 4 front-runs, LAN, 1,000/s', { ...frontRun, rate: 1000 }),
+  scenario('1 of 4 front-runs, WAN, 30/s', { ...frontRun, ...WAN, rate: 30 }),
+  scenario('1 of 4 front-runs, WAN, 300/s', { ...frontRun, ...WAN, rate: 300 }),
+  scenario('5 of 16 reverse, 2,000/s', { replicas: 16, faulty: 5, proposers: 2 }),
+  scenario('11 of 34 reverse, 2,000/s', { replicas: 34, faulty: 11, proposers: 2 }),
+];
+
+const attack = (faulty: number, ...attacks: Attack[]): Scenario =>
+  scenario(attacks.join('+') || 'none', { faulty, attacks, rate: 1000 });
+
+const attacks = [
+  attack(0),
+  attack(1, 'reverse'),
+  attack(1, 'skew'),
+  attack(1, 'silent'),
+  attack(1, 'censor'),
+  attack(1, 'front-run'),
+  attack(1, 'leave-out'),
+  attack(1, 'front-run', 'leave-out'),
+  attack(0, 'condorcet'),
+  attack(1, 'condorcet', 'front-run'),
+  attack(0, 'ambush'),
+];
+
+export const PRESETS = {
+  paper: [...paper(4, 2), ...paper(16, 5), ...paper(34, 11)],
+  'paper-4': paper(4, 2),
+  'paper-16': paper(16, 5),
+  'paper-34': paper(34, 11),
+  strategies,
+  attacks,
+} satisfies Record<string, Scenario[]>;
+
+export type PresetName = keyof typeof PRESETS;
