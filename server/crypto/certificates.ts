@@ -7,6 +7,8 @@ export interface CertificateVerifier {
   verify(statement: Uint8Array, certificate: Uint8Array): boolean;
   /** Who signed a valid certificate, or undefined for a kind that names nobody. */
   signers(certificate: Uint8Array): number[] | undefined;
+  /** One signer's share of a valid certificate, if this kind keeps shares apart. */
+  shareIn(certificate: Uint8Array, replica: number): Uint8Array | undefined;
 }
 
 export interface CertificateScheme extends CertificateVerifier {
@@ -15,6 +17,3 @@ export interface CertificateScheme extends CertificateVerifier {
   /** Joins exactly a quorum of verified shares, keyed by replica. */
   combine(statement: Uint8Array, shares: ReadonlyMap<number, Uint8Array>): Uint8Array;
 }
-
-/** Far above a list of signatures from the largest cluster, and checked before any is stored. */
-export const MAX_CERTIFICATE_BYTES = 8192;

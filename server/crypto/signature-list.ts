@@ -8,6 +8,9 @@ import { VerifiedCache } from './verified-cache.js';
 
 const ITEM_BYTES = 1 + SIGNATURE_BYTES;
 
+const shareAt = (certificate: Uint8Array, index: number): Uint8Array =>
+  certificate.subarray(index * ITEM_BYTES + 1, (index + 1) * ITEM_BYTES);
+
 export class SignatureListVerifier implements CertificateVerifier {
   protected readonly verified = new VerifiedCache();
 
@@ -21,16 +24,21 @@ export class SignatureListVerifier implements CertificateVerifier {
 
   verify(statement: Uint8Array, certificate: Uint8Array): boolean {
     if (certificate.length !== quorumSize(this.cluster.replicas.length) * ITEM_BYTES) return false;
-    return this.signers(certificate).every((replica, i, signers) => {
-      const share = certificate.subarray(i * ITEM_BYTES + 1, (i + 1) * ITEM_BYTES);
-      return replica > (signers[i - 1] ?? -1) && this.verifyShare(replica, statement, share);
-    });
+    return this.signers(certificate).every(
+      (replica, i, signers) =>
+        replica > (signers[i - 1] ?? -1) && this.verifyShare(replica, statement, shareAt(certificate, i)),
+    );
   }
 
   signers(certificate: Uint8Array): number[] {
     const signers: number[] = [];
     for (let at = 0; at < certificate.length; at += ITEM_BYTES) signers.push(certificate[at] ?? 0);
     return signers;
+  }
+
+  shareIn(certificate: Uint8Array, replica: number): Uint8Array | undefined {
+    const index = this.signers(certificate).indexOf(replica);
+    return index < 0 ? undefined : shareAt(certificate, index);
   }
 }
 

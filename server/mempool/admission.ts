@@ -1,0 +1,65 @@
+// What a replica answers to a client's command, and the checks that need no state.
+import { fromHex, type Hex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { type Command, exceededLimit, signatureOf } from '../../sdk/protocol/command.js';
+import { verifySignature } from '../crypto/ed25519.js';
+
+export interface Origin {
+  /** Names the connection, which has a share of the backlog. */
+  connection?: string;
+  /** The client is known to send to every replica. Otherwise peers fetch the body at once. */
+  sentToAll: boolean;
+}
+
+export type RefusalCode =
+  | 'bad-signature'
+  | 'too-large'
+  | 'proposer-not-allowed'
+  | 'slot-conflict'
+  | 'backlog-full'
+  | 'held-back-full'
+  | 'proposer-share'
+  | 'connection-share'
+  | 'recovering';
+
+export interface Refusal {
+  status: 'refused';
+  code: RefusalCode;
+  detail: string;
+}
+
+export type Admission =
+  /** Stored, now or earlier. `held` waits for an earlier sequence number, or for room. */
+  { status: 'accepted' | 'held' } | { status: 'committed'; position: number } | Refusal;
+
+export const refuse = (code: RefusalCode, detail: string): Refusal => ({ status: 'refused', code, detail });
+
+export const slotConflict = ({ sequence }: Command): Refusal =>
+  refuse('slot-conflict', `this proposer has another command with sequence ${sequence}`);
+
+/** The rules for a valid command. Voters apply them too, so a faulty replica cannot wave one through. */
+export class CommandRules {
+  private readonly allowed: Set<Hex> | undefined;
+
+  constructor(private readonly cluster: Cluster) {
+    this.allowed = cluster.proposers && new Set(cluster.proposers);
+  }
+
+  /** The cheap checks. */
+  checkForm(command: Command): Refusal | undefined {
+    const excess = exceededLimit(command, this.cluster.limits);
+    if (excess) return refuse('too-large', excess);
+    if (this.allowed?.has(command.proposer) === false) {
+      return refuse(
+        'proposer-not-allowed',
+        `the cluster's list of proposers does not hold ${command.proposer}`,
+      );
+    }
+    return undefined;
+  }
+
+  checkSignature(command: Command): Refusal | undefined {
+    if (verifySignature(command.proposer, fromHex(command.digest), signatureOf(command))) return undefined;
+    return refuse('bad-signature', `the signature is not the proposer's for cluster ${this.cluster.id}`);
+  }
+}

@@ -1,0 +1,88 @@
+// Seals this replica's logs and gathers their votes: the paper's pre-order and order steps.
+import type { Context } from '../runtime/context.js';
+import type { Chain } from './chain.js';
+import { buildLog, type CertifiedLog, type Entry, logStatement, type Proposal } from './log.js';
+import type { MempoolLink } from './messages.js';
+import type { LogStore } from './ports.js';
+import type { ReceiveOrder } from './receive-order.js';
+
+const RESEND_MS = 500;
+
+/** Turns the waiting entries into those of a log. An honest replica leaves them as they are. */
+export type Compose = (entries: Entry[]) => Entry[];
+
+interface Outstanding extends Proposal {
+  statement: Uint8Array;
+  shares: Map<number, Uint8Array>;
+  resendAtMs: number;
+}
+
+export class Author {
+  private outstanding: Outstanding | undefined;
+  private sealedAtMs = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    private readonly context: Context,
+    private readonly link: MempoolLink,
+    private readonly chain: Chain,
+    private readonly order: ReceiveOrder,
+    private readonly logs: LogStore,
+    private readonly compose: Compose,
+  ) {}
+
+  get proposal(): Proposal | undefined {
+    return this.outstanding?.log.number === this.chain.number + 1 ? this.outstanding : undefined;
+  }
+
+  /** Stores a log as the outstanding one. A different one after a crash would split the votes for good. */
+  propose({ log, share }: Proposal): Outstanding {
+    const { cluster, self } = this.context;
+    this.logs.saveProposal(self, log.number, log.bytes, share);
+    const statement = logStatement(cluster.id, log);
+    this.outstanding = { log, share, statement, shares: new Map([[self, share]]), resendAtMs: 0 };
+    return this.outstanding;
+  }
+
+  /** Returns the log once this vote completes its certificate. */
+  countVote(voter: number, number: number, share: Uint8Array): CertifiedLog | undefined {
+    const { certificates, quorum } = this.context;
+    if (!this.outstanding || this.proposal?.log.number !== number) return undefined;
+    const { log, statement, shares } = this.outstanding;
+    if (shares.has(voter) || !certificates.verifyShare(voter, statement, share)) return undefined;
+    shares.set(voter, share);
+    if (shares.size < quorum) return undefined;
+    const certified = { ...log, certificate: certificates.combine(statement, shares) };
+    this.link.broadcast({ kind: 'order', head: certified });
+    return certified;
+  }
+
+  resendSoon(): void {
+    if (this.outstanding) this.outstanding.resendAtMs = 0;
+  }
+
+  advance(intervalMs: number): void {
+    const { context } = this;
+    if (this.outstanding && this.proposal) {
+      if (context.isDue(this.outstanding.resendAtMs)) this.send(this.outstanding, true);
+    } else if (!this.order.isEmpty && this.chain.hasRoom && context.isDue(this.sealedAtMs + intervalMs)) {
+      this.seal();
+    }
+  }
+
+  private seal(): void {
+    const { context, chain, order } = this;
+    const { unshared } = order;
+    const entries = this.compose(order.take());
+    if (entries.length === 0) return;
+    this.sealedAtMs = context.nowMs;
+    const log = buildLog({ author: context.self, number: chain.number + 1 }, chain.digest, entries);
+    const share = context.certificates.share(logStatement(context.cluster.id, log));
+    this.send(this.propose({ log, share }), unshared);
+  }
+
+  private send(outstanding: Outstanding, unshared: boolean): void {
+    this.link.broadcast({ kind: 'pre-order', proposal: outstanding, unshared });
+    outstanding.resendAtMs = this.context.nowMs + RESEND_MS;
+    this.context.wakeAt(outstanding.resendAtMs);
+  }
+}

@@ -1,0 +1,260 @@
+// Joins intake, this replica's own logs, its votes and the certified chains.
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import { decode } from '../../sdk/protocol/codec.js';
+import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import type { AgreedLog, Picked } from '../ordering/types.js';
+import type { Context, Link } from '../runtime/context.js';
+import { type Admission, CommandRules, type Origin, refuse, slotConflict } from './admission.js';
+import { Author, type Compose } from './author.js';
+import { BodyFetcher } from './body-fetcher.js';
+import { CertifiedLogs } from './certified-logs.js';
+import { Intake } from './intake.js';
+import {
+  type CertifiedLog,
+  decodeLog,
+  type Entry,
+  type LogCertificate,
+  logStatement,
+  type Proposal,
+  readEntry,
+} from './log.js';
+import { decodeMempoolMessage, encodeMempoolMessage, type MempoolLink } from './messages.js';
+import { type Candidate, claimOf, Pool } from './pool.js';
+import type { BodyStore, LogStore, TakenSlots } from './ports.js';
+import { ReceiveOrder } from './receive-order.js';
+import { Voter } from './voter.js';
+
+/** How far the rule has read one author's chain, and the oldest log in which it has an open entry. */
+export interface ChainCursor {
+  agreed: number;
+  oldestOpen: number;
+}
+
+export interface MempoolOptions {
+  link: Link;
+  bodies: BodyStore;
+  logs: LogStore;
+  taken: TakenSlots;
+  compose: Compose;
+}
+
+export class Mempool {
+  readonly pool: Pool;
+  readonly logs: CertifiedLogs;
+  readonly order: ReceiveOrder;
+  readonly intake: Intake;
+  readonly author: Author;
+  /** By author. There is none for this replica's own logs. */
+  readonly voters = new Map<number, Voter>();
+  /** After a lost disk, nothing is logged until the replica has its own chain back. */
+  suspended = false;
+  private readonly rules: CommandRules;
+  private readonly fetcher: BodyFetcher;
+
+  constructor(
+    private readonly context: Context,
+    private readonly options: MempoolOptions,
+  ) {
+    const { bodies, logs } = options;
+    const link: MempoolLink = {
+      send: (to, message) => options.link.send(to, encodeMempoolMessage(message)),
+      broadcast: (message) => options.link.broadcast(encodeMempoolMessage(message)),
+    };
+    this.rules = new CommandRules(context.cluster);
+    this.pool = new Pool(context.replicas, bodies, options.taken);
+    this.fetcher = new BodyFetcher(context, link, this.pool, this.rules, bodies);
+    this.order = new ReceiveOrder(context, this.pool);
+    this.intake = new Intake(context, this.pool, this.order, this.rules, bodies);
+    this.logs = new CertifiedLogs(context, link, logs, {
+      proposalOf: (author) =>
+        author === context.self ? this.author.proposal : this.voters.get(author)?.pinned,
+      certified: (head) => this.checkOwnSignature(head),
+      appended: (log) => this.index(log),
+    });
+    this.author = new Author(context, link, this.logs.chain(context.self), this.order, logs, options.compose);
+    const parts = { link, pool: this.pool, fetcher: this.fetcher, logs };
+    for (const peer of context.others)
+      this.voters.set(peer, new Voter(context, peer, this.logs.chain(peer), parts));
+  }
+
+  /** Rebuilds memory from disk. Returns the agreed logs that may hold open entries. */
+  restore(cursors: readonly ChainCursor[]): AgreedLog[] {
+    const { context, pool } = this;
+    const stored = Array.from(this.options.bodies.pending(), ({ id, body, held, entry }) => {
+      const candidate = pool.obtain(claimOf(decodeCommand(context.cluster.id, body)));
+      pool.attach(candidate, id);
+      return {
+        candidate,
+        held,
+        entry: entry && decode(entry, (reader) => readEntry(reader, context.replicas)),
+      };
+    });
+    cursors.forEach(({ agreed, oldestOpen }, author) => {
+      // The last agreed log is always read, for the chain's head and its stamp.
+      this.logs.restore(author, Math.max(1, Math.min(agreed, oldestOpen)));
+      const signed = this.options.logs.proposal(author, this.logs.chain(author).number + 1);
+      const proposal = signed && { log: decodeLog(signed.bytes, context.replicas), share: signed.share };
+      if (proposal && author === context.self) this.takeUp(proposal);
+      else if (proposal) this.voters.get(author)?.restoreVote(proposal);
+    });
+
+    const unsealed: { candidate: Candidate; entry: Entry }[] = [];
+    for (const { candidate, held, entry } of stored) {
+      if (candidate.own || pool.isTaken(candidate)) continue;
+      if (entry) unsealed.push({ candidate, entry });
+      else if (held) this.intake.hold(candidate, { sentToAll: false });
+      else pool.discardIfUnused(candidate);
+    }
+    unsealed.sort((a, b) => a.entry.timestamp - b.entry.timestamp);
+    for (const { candidate, entry } of unsealed) this.order.requeue(candidate, entry);
+    return this.agree(cursors.map(({ agreed }) => agreed)) ?? [];
+  }
+
+  /** Makes a log that this replica signed earlier its outstanding one. Returns its pending commands. */
+  takeUp(proposal: Proposal): Candidate[] {
+    this.author.propose(proposal);
+    const pending = proposal.log.entries.filter((entry) => !this.pool.isTaken(entry));
+    return pending.map((entry) => {
+      const candidate = this.pool.obtain(entry);
+      this.order.markOwn(candidate, entry);
+      this.fetcher.want(candidate, this.context.self, true);
+      return candidate;
+    });
+  }
+
+  /** `positionOf` finds an executed command. */
+  submit(command: Command, origin: Origin, positionOf: (digest: Hex) => number | undefined): Admission {
+    const { pool, rules } = this;
+    const refusal = rules.checkForm(command);
+    if (refusal) return refusal;
+    if (!pool.isTaken(command)) {
+      if (!this.suspended) return this.intake.submit(command, origin);
+      return refuse('recovering', 'this replica is getting its history back from its peers');
+    }
+    const forged = rules.checkSignature(command);
+    if (forged) return forged;
+    const winner = pool.find(claimOf(command));
+    if (winner && winner.bodyId === undefined) pool.store(winner, command.body);
+    if (winner) return { status: 'accepted' };
+    const position = positionOf(command.digest);
+    return position === undefined ? slotConflict(command) : { status: 'committed', position };
+  }
+
+  receive(from: number, bytes: Uint8Array): void {
+    const message = decodeMempoolMessage(bytes, this.context.replicas);
+    switch (message.kind) {
+      case 'pre-order': {
+        const { proposal, unshared } = message;
+        if (proposal.log.author !== from || !this.isSigned(proposal)) break;
+        this.logs.peerHas(from, { author: from, number: proposal.log.number - 1 });
+        for (const { source } of proposal.log.entries) if (source) this.logs.peerHas(from, source);
+        this.voters.get(from)?.receive(proposal, unshared);
+        break;
+      }
+      case 'vote': {
+        const log = this.author.countVote(from, message.number, message.share);
+        if (log) this.logs.append(log);
+        break;
+      }
+      case 'order':
+        this.logs.offer(message.head);
+        break;
+      case 'fetch-logs':
+        this.logs.serve(from, message.from);
+        break;
+      case 'logs':
+        this.logs.receivePage(from, message.author, message.logs);
+        break;
+      case 'fetch-bodies':
+        this.fetcher.serve(from, message.digests);
+        break;
+      case 'bodies':
+        this.fetcher.receive(from, message.bodies);
+    }
+  }
+
+  isSigned({ log, share }: Proposal): boolean {
+    const { certificates, cluster } = this.context;
+    return certificates.verifyShare(log.author, logStatement(cluster.id, log), share);
+  }
+
+  advance(intervalMs: number): void {
+    for (const voter of this.voters.values()) voter.advance();
+    if (!this.suspended) {
+      this.intake.advance();
+      this.author.advance(intervalMs);
+    }
+    this.fetcher.advance();
+  }
+
+  /** The logs that a decided order-batch adds, or undefined while one of them is missing. */
+  agree(heads: readonly number[]): AgreedLog[] | undefined {
+    const { chains } = this.logs;
+    if (chains.some((chain, author) => chain.number < (heads[author] ?? 0))) return undefined;
+    const logs = chains.flatMap((chain, author) => chain.agree(heads[author] ?? 0));
+    // Without this floor, one honest clock that is an hour slow gives a faulty replica an hour of censorship.
+    const stamps = chains.map((chain) => chain.agreedStampUs).sort((a, b) => b - a);
+    this.order.raiseStamps(stamps[this.context.faults] ?? 0);
+    this.pool.version++;
+    return logs;
+  }
+
+  /** Call with the picks that followed from `agree`. Only the winners stay, until they are executed. */
+  take(picks: readonly Picked[]): ChainCursor[] {
+    for (const pick of picks) {
+      for (const candidate of this.pool.inSlot(pick.proposer, pick.sequence)) {
+        for (const author of candidate.introducedBy) this.countBacklog(author, candidate, -1);
+        this.intake.slotTaken(candidate);
+        if (candidate.digest !== pick.digest) this.pool.discard(candidate);
+      }
+    }
+    return this.logs.chains.map((chain) => {
+      chain.trim(this.pool);
+      return { agreed: chain.agreed, oldestOpen: chain.oldestOpen };
+    });
+  }
+
+  executed({ proposer, sequence }: Picked): void {
+    for (const candidate of this.pool.inSlot(proposer, sequence)) this.pool.forget(candidate);
+  }
+
+  private index(log: CertifiedLog): void {
+    const { author } = log;
+    const { pool, context } = this;
+    for (const entry of log.entries) {
+      if (author === context.self) this.order.raiseStamps(entry.timestamp);
+      if (pool.isTaken(entry)) continue;
+      const candidate = pool.obtain(entry);
+      if (candidate.loggedIn[author]) continue;
+      candidate.loggedIn[author] = log.number;
+      if (!entry.source) {
+        candidate.introducedBy.push(author);
+        this.countBacklog(author, candidate, 1);
+      }
+      if (author === context.self) {
+        this.order.markOwn(candidate, entry);
+        candidate.certifiedAtMs = context.nowMs;
+      }
+      this.intake.relay(candidate);
+      this.fetcher.want(candidate, author, false);
+    }
+    pool.version++;
+    this.voters.get(author)?.chainGrew(log);
+  }
+
+  private countBacklog(author: number, candidate: Candidate, sign: 1 | -1): void {
+    const { backlog } = this.logs.chain(author);
+    backlog.commands += sign;
+    backlog.bytes += sign * candidate.size;
+  }
+
+  private checkOwnSignature(head: LogCertificate): void {
+    const { context } = this;
+    const voter = this.voters.get(head.author);
+    if (this.suspended || (voter && head.number <= voter.abstainThrough)) return;
+    if (voter && !context.certificates.shareIn(head.certificate, context.self)) return;
+    const signed = voter ? voter.voted : this.author.proposal;
+    if (signed?.log.digest !== head.digest)
+      context.haltForStaleDisk(`log ${head.number} of replica ${head.author}`);
+  }
+}

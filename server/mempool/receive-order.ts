@@ -1,0 +1,73 @@
+// The unsealed end of this replica's own chain: commands in the order in which it accepted them.
+import type { Slot } from '../../sdk/protocol/command.js';
+import type { Context } from '../runtime/context.js';
+import { Budget } from './budget.js';
+import { type Entry, type LogName, MAX_LOG_ENTRIES } from './log.js';
+import type { Candidate, Pool } from './pool.js';
+
+export class ReceiveOrder {
+  /** The pending commands that this replica introduced itself. */
+  readonly backlog: Budget;
+  /** Whether a waiting command may have reached no other replica. */
+  unshared = false;
+  private waiting: { entry: Entry; candidate: Candidate }[] = [];
+  private lastStampUs = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly pool: Pool,
+  ) {
+    const { backlogCommands, backlogBytes } = context.cluster.limits;
+    this.backlog = new Budget({ commands: backlogCommands, bytes: backlogBytes }, context.tuning.clientShare);
+  }
+
+  get isEmpty(): boolean {
+    return this.waiting.length === 0;
+  }
+
+  fills(proposer: string, sequence: number): boolean {
+    return this.pool.inSlot(proposer, sequence).some((candidate) => candidate.own);
+  }
+
+  hasGapBefore(slot: Slot): boolean {
+    return !this.pool.followsWithoutGap(slot, (sequence) => this.fills(slot.proposer, sequence));
+  }
+
+  /** Later stamps will exceed this one. */
+  raiseStamps(floorUs: number): void {
+    this.lastStampUs = Math.max(this.lastStampUs, floorUs);
+  }
+
+  /** Gives a command its place and its stamp. */
+  append(candidate: Candidate, source: LogName | undefined, connection?: string): Entry {
+    const { proposer, sequence, digest, size } = candidate;
+    const timestamp = Math.max(this.context.now.wallUs, this.lastStampUs + 1);
+    const entry = { proposer, sequence, digest, timestamp, size, source };
+    candidate.loggedAtMs = this.context.nowMs;
+    this.requeue(candidate, entry, connection);
+    return entry;
+  }
+
+  requeue(candidate: Candidate, entry: Entry, connection?: string): void {
+    this.markOwn(candidate, entry, connection);
+    this.waiting.push({ entry, candidate });
+  }
+
+  /** Notes an entry of this replica's chain, wherever it was found. */
+  markOwn(candidate: Candidate, entry: Entry, connection?: string): void {
+    candidate.own = true;
+    this.raiseStamps(entry.timestamp);
+    if (!entry.source) this.backlog.charge(candidate, connection);
+  }
+
+  /** The entries for the next log. Those whose slot was taken meanwhile would only be ignored. */
+  take(): Entry[] {
+    const { self } = this.context;
+    const needed = this.waiting.filter(
+      ({ candidate }) => !candidate.loggedIn[self] && !this.pool.isTaken(candidate),
+    );
+    this.waiting = needed.splice(MAX_LOG_ENTRIES);
+    this.unshared &&= this.waiting.length > 0;
+    return needed.map(({ entry }) => entry);
+  }
+}

@@ -1,0 +1,99 @@
+// All that protocol code knows of the world. It reads the time from here, and leaves here what it wants done.
+import { type Cluster, faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import type { CertificateScheme } from '../crypto/certificates.js';
+import type { SigningKey } from '../crypto/ed25519.js';
+import { PeerChooser } from './peer-chooser.js';
+import type { Tuning } from './tuning.js';
+
+export interface Instant {
+  /** For stamps. It may jump. */
+  wallUs: number;
+  /** For timers. It only rises. */
+  elapsedMs: number;
+}
+
+/** One part's messages to the same part of other replicas. They leave after the next sync, and may be lost. */
+export interface Link {
+  send(to: number, message: Uint8Array): void;
+  broadcast(message: Uint8Array): void;
+}
+
+export interface SignedStatement {
+  statement: Uint8Array;
+  signature: Uint8Array;
+}
+
+/** Two statements that no honest replica signs both of. Logs and votes are signed with certificate shares. */
+export interface Conflict {
+  kind: 'log' | 'vote' | 'checkpoint';
+  replica: number;
+  first: SignedStatement;
+  second: SignedStatement;
+}
+
+export interface Identity {
+  cluster: Cluster;
+  self: number;
+  key: SigningKey;
+  certificates: CertificateScheme;
+  tuning: Tuning;
+}
+
+export class Context implements Identity {
+  readonly cluster: Cluster;
+  readonly self: number;
+  readonly key: SigningKey;
+  readonly certificates: CertificateScheme;
+  readonly tuning: Tuning;
+  readonly replicas: number;
+  readonly faults: number;
+  readonly quorum: number;
+  readonly others: readonly number[];
+  readonly peers: PeerChooser;
+  now: Instant = { wallUs: 0, elapsedMs: 0 };
+  /** The earliest timer asked for in this turn. */
+  wakeAtMs = Number.POSITIVE_INFINITY;
+  /** Set when the replica must not go on. */
+  halt: PhalanxError | undefined;
+
+  constructor(
+    identity: Identity,
+    readonly keepConflict: (conflict: Conflict) => void,
+  ) {
+    this.cluster = identity.cluster;
+    this.self = identity.self;
+    this.key = identity.key;
+    this.certificates = identity.certificates;
+    this.tuning = identity.tuning;
+    this.replicas = this.cluster.replicas.length;
+    this.faults = faultsTolerated(this.replicas);
+    this.quorum = quorumSize(this.replicas);
+    this.others = this.cluster.replicas.map((_, index) => index).filter((index) => index !== this.self);
+    this.peers = new PeerChooser(this.others);
+  }
+
+  get nowMs(): number {
+    return this.now.elapsedMs;
+  }
+
+  /** Whether a moment has come. If not, the replica is woken for it. */
+  isDue(atMs: number): boolean {
+    if (atMs <= this.nowMs) return true;
+    this.wakeAt(atMs);
+    return false;
+  }
+
+  wakeAt(atMs: number): void {
+    this.wakeAtMs = Math.min(this.wakeAtMs, atMs);
+  }
+
+  /** Going on could make this replica sign something that contradicts what it has forgotten. */
+  haltForStaleDisk(what: string): void {
+    this.halt ??= new PhalanxError(
+      'stale-disk',
+      `this replica signed ${what}, which its database does not hold: the disk was lost or restored, or the key is in use elsewhere`,
+      { remedy: 'Make sure that no other copy of this replica runs, then start it with --recover.' },
+    );
+  }
+}
