@@ -1,0 +1,82 @@
+// Phalanx's side of the engine seam: builds order-batches from the certified logs, and checks others'.
+import { NO_BYTES } from '../../sdk/protocol/bytes.js';
+import { FormatError } from '../../sdk/protocol/errors.js';
+import type { CertifiedLogs } from '../mempool/certified-logs.js';
+import type { Context } from '../runtime/context.js';
+import type { Decision, EngineHost } from './engine.js';
+import { decodeOrderBatch, encodeOrderBatch, type OrderBatch, raiseHeads } from './order-batch.js';
+
+/** Nothing is ready before a quorum has logged it, and the other logs are usually this close behind. */
+const QUORUM_WAIT_MS = 5;
+
+export interface BatchHostOptions {
+  logs: CertifiedLogs;
+  /** The time between logs at the present load, beyond that of an idle replica. */
+  stretchMs(): number;
+  onDecision(decision: Decision): void;
+}
+
+export class BatchHost implements EngineHost {
+  private decided: readonly number[];
+  private readonly parsed = new WeakMap<Uint8Array, OrderBatch>();
+
+  constructor(
+    private readonly context: Context,
+    private readonly options: BatchHostOptions,
+  ) {
+    this.decided = options.logs.chains.map((chain) => chain.agreed);
+  }
+
+  build(undecided: readonly Uint8Array[]): Uint8Array {
+    if (this.authorsWithNews(undecided) === 0) return NO_BYTES;
+    return encodeOrderBatch(this.options.logs.chains.flatMap((chain) => chain.highest ?? []));
+  }
+
+  validate(payload: Uint8Array): boolean {
+    const { logs } = this.options;
+    try {
+      const batch = this.parse(payload);
+      if (!batch.every((head) => logs.isValid(head))) return false;
+      for (const head of batch) logs.learn(head);
+      return true;
+    } catch (error) {
+      if (error instanceof FormatError) return false;
+      throw error;
+    }
+  }
+
+  deliver(decision: Decision): void {
+    this.recall(decision.payload);
+    this.options.onDecision(decision);
+  }
+
+  /** Takes in a decided payload, whose certificates honest voters have checked. */
+  recall(payload: Uint8Array): void {
+    const batch = this.parse(payload);
+    for (const head of batch) this.options.logs.learn(head);
+    this.decided = raiseHeads(this.decided, batch);
+  }
+
+  hasWork(): boolean {
+    return this.authorsWithNews([]) > 0;
+  }
+
+  gatherMs(undecided: readonly Uint8Array[]): number {
+    const news = this.authorsWithNews(undecided);
+    if (news >= this.context.quorum) return 0;
+    const halfStretchMs = this.options.stretchMs() / 2;
+    return undecided.some((payload) => payload.length > 0) ? halfStretchMs : QUORUM_WAIT_MS + halfStretchMs;
+  }
+
+  private authorsWithNews(undecided: readonly Uint8Array[]): number {
+    const heads = undecided.reduce((sofar, payload) => raiseHeads(sofar, this.parse(payload)), this.decided);
+    const { chains } = this.options.logs;
+    return chains.filter((chain, author) => (chain.highest?.number ?? 0) > (heads[author] ?? 0)).length;
+  }
+
+  private parse(payload: Uint8Array): OrderBatch {
+    const batch = this.parsed.get(payload) ?? decodeOrderBatch(payload, this.context.replicas);
+    this.parsed.set(payload, batch);
+    return batch;
+  }
+}
