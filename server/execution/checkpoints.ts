@@ -1,0 +1,135 @@
+// Signs what this replica executed, and gathers f more signatures so that it can serve whole receipts alone.
+import { type Checkpoint, checkpointStatement } from '../../sdk/protocol/commitment.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { verifySignature } from '../crypto/ed25519.js';
+import type { Context, Link } from '../runtime/context.js';
+import { Pursuit } from '../runtime/pursuit.js';
+import {
+  decodeCheckpointMessage,
+  encodeCheckpointMessage,
+  MAX_PAGE_CHECKPOINTS,
+} from './checkpoint-messages.js';
+import type { CheckpointSignature, CheckpointStore, SignedCheckpoint } from './ports.js';
+
+/** Signatures kept from each peer that is ahead. Older ones are fetched when they are needed. */
+const MAX_EARLY = 64;
+
+export class Checkpoints {
+  /** Every position up to here has a receipt. */
+  receiptPosition: number;
+  private readonly early = new Map<number, SignedCheckpoint[]>();
+  /** The peers whose latest signature contradicts this replica's history, and where. */
+  private readonly dissent = new Map<number, number>();
+  private readonly pursuit: Pursuit;
+
+  constructor(
+    private readonly context: Context,
+    private readonly link: Link,
+    private readonly store: CheckpointStore,
+    private position: number,
+  ) {
+    this.receiptPosition = this.findReceiptPosition();
+    this.pursuit = new Pursuit(context);
+  }
+
+  /** Returns this replica's signature. */
+  sign(checkpoint: Checkpoint): Uint8Array {
+    const { cluster, key, self } = this.context;
+    const signature = key.sign(checkpointStatement(cluster.id, checkpoint));
+    const signed = { ...checkpoint, signatures: [{ replica: self, signature }] };
+    this.store.save(signed, false);
+    this.position = checkpoint.first + checkpoint.count - 1;
+    this.link.broadcast(encodeCheckpointMessage({ kind: 'signed', checkpoint: signed }));
+    for (const [peer, waiting] of this.early) {
+      while (waiting[0] && waiting[0].first <= this.position)
+        this.compare(peer, waiting.shift() as SignedCheckpoint);
+    }
+    return signature;
+  }
+
+  receive(from: number, bytes: Uint8Array): void {
+    const message = decodeCheckpointMessage(bytes, this.context.replicas);
+    if (message.kind === 'fetch-signatures') {
+      const checkpoints = this.store.page(message.first, MAX_PAGE_CHECKPOINTS);
+      this.link.send(from, encodeCheckpointMessage({ kind: 'signatures', checkpoints }));
+    } else if (message.kind === 'signatures') {
+      const before = this.receiptPosition;
+      for (const checkpoint of message.checkpoints) this.compare(from, checkpoint);
+      this.pursuit.answered(from, this.receiptPosition > before);
+    } else if (message.checkpoint.first <= this.position) {
+      this.compare(from, message.checkpoint);
+    } else {
+      this.early.set(from, [...(this.early.get(from) ?? []).slice(1 - MAX_EARLY), message.checkpoint]);
+    }
+  }
+
+  advance(): void {
+    const peer = this.pursuit.next(this.receiptPosition, this.receiptPosition < this.position);
+    if (peer === undefined) return;
+    this.link.send(
+      peer,
+      encodeCheckpointMessage({ kind: 'fetch-signatures', first: this.receiptPosition + 1 }),
+    );
+  }
+
+  private compare(from: number, theirs: SignedCheckpoint): void {
+    const { faults } = this.context;
+    const ours = this.store.covering(theirs.first);
+    if (!ours) return;
+    if (ours.first !== theirs.first || ours.count !== theirs.count || ours.root !== theirs.root) {
+      this.noteDissent(from, theirs, ours);
+      return;
+    }
+    // Results are chained, so a peer that agrees again past the place of its dissent has been repaired.
+    if (theirs.first >= (this.dissent.get(from) ?? 0)) this.dissent.delete(from);
+
+    const before = ours.signatures.length;
+    for (const offered of theirs.signatures) {
+      if (
+        ours.signatures.length > faults ||
+        ours.signatures.some(({ replica }) => replica === offered.replica)
+      )
+        continue;
+      if (!this.isValid(ours, offered)) break;
+      ours.signatures.push(offered);
+    }
+    if (ours.signatures.length === before) return;
+    ours.signatures.sort((a, b) => a.replica - b.replica);
+    this.store.save(ours, ours.signatures.length > faults);
+    if (ours.first === this.receiptPosition + 1) this.receiptPosition = this.findReceiptPosition();
+  }
+
+  private noteDissent(from: number, theirs: SignedCheckpoint, ours: SignedCheckpoint): void {
+    const { context } = this;
+    const against = theirs.signatures.find(({ replica }) => replica === from);
+    if (!against || !this.isValid(theirs, against)) return;
+    const earlier = ours.signatures.find(({ replica }) => replica === from);
+    if (earlier && ours.first === theirs.first) {
+      const { id } = context.cluster;
+      const first = { statement: checkpointStatement(id, ours), signature: earlier.signature };
+      const second = { statement: checkpointStatement(id, theirs), signature: against.signature };
+      context.keepConflict({ kind: 'checkpoint', replica: from, first, second });
+    }
+    if (!this.dissent.has(from)) this.dissent.set(from, ours.first);
+    if (this.dissent.size <= context.faults) return;
+    const peers = [...this.dissent.keys()].sort((a, b) => a - b).join(', ');
+    context.halt ??= new PhalanxError(
+      'diverged',
+      `this replica's results differ from those of replicas ${peers}, by position ${ours.first + ours.count - 1}`,
+      {
+        remedy:
+          "Check that the application is deterministic and the same as the others', then move the database aside and start with --recover.",
+      },
+    );
+  }
+
+  private isValid(checkpoint: Checkpoint, { replica, signature }: CheckpointSignature): boolean {
+    const { id, replicas } = this.context.cluster;
+    const key = replicas[replica]?.key;
+    return key !== undefined && verifySignature(key, checkpointStatement(id, checkpoint), signature);
+  }
+
+  private findReceiptPosition(): number {
+    return (this.store.firstIncomplete() ?? this.position + 1) - 1;
+  }
+}

@@ -1,0 +1,193 @@
+// Takes decided order-batches one at a time through the ordering rule and the application, to commitments.
+import { NO_BYTES, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import { requestsOf } from '../../sdk/protocol/command.js';
+import { type Checkpoint, chainHash } from '../../sdk/protocol/commitment.js';
+import { MerkleTree } from '../../sdk/protocol/merkle.js';
+import { hashResults } from '../../sdk/protocol/results.js';
+import { decodeOrderBatch, raiseHeads } from '../consensus/order-batch.js';
+import type { ChainCursor, Mempool } from '../mempool/mempool.js';
+import type { BodyStore, TakenSlots } from '../mempool/ports.js';
+import { OrderingRule } from '../ordering/rule.js';
+import type { Picked, RuleOutput } from '../ordering/types.js';
+import type { Context } from '../runtime/context.js';
+import type {
+  CommandRunner,
+  Commitment,
+  CommitmentStore,
+  DecisionSource,
+  PickAt,
+  RuleStore,
+} from './ports.js';
+import { ReleasedSequences } from './released-sequences.js';
+
+/** A replica that is catching up must go on answering. */
+const MAX_BATCHES_A_TURN = 64;
+
+/** How long a command spent in each stage here. Unknown for one that this replica did not log in time. */
+export interface StageTimes {
+  /** From being logged to the log's certificate. */
+  certifyMs: number;
+  /** From there to execution. */
+  orderMs: number;
+}
+
+export interface Executed {
+  checkpoint: Checkpoint;
+  commitments: Commitment[];
+  tree: MerkleTree;
+  stageTimes: StageTimes[];
+}
+
+export interface ExecutorStores {
+  consensus: DecisionSource;
+  rule: RuleStore;
+  commitments: CommitmentStore;
+  bodies: BodyStore;
+}
+
+/** A batch that the rule has seen. It is executed once every winner's body is here. */
+interface Picks extends RuleOutput {
+  height: number;
+  cursors: ChainCursor[];
+}
+
+const slotKey = (pick: Picked): string => `${pick.proposer}/${pick.sequence}`;
+
+export class Executor implements TakenSlots {
+  /** Every decision up to here is executed. */
+  height: number;
+  decidedHeight = 0;
+  readonly rule: OrderingRule;
+  private last: Commitment | undefined;
+  private readonly released: ReleasedSequences;
+  private readonly parked: Map<string, PickAt>;
+  private picks: Picks | undefined;
+
+  constructor(
+    private readonly context: Context,
+    private readonly store: ExecutorStores,
+    private readonly runner: CommandRunner | undefined,
+  ) {
+    const parked = store.rule.parked();
+    this.height = store.rule.lastCursors()?.height ?? 0;
+    this.last = store.commitments.last();
+    this.released = new ReleasedSequences(store.commitments);
+    this.parked = new Map(parked.map((pick) => [slotKey(pick), pick]));
+    const { replicas, cluster } = context;
+    this.rule = new OrderingRule({ replicas, strategy: cluster.strategy, released: this.released, parked });
+  }
+
+  get position(): number {
+    return this.last?.position ?? 0;
+  }
+
+  isTaken(proposer: string, sequence: number): boolean {
+    return this.rule.isTaken(proposer, sequence);
+  }
+
+  releasedThrough(proposer: string): number {
+    return this.released.get(proposer);
+  }
+
+  /** The rule's queues are not stored: they are the agreed logs, less the taken slots. */
+  restore(mempool: Mempool): void {
+    const fresh = mempool.logs.chains.map(() => ({ agreed: 0, oldestOpen: 1 }));
+    const { picked } = this.rule.apply(mempool.restore(this.store.rule.lastCursors()?.cursors ?? fresh));
+    if (picked.length > 0) throw new Error('the stored logs and commitments do not fit together');
+    mempool.take([]);
+  }
+
+  advance(mempool: Mempool): Executed[] {
+    const done: Executed[] = [];
+    for (let batches = 0; this.height < this.decidedHeight; batches++) {
+      if (batches === MAX_BATCHES_A_TURN) {
+        this.context.wakeAt(this.context.nowMs);
+        break;
+      }
+      this.picks ??= this.pick(mempool);
+      if (!this.picks?.picked.every((pick) => mempool.pool.byDigest(pick.digest))) break;
+      const executed = this.execute(this.picks, mempool);
+      if (executed) done.push(executed);
+      this.picks = undefined;
+    }
+    return done;
+  }
+
+  /** Batches are never merged: the cuts between them affect the order. */
+  private pick(mempool: Mempool): Picks | undefined {
+    const decision = this.store.consensus.nextDecision(this.height);
+    if (!decision) {
+      this.height = this.decidedHeight;
+      return undefined;
+    }
+    const agreed = mempool.logs.chains.map((chain) => chain.agreed);
+    const logs = mempool.agree(raiseHeads(agreed, decodeOrderBatch(decision.payload, this.context.replicas)));
+    if (!logs) return undefined;
+    const output = this.rule.apply(logs);
+    return { ...output, height: decision.height, cursors: mempool.take(output.picked) };
+  }
+
+  private execute(picks: Picks, mempool: Mempool): Executed | undefined {
+    const { store } = this;
+    const { height, picked, released } = picks;
+    const commitments: Commitment[] = [];
+    const stageTimes: StageTimes[] = [];
+    for (const pick of released) {
+      const winner = mempool.pool.byDigest(pick.digest);
+      if (winner?.bodyId === undefined) throw new Error(`the body of command ${pick.digest} is gone`);
+      const commitment = this.commit(pick, winner.bodyId);
+      const parked = this.parked.size > 0 ? this.parked.get(slotKey(pick)) : undefined;
+      if (parked && this.parked.delete(slotKey(pick))) store.rule.unpark(pick);
+      store.commitments.add(commitment, winner.bodyId, parked?.height ?? height);
+      store.bodies.settle(winner.bodyId);
+      mempool.executed(pick);
+      commitments.push(commitment);
+      const { loggedAtMs, certifiedAtMs } = winner;
+      if (loggedAtMs === undefined || certifiedAtMs === undefined) continue;
+      stageTimes.push({ certifyMs: certifiedAtMs - loggedAtMs, orderMs: this.context.nowMs - certifiedAtMs });
+    }
+    for (const pick of picked) {
+      if (pick.sequence <= this.released.get(pick.proposer)) continue;
+      const parked = { ...pick, height };
+      this.parked.set(slotKey(pick), parked);
+      store.rule.park(parked);
+    }
+    store.rule.saveCursors(height, picks.cursors);
+    this.released.written();
+    this.height = height;
+
+    const first = commitments[0]?.position;
+    if (first === undefined) return undefined;
+    const tree = new MerkleTree(commitments.map(({ chain }) => chain));
+    return {
+      checkpoint: { first, count: commitments.length, root: tree.root },
+      commitments,
+      tree,
+      stageTimes,
+    };
+  }
+
+  private commit({ proposer, sequence, digest, path, timestamp: lowUs }: Picked, bodyId: number): Commitment {
+    const { runner, store } = this;
+    const position = this.position + 1;
+    const previous = this.last?.chain ?? ZERO_HASH;
+    const timestamp = Math.max(lowUs, this.last?.timestamp ?? 0);
+    const results =
+      runner?.run(requestsOf(store.bodies.read(bodyId)), { proposer, position, timestamp }) ?? NO_BYTES;
+    const resultsHash = hashResults(results);
+    const chain = chainHash(previous, { position, digest, path, timestamp, resultsHash });
+    this.last = {
+      position,
+      digest,
+      path,
+      timestamp,
+      resultsHash,
+      proposer,
+      sequence,
+      results,
+      previous,
+      chain,
+    };
+    return this.last;
+  }
+}

@@ -1,0 +1,72 @@
+import { fromHex, type Hex } from '../../sdk/protocol/bytes.js';
+import type { BodyStore, PendingRow } from '../mempool/ports.js';
+import type { Database, Statement } from './database.js';
+
+/** Matches the index on the digest's prefix. Takes the digest as `:digest`. */
+export const HAS_DIGEST = 'substr(digest, 1, 6) = substr(:digest, 1, 6) AND digest = :digest';
+
+export class BodyTable implements BodyStore {
+  private readonly insert: Statement;
+  private readonly upsertPending: Statement;
+  private readonly deleteBody: Statement;
+  private readonly deletePending: Statement;
+  private readonly select: Statement<Uint8Array>;
+  private readonly selectCommitted: Statement<Uint8Array>;
+  private readonly selectPending: Statement<{
+    id: number;
+    body: Uint8Array;
+    held: number;
+    entry: Uint8Array | null;
+  }>;
+
+  constructor(database: Database) {
+    this.insert = database.prepare('INSERT INTO commands (body) VALUES (?)');
+    this.upsertPending = database.prepare('INSERT OR REPLACE INTO pending VALUES (?, ?, ?)');
+    this.deleteBody = database.prepare('DELETE FROM commands WHERE id = ?');
+    this.deletePending = database.prepare('DELETE FROM pending WHERE command = ?');
+    this.select = database.prepare<unknown[], Uint8Array>('SELECT body FROM commands WHERE id = ?').pluck();
+    this.selectCommitted = database
+      .prepare<unknown[], Uint8Array>(
+        `SELECT body FROM commitments JOIN commands ON id = command WHERE ${HAS_DIGEST}`,
+      )
+      .pluck();
+    this.selectPending = database.prepare(
+      'SELECT id, body, held, entry FROM pending CROSS JOIN commands ON id = command ORDER BY command',
+    );
+  }
+
+  add(body: Uint8Array, held: boolean, entry: Uint8Array | undefined): number {
+    const id = Number(this.insert.run(body).lastInsertRowid);
+    this.mark(id, held, entry);
+    return id;
+  }
+
+  mark(id: number, held: boolean, entry: Uint8Array | undefined): void {
+    this.upsertPending.run(id, held ? 1 : 0, entry ?? null);
+  }
+
+  settle(id: number): void {
+    this.deletePending.run(id);
+  }
+
+  discard(id: number): void {
+    this.settle(id);
+    this.deleteBody.run(id);
+  }
+
+  read(id: number): Uint8Array {
+    const body = this.select.get(id);
+    if (!body) throw new Error(`command ${id} is missing from the database`);
+    return body;
+  }
+
+  readCommitted(digest: Hex): Uint8Array | undefined {
+    return this.selectCommitted.get({ digest: fromHex(digest) });
+  }
+
+  *pending(): Iterable<PendingRow> {
+    for (const { id, body, held, entry } of this.selectPending.iterate()) {
+      yield { id, body, held: held === 1, entry: entry ?? undefined };
+    }
+  }
+}

@@ -1,0 +1,144 @@
+import { fromHex, type Hex, toHex, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import type { Slot } from '../../sdk/protocol/command.js';
+import { PATHS, type Path } from '../../sdk/protocol/commitment.js';
+import { hashResults } from '../../sdk/protocol/results.js';
+import type { Commitment, CommitmentStore } from '../execution/ports.js';
+import { HAS_DIGEST } from './bodies.js';
+import { type Database, type Statement, takeBytes } from './database.js';
+
+export interface StoredCommitment extends Commitment {
+  /** The height of the order-batch after which the rule picked it. */
+  pickedAtHeight: number;
+}
+
+export interface FullCommitment extends StoredCommitment {
+  /** The signed command. `requestsOf` gives its requests. */
+  body: Uint8Array;
+}
+
+interface Row {
+  position: number;
+  digest: Uint8Array;
+  proposer: Uint8Array;
+  sequence: number;
+  path: number;
+  timestamp: number;
+  picked_at: number;
+  chain: Uint8Array;
+  results: Uint8Array;
+  previous: Uint8Array | null;
+}
+
+type FullRow = Row & { body: Uint8Array };
+
+const COLUMNS = 'c.*, (SELECT chain FROM commitments WHERE position = c.position - 1) AS previous';
+const PLAIN = `SELECT ${COLUMNS} FROM commitments c`;
+const FULL = `SELECT ${COLUMNS}, body FROM commitments c CROSS JOIN commands ON id = command`;
+
+const parse = (row: Row): StoredCommitment => ({
+  position: row.position,
+  digest: toHex(row.digest),
+  path: PATHS[row.path] as Path,
+  timestamp: row.timestamp,
+  resultsHash: hashResults(row.results),
+  proposer: toHex(row.proposer),
+  sequence: row.sequence,
+  results: row.results,
+  previous: row.previous ? toHex(row.previous) : ZERO_HASH,
+  chain: toHex(row.chain),
+  pickedAtHeight: row.picked_at,
+});
+
+export class CommitmentTable implements CommitmentStore {
+  private readonly insert: Statement;
+  private readonly selectLast: Statement<Row>;
+  private readonly selectAt: Statement<Row>;
+  private readonly selectBySlot: Statement<Row>;
+  private readonly selectPosition: Statement<{ position: number }>;
+  private readonly selectSequence: Statement<{ sequence: number | null }>;
+  private readonly selectChains: Statement<{ chain: Uint8Array }>;
+  private readonly selectPage: Statement<FullRow>;
+  private readonly selectProposerPage: Statement<FullRow>;
+
+  constructor(database: Database) {
+    this.insert = database.prepare('INSERT INTO commitments VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)');
+    this.selectLast = database.prepare(`${PLAIN} ORDER BY position DESC LIMIT 1`);
+    this.selectAt = database.prepare(`${PLAIN} WHERE position = ?`);
+    this.selectBySlot = database.prepare(`${PLAIN} WHERE proposer = ? AND sequence = ?`);
+    this.selectPosition = database.prepare(`SELECT position FROM commitments WHERE ${HAS_DIGEST}`);
+    this.selectSequence = database.prepare(
+      'SELECT max(sequence) AS sequence FROM commitments WHERE proposer = ?',
+    );
+    this.selectChains = database.prepare(
+      'SELECT chain FROM commitments WHERE position >= ? ORDER BY position LIMIT ?',
+    );
+    this.selectPage = database.prepare(`${FULL} WHERE position >= ? ORDER BY position LIMIT ?`);
+    this.selectProposerPage = database.prepare(
+      `${FULL} WHERE proposer = ? AND sequence >= ? ORDER BY sequence LIMIT ?`,
+    );
+  }
+
+  add(commitment: Commitment, bodyId: number, pickedAtHeight: number): void {
+    const { position, digest, proposer, sequence, path, timestamp, chain, results } = commitment;
+    this.insert.run(
+      position,
+      bodyId,
+      fromHex(digest),
+      fromHex(proposer),
+      sequence,
+      PATHS.indexOf(path),
+      timestamp,
+      pickedAtHeight,
+      fromHex(chain),
+      results,
+    );
+  }
+
+  last(): StoredCommitment | undefined {
+    const row = this.selectLast.get();
+    return row && parse(row);
+  }
+
+  at(position: number): StoredCommitment | undefined {
+    const row = this.selectAt.get(position);
+    return row && parse(row);
+  }
+
+  inSlot({ proposer, sequence }: Slot): StoredCommitment | undefined {
+    const row = this.selectBySlot.get(fromHex(proposer), sequence);
+    return row && parse(row);
+  }
+
+  positionOf(digest: Hex): number | undefined {
+    return this.selectPosition.get({ digest: fromHex(digest) })?.position;
+  }
+
+  lastSequence(proposer: Hex): number {
+    return this.selectSequence.get(fromHex(proposer))?.sequence ?? 0;
+  }
+
+  chains(first: number, count: number): Hex[] {
+    return this.selectChains.all(first, count).map(({ chain }) => toHex(chain));
+  }
+
+  /** Commitments with their bodies. The page ends with the one that reaches `maxBytes`. */
+  page(from: number, limit: number, maxBytes: number, proposer?: Hex): FullCommitment[] {
+    const rows =
+      proposer === undefined
+        ? this.selectPage.iterate(from, limit)
+        : this.selectProposerPage.iterate(fromHex(proposer), this.firstSequenceFrom(proposer, from), limit);
+    const page = takeBytes(rows, maxBytes, (row) => row.body.length + row.results.length);
+    return page.map((row) => ({ ...parse(row), body: row.body }));
+  }
+
+  /** Positions rise with a proposer's sequence numbers, so a binary search saves a second index. */
+  private firstSequenceFrom(proposer: Hex, position: number): number {
+    let [low, high] = [1, this.lastSequence(proposer) + 1];
+    while (low < high) {
+      const sequence = Math.floor((low + high) / 2);
+      if ((this.inSlot({ proposer, sequence })?.position ?? 0) < position) low = sequence + 1;
+      else high = sequence;
+    }
+    return low;
+  }
+}

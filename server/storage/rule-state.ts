@@ -1,0 +1,75 @@
+import { fromHex, toHex } from '../../sdk/protocol/bytes.js';
+import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
+import { decode, Writer } from '../../sdk/protocol/codec.js';
+import type { Slot } from '../../sdk/protocol/command.js';
+import { PATHS, type Path } from '../../sdk/protocol/commitment.js';
+import type { PickAt, RuleStore } from '../execution/ports.js';
+import type { ChainCursor } from '../mempool/mempool.js';
+import type { Database, Statement } from './database.js';
+
+interface ParkedRow {
+  proposer: Uint8Array;
+  sequence: number;
+  digest: Uint8Array;
+  path: number;
+  timestamp: number;
+  picked_at: number;
+}
+
+export class RuleTables implements RuleStore {
+  private readonly insertCursors: Statement;
+  private readonly selectCursors: Statement<{ height: number; cursors: Uint8Array }>;
+  private readonly insertParked: Statement;
+  private readonly deleteParked: Statement;
+  private readonly selectParked: Statement<ParkedRow>;
+
+  constructor(database: Database) {
+    this.insertCursors = database.prepare('INSERT INTO cursors VALUES (?, ?)');
+    this.selectCursors = database.prepare(
+      'SELECT * FROM cursors WHERE height <= ? ORDER BY height DESC LIMIT 1',
+    );
+    this.insertParked = database.prepare('INSERT INTO parked VALUES (?, ?, ?, ?, ?, ?)');
+    this.deleteParked = database.prepare('DELETE FROM parked WHERE proposer = ? AND sequence = ?');
+    this.selectParked = database.prepare('SELECT * FROM parked');
+  }
+
+  lastCursors(upToHeight = Number.MAX_SAFE_INTEGER): { height: number; cursors: ChainCursor[] } | undefined {
+    const row = this.selectCursors.get(upToHeight);
+    if (!row) return undefined;
+    const cursors = decode(row.cursors, (reader) =>
+      reader.list(MAX_REPLICAS, () => ({ agreed: reader.u64(), oldestOpen: reader.u64() })),
+    );
+    return { height: row.height, cursors };
+  }
+
+  saveCursors(height: number, cursors: readonly ChainCursor[]): void {
+    const writer = new Writer().list(cursors, (out, cursor) => out.u64(cursor.agreed).u64(cursor.oldestOpen));
+    this.insertCursors.run(height, writer.finish());
+  }
+
+  parked(): PickAt[] {
+    return this.selectParked.all().map((row) => ({
+      proposer: toHex(row.proposer),
+      sequence: row.sequence,
+      digest: toHex(row.digest),
+      path: PATHS[row.path] as Path,
+      timestamp: row.timestamp,
+      height: row.picked_at,
+    }));
+  }
+
+  park({ proposer, sequence, digest, path, timestamp, height }: PickAt): void {
+    this.insertParked.run(
+      fromHex(proposer),
+      sequence,
+      fromHex(digest),
+      PATHS.indexOf(path),
+      timestamp,
+      height,
+    );
+  }
+
+  unpark({ proposer, sequence }: Slot): void {
+    this.deleteParked.run(fromHex(proposer), sequence);
+  }
+}

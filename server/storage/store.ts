@@ -1,0 +1,102 @@
+// One replica's tables, and the transaction that every turn writes into.
+import { type Hex, toHex } from '../../sdk/protocol/bytes.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { BodyTable } from './bodies.js';
+import { CheckpointTable } from './checkpoints.js';
+import { CommitmentTable } from './commitments.js';
+import { ConflictTable } from './conflicts.js';
+import { ConsensusTables } from './consensus.js';
+import {
+  type Database,
+  explainStorageError,
+  lockDatabase,
+  openDatabase,
+  type Statement,
+} from './database.js';
+import { LogTable } from './logs.js';
+import { MetaTable } from './meta.js';
+import { RuleTables } from './rule-state.js';
+
+export const IN_MEMORY = ':memory:';
+
+export interface Owner {
+  clusterId: Hex;
+  replica: number;
+}
+
+export class Store {
+  readonly meta: MetaTable;
+  readonly bodies: BodyTable;
+  readonly logs: LogTable;
+  readonly consensus: ConsensusTables;
+  readonly rule: RuleTables;
+  readonly commitments: CommitmentTable;
+  readonly checkpoints: CheckpointTable;
+  readonly conflicts: ConflictTable;
+  private readonly beginStatement: Statement;
+  private readonly commitStatement: Statement;
+
+  /** Refuses a database that is in use, from a newer version, or another replica's. */
+  static open(path: string, owner: Owner): Store {
+    let lock: Database | undefined;
+    let database: Database | undefined;
+    try {
+      lock = path === IN_MEMORY ? undefined : lockDatabase(path);
+      database = openDatabase(path);
+      return new Store(database, lock, owner);
+    } catch (error) {
+      database?.close();
+      lock?.close();
+      throw explainStorageError(error, path);
+    }
+  }
+
+  private constructor(
+    readonly database: Database,
+    private readonly lock: Database | undefined,
+    owner: Owner,
+  ) {
+    this.meta = new MetaTable(database);
+    this.bodies = new BodyTable(database);
+    this.logs = new LogTable(database);
+    this.consensus = new ConsensusTables(database);
+    this.rule = new RuleTables(database);
+    this.commitments = new CommitmentTable(database);
+    this.checkpoints = new CheckpointTable(database);
+    this.conflicts = new ConflictTable(database);
+    this.beginStatement = database.prepare('BEGIN');
+    this.commitStatement = database.prepare('COMMIT');
+    this.claim(owner);
+  }
+
+  /** Opens a transaction, unless one is still open from a turn that sent nothing. */
+  begin(): void {
+    if (!this.database.inTransaction) this.beginStatement.run();
+  }
+
+  /** Makes everything since `begin` durable. It touches no disk if nothing was written. */
+  sync(): void {
+    this.commitStatement.run();
+  }
+
+  /** What was not synced is lost, as in a crash. */
+  close(): void {
+    this.database.close();
+    this.lock?.close();
+  }
+
+  private claim({ clusterId, replica }: Owner): void {
+    const stored = this.meta.get('owner');
+    const path = this.database.name;
+    const remedy = 'Use the database of this replica, or move this one aside and start with --recover.';
+    if (!stored) {
+      this.meta.set('owner', Buffer.concat([Buffer.from(clusterId, 'hex'), Buffer.of(replica)]));
+    } else if (toHex(stored, 0, 32) !== clusterId) {
+      const message = `${path} belongs to cluster ${toHex(stored, 0, 32)}, and the cluster file is of ${clusterId}`;
+      throw new PhalanxError('wrong-cluster', message, { remedy });
+    } else if (stored[32] !== replica) {
+      const message = `${path} belongs to replica ${stored[32]}, and the key is that of replica ${replica}`;
+      throw new PhalanxError('wrong-replica', message, { remedy });
+    }
+  }
+}
