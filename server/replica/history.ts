@@ -1,0 +1,60 @@
+// Reads the committed order for clients.
+import { toHex } from '../../sdk/protocol/bytes.js';
+import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import type { Checkpoint } from '../../sdk/protocol/commitment.js';
+import { MerkleTree } from '../../sdk/protocol/merkle.js';
+import type { Receipt } from '../../sdk/protocol/receipt.js';
+import type { Store } from '../storage/store.js';
+
+const CACHED_TREES = 16;
+
+export class History {
+  private readonly trees = new Map<number, MerkleTree>();
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly store: Store,
+  ) {}
+
+  /** Undefined until the position is executed here and f other replicas have signed it too. */
+  receipt(position: number): Receipt | undefined {
+    const signed = this.store.checkpoints.covering(position);
+    if (!signed || signed.signatures.length <= faultsTolerated(this.cluster.replicas.length))
+      return undefined;
+    const commitment = this.store.commitments.at(position);
+    if (!commitment) return undefined;
+    const { digest, path, timestamp, resultsHash, previous } = commitment;
+    const { first, count, root } = signed;
+    return {
+      format: 1,
+      cluster: this.cluster.id,
+      position,
+      digest,
+      path,
+      timestamp,
+      resultsHash,
+      previous,
+      proof: this.tree(signed).proof(position - first),
+      checkpoint: { first, count, root },
+      signatures: signed.signatures.map(({ replica, signature }) => ({
+        replica,
+        signature: toHex(signature),
+      })),
+    };
+  }
+
+  tree({ first, count }: Checkpoint): MerkleTree {
+    const tree = this.trees.get(first) ?? new MerkleTree(this.store.commitments.chains(first, count));
+    this.remember(first, tree);
+    return tree;
+  }
+
+  /** Most receipts are asked for just after execution, which has built the tree already. */
+  remember(first: number, tree: MerkleTree): void {
+    this.trees.set(first, tree);
+    for (const oldest of this.trees.keys()) {
+      if (this.trees.size <= CACHED_TREES) break;
+      this.trees.delete(oldest);
+    }
+  }
+}

@@ -1,0 +1,233 @@
+// Joins mempool, consensus, ordering and execution into one state machine.
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import { Reader } from '../../sdk/protocol/codec.js';
+import type { Command } from '../../sdk/protocol/command.js';
+import { FormatError } from '../../sdk/protocol/errors.js';
+import { BatchHost } from '../consensus/batch-host.js';
+import type { CreateEngine, Engine } from '../consensus/engine.js';
+import { createHotStuff } from '../consensus/hotstuff/hotstuff.js';
+import { Checkpoints } from '../execution/checkpoints.js';
+import { Executor } from '../execution/executor.js';
+import type { CommandRunner } from '../execution/ports.js';
+import type { Admission, Origin } from '../mempool/admission.js';
+import type { Compose } from '../mempool/author.js';
+import { Mempool } from '../mempool/mempool.js';
+import { Context, type Identity, type Instant, type Link } from '../runtime/context.js';
+import type { Store } from '../storage/store.js';
+import type { Core, CoreStatus, Effects, Notice, Outgoing, PeerReport, ProposerStatus } from './core.js';
+import { CHANNELS, type Channel, decodeReplicaMessage, encodeReplicaMessage, onChannel } from './messages.js';
+import { Recovery } from './recovery.js';
+
+export const HEARTBEAT_MS = 1000;
+/** The time between logs grows by this for each pending command, up to the busy interval. */
+const STRETCH_MS_A_COMMAND = 0.4;
+
+export interface ReplicaOptions extends Identity {
+  store: Store;
+  /** Without one, the replica only orders. */
+  runner?: CommandRunner;
+  compose?: Compose;
+  createEngine?: CreateEngine;
+}
+
+export class Replica implements Core {
+  private readonly context: Context;
+  private readonly store: Store;
+  private readonly executor: Executor;
+  private readonly mempool: Mempool;
+  private readonly engine: Engine;
+  private readonly checkpoints: Checkpoints;
+  private readonly recovery: Recovery;
+  private readonly link = this.linkOn('replica');
+  private readonly reports = new Map<number, PeerReport>();
+  private readonly sentGarbage = new Set<number>();
+  private messages: Outgoing[] = [];
+  private notices: Notice[] = [];
+  private heartbeatAtMs = 0;
+
+  /** Resumes from the store. The caller holds a transaction open, as in any turn. */
+  constructor(options: ReplicaOptions, now: Instant) {
+    const { store, compose = (entries) => entries, createEngine = createHotStuff } = options;
+    const context = new Context(options, (conflict) => {
+      if (!store.conflicts.add(conflict)) return;
+      this.notify('warn', `replica ${conflict.replica} signed two conflicting ${conflict.kind} messages`);
+    });
+    context.now = now;
+    this.context = context;
+    this.store = store;
+    const executor = new Executor(context, store, options.runner);
+    const { bodies, logs, consensus, meta } = store;
+    const mempool = new Mempool(context, {
+      link: this.linkOn('mempool'),
+      bodies,
+      logs,
+      taken: executor,
+      compose,
+    });
+    this.executor = executor;
+    this.mempool = mempool;
+    executor.restore(mempool);
+    executor.decidedHeight = consensus.decidedHeight();
+
+    const host = new BatchHost(context, {
+      logs: mempool.logs,
+      stretchMs: () => this.stretchMs,
+      onDecision: (decision) => {
+        consensus.addDecision(decision);
+        executor.decidedHeight = decision.height;
+      },
+    });
+    // Until recovery has set how far this replica abstains, its old signatures prove nothing about its disk.
+    mempool.suspended = true;
+    for (
+      let next = consensus.nextDecision(executor.height);
+      next;
+      next = consensus.nextDecision(next.height)
+    ) {
+      host.recall(next.payload);
+    }
+    this.engine = createEngine(host, { context, link: this.linkOn('engine'), store: consensus });
+    mempool.suspended = false;
+    this.checkpoints = new Checkpoints(
+      context,
+      this.linkOn('checkpoints'),
+      store.checkpoints,
+      executor.position,
+    );
+    this.recovery = new Recovery(context, { link: this.link, meta, mempool, engine: this.engine });
+  }
+
+  submit(command: Command, origin: Origin, now: Instant): Admission {
+    this.context.now = now;
+    return this.mempool.submit(command, origin, (digest) => this.store.commitments.positionOf(digest));
+  }
+
+  receive(from: number, message: Uint8Array, now: Instant): void {
+    this.context.now = now;
+    try {
+      const channel = new Reader(message).choice(CHANNELS);
+      const bytes = message.subarray(1);
+      if (channel === 'replica') this.receiveOwn(from, bytes);
+      else this[channel].receive(from, bytes);
+    } catch (error) {
+      if (!(error instanceof FormatError)) throw error;
+      if (!this.sentGarbage.has(from))
+        this.notify('warn', `replica ${from} sent a malformed message: ${error.message}`);
+      this.sentGarbage.add(from);
+    }
+  }
+
+  linkChanged(peer: number, up: boolean, now: Instant): void {
+    this.context.now = now;
+    this.context.peers.setLink(peer, up);
+    if (!up) return;
+    this.link.send(peer, this.heartbeat());
+    this.engine.connected(peer);
+    this.mempool.author.resendSoon();
+  }
+
+  advance(now: Instant): Effects {
+    const { context, mempool, executor, checkpoints } = this;
+    context.now = now;
+    context.wakeAtMs = Number.POSITIVE_INFINITY;
+    this.engine.advance();
+    const executed = executor
+      .advance(mempool)
+      .map((batch) => ({ ...batch, signature: checkpoints.sign(batch.checkpoint) }));
+    mempool.logs.advance();
+    if (this.recovery.advance(executor.height))
+      this.notify('info', `recovered up to position ${executor.position}`);
+    mempool.advance(context.tuning.orderingIntervalMs + this.stretchMs);
+    checkpoints.advance();
+    if (context.isDue(this.heartbeatAtMs)) {
+      this.link.broadcast(this.heartbeat());
+      this.heartbeatAtMs = context.nowMs + HEARTBEAT_MS;
+      context.wakeAt(this.heartbeatAtMs);
+    }
+
+    const { messages, notices } = this;
+    this.messages = [];
+    this.notices = [];
+    const { receiptPosition } = checkpoints;
+    return { messages, executed, notices, receiptPosition, wakeAtMs: context.wakeAtMs, halt: context.halt };
+  }
+
+  status(): CoreStatus {
+    const { executor, mempool } = this;
+    return {
+      ...this.engine.status(),
+      position: executor.position,
+      receiptPosition: this.checkpoints.receiptPosition,
+      decidedHeight: executor.decidedHeight,
+      executedHeight: executor.height,
+      recovering: this.recovery.active,
+      pending: mempool.pool.size,
+      open: executor.rule.openCount,
+      backlog: { ...mempool.order.backlog.used },
+      heldBack: { ...mempool.intake.heldBudget.used },
+      logs: mempool.logs.chains.map((chain) => chain.number),
+      peers: [...this.reports.values()],
+    };
+  }
+
+  proposer(key: Hex): ProposerStatus {
+    const { executor, mempool } = this;
+    let nextSequence = executor.releasedThrough(key) + 1;
+    while (executor.isTaken(key, nextSequence) || mempool.order.fills(key, nextSequence)) nextSequence++;
+    const heldBack = mempool.intake.heldBackOf(key).map(({ sequence, digest }) => ({ sequence, digest }));
+    heldBack.sort((a, b) => a.sequence - b.sequence);
+    return { committedSequence: this.store.commitments.lastSequence(key), nextSequence, heldBack };
+  }
+
+  isPending(digest: Hex): boolean {
+    return this.mempool.pool.byDigest(digest) !== undefined;
+  }
+
+  private get stretchMs(): number {
+    const { orderingIntervalMs, busyOrderingIntervalMs } = this.context.tuning;
+    const others = Math.max(0, this.mempool.pool.size - 1);
+    return Math.max(0, Math.min(others * STRETCH_MS_A_COMMAND, busyOrderingIntervalMs - orderingIntervalMs));
+  }
+
+  private receiveOwn(from: number, bytes: Uint8Array): void {
+    const { context } = this;
+    const message = decodeReplicaMessage(bytes, context.replicas);
+    if (message.kind === 'recover') this.recovery.answer(from, message.nonce);
+    else if (message.kind === 'report') this.recovery.receive(from, message.report);
+    else {
+      const { position, decidedHeight, wallUs, logs } = message.heartbeat;
+      const clockOffsetMs = Math.round((wallUs - context.now.wallUs) / 1000);
+      this.reports.set(from, {
+        replica: from,
+        position,
+        decidedHeight,
+        clockOffsetMs,
+        heardAtMs: context.nowMs,
+      });
+      this.engine.peerDecided(from, decidedHeight);
+      for (const [author, number] of logs.entries()) this.mempool.logs.peerHas(from, { author, number });
+    }
+  }
+
+  /** Heartbeats are how a replica that missed the last messages of a now idle cluster finds out. */
+  private heartbeat(): Uint8Array {
+    const { position, decidedHeight } = this.executor;
+    const logs = this.mempool.logs.chains.map((chain) => chain.number);
+    const heartbeat = { position, decidedHeight, wallUs: this.context.now.wallUs, logs };
+    return encodeReplicaMessage({ kind: 'heartbeat', heartbeat });
+  }
+
+  private notify(level: Notice['level'], message: string): void {
+    this.notices.push({ level, message });
+  }
+
+  private linkOn(channel: Channel): Link {
+    return {
+      send: (to, bytes) => this.messages.push({ to, message: onChannel(channel, bytes) }),
+      broadcast: (bytes) => {
+        const message = onChannel(channel, bytes);
+        for (const to of this.context.others) this.messages.push({ to, message });
+      },
+    };
+  }
+}

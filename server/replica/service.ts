@@ -1,0 +1,125 @@
+// A replica's loop on Node's clock and timers, as the API and the peer links use it.
+import { EventEmitter } from 'node:events';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { Command } from '../../sdk/protocol/command.js';
+import type { Admission, Origin } from '../mempool/admission.js';
+import type { Instant } from '../runtime/context.js';
+import type { Store } from '../storage/store.js';
+import type { Core, Effects, ExecutedBatch, Notice } from './core.js';
+import { History } from './history.js';
+import { Loop } from './loop.js';
+
+export interface ServiceEvents {
+  /** On disk, and signed by this replica. */
+  executed: [batch: ExecutedBatch];
+  /** Every position up to this one now has a receipt. */
+  receipts: [position: number];
+  synced: [durationMs: number];
+  notice: [notice: Notice];
+  /** The replica has stopped, and the process should end. */
+  failed: [error: unknown];
+}
+
+export interface ServiceOptions {
+  cluster: Cluster;
+  self: number;
+  store: Store;
+  createCore(now: Instant): Core;
+  /** Hands one turn's messages to a peer's link. */
+  send(to: number, messages: Uint8Array[]): void;
+}
+
+let wallOffsetMs = performance.timeOrigin;
+
+/** Date.now() has no microseconds, so the fine clock is used, and set again whenever the two part. */
+export function currentInstant(): Instant {
+  const elapsedMs = performance.now();
+  const coarseMs = Date.now();
+  if (Math.abs(wallOffsetMs + elapsedMs - coarseMs) > 2) wallOffsetMs = coarseMs - elapsedMs;
+  return { wallUs: Math.round((wallOffsetMs + elapsedMs) * 1000), elapsedMs };
+}
+
+/** Read `core` and `store` freely between turns. Change them only in a task of `loop`. */
+export class ReplicaService extends EventEmitter<ServiceEvents> {
+  readonly cluster: Cluster;
+  readonly self: number;
+  readonly store: Store;
+  readonly core: Core;
+  readonly loop: Loop;
+  readonly history: History;
+  receiptPosition: number;
+  private immediate: NodeJS.Immediate | undefined;
+  private timer: { handle: NodeJS.Timeout; atMs: number } | undefined;
+
+  constructor(options: ServiceOptions) {
+    super();
+    this.cluster = options.cluster;
+    this.self = options.self;
+    this.store = options.store;
+    this.history = new History(this.cluster, this.store);
+    this.store.begin();
+    this.core = options.createCore(currentInstant());
+    this.store.sync();
+    this.receiptPosition = this.core.status().receiptPosition;
+    this.loop = new Loop(this.core, this.store, {
+      now: currentInstant,
+      schedule: (delayMs) => this.schedule(delayMs),
+      send: options.send,
+      finished: (effects, syncMs) => this.announce(effects, syncMs),
+      failed: (error) => this.emit('failed', error),
+    });
+  }
+
+  /** Resolves once the command, if it was taken, is on disk. */
+  submit(command: Command, origin: Origin): Promise<Admission> {
+    return this.transact((core, now) => core.submit(command, origin, now));
+  }
+
+  /** Runs inside a turn, and resolves once the turn is on disk. If it throws, the replica stops. */
+  transact<T>(task: (core: Core, now: Instant) => T): Promise<T> {
+    return new Promise((resolve) => {
+      this.loop.enqueue((core, now) => {
+        const value = task(core, now);
+        return () => resolve(value);
+      });
+    });
+  }
+
+  /** Ends the loop. The caller closes the store. */
+  stop(): void {
+    this.loop.stop();
+    clearImmediate(this.immediate);
+    clearTimeout(this.timer?.handle);
+  }
+
+  private schedule(delayMs: number): void {
+    if (delayMs === 0) {
+      this.immediate ??= setImmediate(() => {
+        this.immediate = undefined;
+        this.loop.turn();
+      });
+      return;
+    }
+    // An early turn does no harm, and is cheaper than setting the timer again after every event.
+    const atMs = performance.now() + delayMs;
+    if (this.timer && this.timer.atMs <= atMs + 1) return;
+    clearTimeout(this.timer?.handle);
+    const handle = setTimeout(() => {
+      this.timer = undefined;
+      this.schedule(0);
+    }, Math.ceil(delayMs));
+    this.timer = { handle, atMs };
+  }
+
+  private announce({ executed, notices, receiptPosition }: Effects, syncMs: number | undefined): void {
+    if (syncMs !== undefined) this.emit('synced', syncMs);
+    for (const notice of notices) this.emit('notice', notice);
+    for (const batch of executed) {
+      this.history.remember(batch.checkpoint.first, batch.tree);
+      this.emit('executed', batch);
+    }
+    if (receiptPosition === this.receiptPosition) return;
+    this.receiptPosition = receiptPosition;
+    this.emit('receipts', receiptPosition);
+  }
+}
