@@ -8,7 +8,7 @@ export interface SimulatedCommand extends Slot {
 }
 
 /** The model's clock starts a day in, so that a stamp can be set back. */
-const EPOCH_US = 86_400_000_000;
+export const clockUs = (nowMs: number): number => 86_400_000_000 + Math.round(nowMs * 1000);
 
 export class Author {
   /** Everything it has stamped, in order. */
@@ -17,26 +17,19 @@ export class Author {
   private readonly seen = new Set<SimulatedCommand>();
   private readonly proposers = new Map<Hex, { next: number; heldBack: Map<number, SimulatedCommand> }>();
 
-  /** Notes a command, and says whether it is new. */
-  sees(command: SimulatedCommand): boolean {
-    return !this.seen.has(command) && Boolean(this.seen.add(command));
-  }
-
   knows(command: SimulatedCommand): boolean {
     return this.seen.has(command);
   }
 
-  /** Stamps a command, or holds it back until its proposer's earlier ones are stamped. */
+  /** Stamps a new command, or holds it back until its proposer's earlier ones are stamped. */
   accept(command: SimulatedCommand, nowMs: number): void {
+    this.seen.add(command);
     const state = this.proposers.get(command.proposer) ?? { next: 1, heldBack: new Map() };
     this.proposers.set(command.proposer, state);
     state.heldBack.set(command.sequence, command);
     for (let due = state.heldBack.get(state.next); due; due = state.heldBack.get(state.next)) {
       state.heldBack.delete(state.next++);
-      const timestamp = Math.max(
-        EPOCH_US + Math.round(nowMs * 1000),
-        (this.chain.at(-1)?.timestamp ?? 0) + 1,
-      );
+      const timestamp = Math.max(clockUs(nowMs), (this.chain.at(-1)?.timestamp ?? 0) + 1);
       this.chain.push({ proposer: due.proposer, sequence: due.sequence, digest: due.digest, timestamp });
     }
   }

@@ -19,13 +19,18 @@ export interface BehaviourOptions {
   /** The authors whose logs it leaves out as leader. */
   leftOut: readonly number[];
   intervalMs: number;
+  maxLogEntries?: number;
+  /** Log a victim's successors without it. Real voters refuse such a log, so only the model can. */
+  leavesGaps?: boolean;
 }
 
 /** One command in five, starting with each proposer's first. */
 export const isVictimSlot = ({ sequence }: Slot): boolean => sequence % VICTIM_EVERY === 1;
 
-export class Behaviour {
+export class Behaviour<Entry extends LoggedCommand = LoggedCommand> {
   private target: Hex | undefined;
+  /** What it keeps for a later log, oldest first. */
+  private delayed: { entry: Entry; dueUs: number }[] = [];
 
   constructor(private readonly options: BehaviourOptions) {
     this.target = options.target;
@@ -35,15 +40,13 @@ export class Behaviour {
     return this.has('silent');
   }
 
+  get isDelaying(): boolean {
+    return this.delayed.length > 0;
+  }
+
   /** Whether to race this command with one of the attacker's own. */
   frontRuns(slot: Slot): boolean {
     return this.has('front-run') && slot.proposer !== this.options.ownProposer && isVictimSlot(slot);
-  }
-
-  /** How long to sit on a command before logging it. Infinity is for ever. */
-  holdMs(slot: Slot): number {
-    if (this.censors(slot)) return Number.POSITIVE_INFINITY;
-    return this.frontRuns(slot) ? VICTIM_DELAY_INTERVALS * this.options.intervalMs : 0;
   }
 
   leavesOut(author: number): boolean {
@@ -51,19 +54,46 @@ export class Behaviour {
   }
 
   /** Rewrites a log just before it is signed. Voters judge neither the order nor the stamps inside one. */
-  compose<T extends LoggedCommand>(honest: readonly T[]): T[] {
+  compose(honest: readonly Entry[], nowUs: number): Entry[] {
     let entries = honest.filter((entry) => !this.censors(entry));
+    if (this.has('front-run')) entries = this.delayVictims(entries, nowUs);
     if (this.has('reverse')) entries = reversed(entries);
     if (this.has('skew'))
-      entries = entries.map((entry) => shifted(entry, isOdd(entry.digest) ? HOUR_US : -HOUR_US));
+      entries = entries.map((entry) => stamped(entry, nowUs + (isOdd(entry.digest) ? HOUR_US : -HOUR_US)));
     if (!this.has('front-run')) return entries;
 
-    const own = entries.filter(({ proposer }) => proposer === this.options.ownProposer);
+    const isOwn = ({ proposer }: Slot): boolean => proposer === this.options.ownProposer;
     return [
-      ...own.map((entry) => shifted(entry, -HOUR_US)),
-      ...entries.filter((entry) => entry.proposer !== this.options.ownProposer && !this.frontRuns(entry)),
-      ...entries.filter((entry) => this.frontRuns(entry)).map((entry) => shifted(entry, HOUR_US)),
+      ...entries.filter(isOwn).map((entry) => stamped(entry, nowUs - HOUR_US)),
+      ...entries.filter((entry) => !isOwn(entry) && !this.frontRuns(entry)),
+      ...entries.filter((entry) => this.frontRuns(entry)),
     ];
+  }
+
+  /** Drops the delayed entries that no longer matter. */
+  forget(isOver: (entry: Entry) => boolean): void {
+    this.delayed = this.delayed.filter(({ entry }) => !isOver(entry));
+  }
+
+  private delayVictims(fresh: readonly Entry[], nowUs: number): Entry[] {
+    const { intervalMs, leavesGaps, maxLogEntries = Number.POSITIVE_INFINITY } = this.options;
+    const victimDueUs = nowUs + VICTIM_DELAY_INTERVALS * intervalMs * 1000;
+    const waiting = [
+      ...this.delayed,
+      ...fresh.map((entry) => ({ entry, dueUs: this.frontRuns(entry) ? victimDueUs : 0 })),
+    ];
+    const stalled = new Set<Hex>();
+    const entries: Entry[] = [];
+    this.delayed = [];
+    for (const { entry, dueUs } of waiting) {
+      if (dueUs <= nowUs && !stalled.has(entry.proposer) && entries.length < maxLogEntries) {
+        entries.push(entry);
+        continue;
+      }
+      if (!leavesGaps) stalled.add(entry.proposer);
+      this.delayed.push({ entry: stamped(entry, nowUs + HOUR_US), dueUs });
+    }
+    return entries;
   }
 
   private censors({ proposer }: Slot): boolean {
@@ -77,14 +107,14 @@ export class Behaviour {
   }
 }
 
+const stamped = <T extends LoggedCommand>(entry: T, timestampUs: number): T => ({
+  ...entry,
+  timestamp: Math.max(0, timestampUs),
+});
+
 /** The commands in reverse, with the stamps left in place so that the log still looks honest. */
 const reversed = <T extends LoggedCommand>(entries: readonly T[]): T[] =>
-  entries.map(({ timestamp }, i) => ({ ...(entries[entries.length - 1 - i] as T), timestamp }));
-
-const shifted = <T extends LoggedCommand>(entry: T, byUs: number): T => ({
-  ...entry,
-  timestamp: Math.max(0, entry.timestamp + byUs),
-});
+  entries.map(({ timestamp }, i) => stamped(entries[entries.length - 1 - i] as T, timestamp));
 
 /** A coin that colluding replicas toss alike. */
 const isOdd = (digest: Hex): boolean => digest.charCodeAt(digest.length - 1) % 2 === 1;

@@ -2,7 +2,7 @@
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { AgreedLog } from '../ordering/types.js';
-import { Author, type SimulatedCommand } from './author.js';
+import { Author, clockUs, type SimulatedCommand } from './author.js';
 import { BEHAVIOURS, Behaviour, isVictimSlot } from './behaviours.js';
 import { type Links, Network } from './network.js';
 import type { HonestLogs } from './promises.js';
@@ -24,8 +24,8 @@ export interface Trace {
 }
 
 const ATTACKER = 'attacker';
-/** The proposer who, in an ambush, reaches only the last replica. */
-const LONE = 'proposer-0';
+/** The proposer who is censored or trapped, or who in an ambush reaches only the last replica. */
+const TARGET = 'proposer-0';
 /** What each quarter of the replicas gets before and after the pause: c < victim < d < a < b < c. */
 const CONDORCET_ROTATIONS = [
   ['abc', 'd'],
@@ -41,8 +41,8 @@ class LogModel {
   private readonly network: Network;
   private readonly timeline = new Timeline();
   private readonly authors: Author[];
-  /** Shared by the faulty replicas, which collude. */
-  private readonly behaviour: Behaviour;
+  /** One for each faulty replica. They collude: replica 0 injects commands, and all favour them. */
+  private readonly behaviours: Behaviour[];
   private readonly attackerLinks: Links;
   private readonly commands = new Map<Hex, SimulatedCommand>();
   private readonly sequences = new Map<Hex, number>();
@@ -59,12 +59,15 @@ class LogModel {
     this.authors = Array.from({ length: replicas }, () => new Author());
     this.undecided = this.authors.map(() => []);
     this.attackerLinks = this.network.beside(0);
-    this.behaviour = new Behaviour({
+    const options = {
       names: BEHAVIOURS.filter((name) => attacks.includes(name)),
       ownProposer: ATTACKER,
+      target: TARGET,
       leftOut: [...this.authors.keys()].slice(faulty).slice(-faultsTolerated(replicas)),
       intervalMs,
-    });
+      leavesGaps: scenario.leavesGaps,
+    };
+    this.behaviours = Array.from({ length: faulty }, () => new Behaviour(options));
   }
 
   run(): Trace {
@@ -76,9 +79,14 @@ class LogModel {
       this.timeline.runUntil((batches.length + 1) * intervalMs);
       for (const author of this.authors.keys()) this.seal(author, batches.length);
       batches.push(this.decide(batches.length));
-    } while (!this.timeline.isEmpty || this.undecided.some((logs) => logs.length > 0));
+    } while (this.isBusy);
     const honestLogs = this.authors.slice(faulty).map(({ chain }) => chain);
     return { batches, honestLogs, races: [...this.races.values()] };
+  }
+
+  private get isBusy(): boolean {
+    const isDelayed = this.behaviours.some(({ isDelaying }) => isDelaying);
+    return isDelayed || !this.timeline.isEmpty || this.undecided.some((logs) => logs.length > 0);
   }
 
   /** Poisson arrivals, each from a random proposer. */
@@ -87,9 +95,9 @@ class LogModel {
     this.timeline.at(this.timeline.nowMs + this.random.exponential(1000 / rate), () => {
       const client = this.random.below(clients.length);
       const command = this.create(`proposer-${client}`);
-      const isLone = attacks.includes('ambush') && command.proposer === LONE;
+      const isLone = attacks.includes('ambush') && command.proposer === TARGET;
       this.send(command, clients[client] as Links, isLone ? [replicas - 1] : this.authors.keys());
-      if (attacks.includes('condorcet') && command.proposer === LONE && isVictimSlot(command))
+      if (attacks.includes('condorcet') && command.proposer === TARGET && isVictimSlot(command))
         this.trap(command);
       if (left > 1) this.planWorkload(clients, left - 1);
     });
@@ -115,14 +123,9 @@ class LogModel {
 
   private arrive(replica: number, command: SimulatedCommand): void {
     const author = this.authors[replica] as Author;
-    const { nowMs } = this.timeline;
-    if (!author.sees(command)) return;
-    const isFaulty = replica < this.scenario.faulty;
-    if (isFaulty && replica === 0 && this.behaviour.frontRuns(command)) this.race(command);
-    const holdMs = isFaulty ? this.behaviour.holdMs(command) : 0;
-    if (holdMs === 0) author.accept(command, nowMs);
-    else if (Number.isFinite(holdMs))
-      this.timeline.at(nowMs + holdMs, () => author.accept(command, nowMs + holdMs));
+    if (author.knows(command)) return;
+    author.accept(command, this.timeline.nowMs);
+    if (replica === 0 && this.behaviours[0]?.frontRuns(command)) this.race(command);
   }
 
   private race(victim: SimulatedCommand): void {
@@ -155,10 +158,11 @@ class LogModel {
   }
 
   private seal(author: number, batch: number): void {
-    const { attacks, faulty, lateBatches, replicas } = this.scenario;
+    const { attacks, lateBatches, replicas } = this.scenario;
+    const behaviour = this.behaviours[author];
     const honest = (this.authors[author] as Author).seal();
-    const entries = author >= faulty ? honest : this.behaviour.isSilent ? [] : this.behaviour.compose(honest);
-    if (entries.length === 0) return;
+    const entries = behaviour?.compose(honest, clockUs(this.timeline.nowMs)) ?? honest;
+    if (entries.length === 0 || behaviour?.isSilent) return;
     const isLast = author === replicas - 1;
     this.undecided[author]?.push({ log: { author, entries }, dueBatch: batch + (isLast ? lateBatches : 0) });
 
@@ -170,7 +174,7 @@ class LogModel {
   /** The attacker reads the log when it is proposed, which is before anyone may relay from it. */
   private ambush(author: number, commands: readonly SimulatedCommand[]): void {
     this.timeline.at(this.timeline.nowMs + this.network.hopMs(author, 0), () => {
-      for (const command of commands) if (command.proposer === LONE) this.race(command);
+      for (const command of commands) if (command.proposer === TARGET) this.race(command);
     });
   }
 
@@ -193,9 +197,9 @@ class LogModel {
 
   /** Leaders take turns, and an honest one names every log that is due. */
   private decide(batch: number): AgreedLog[] {
-    const isLeaderFaulty = batch % this.scenario.replicas < this.scenario.faulty;
+    const faultyLeader = this.behaviours[batch % this.scenario.replicas];
     return this.undecided.flatMap((logs, author) => {
-      if (isLeaderFaulty && this.behaviour.leavesOut(author)) return [];
+      if (faultyLeader?.leavesOut(author)) return [];
       const due = logs.findLastIndex(({ dueBatch }) => dueBatch <= batch) + 1;
       return logs.splice(0, due).map(({ log }) => log);
     });

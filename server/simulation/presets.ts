@@ -13,15 +13,18 @@ const paper = (replicas: number, mostFaulty: number): Scenario[] =>
     scenario(`${faulty} of ${replicas} reverse`, { replicas, faulty, proposers: 2 }),
   );
 
-const frontRun = { attacks: ['front-run'] } as const;
+const frontRunning = (verb: string, leavesGaps: boolean): Scenario[] => [
+  scenario(`1 of 4 ${verb}, LAN, 1,000/s`, { attacks: ['front-run'], leavesGaps, rate: 1000 }),
+  scenario(`1 of 4 ${verb}, WAN, 30/s`, { attacks: ['front-run'], leavesGaps, ...WAN, rate: 30 }),
+  scenario(`1 of 4 ${verb}, WAN, 300/s`, { attacks: ['front-run'], leavesGaps, ...WAN, rate: 300 }),
+];
 
 const strategies = [
   scenario('1 of 4 reverses, 2 proposers, 500/s', { proposers: 2, rate: 500 }),
   scenario('1 of 4 reverses, 2,000/s', {}),
   scenario('1 of 4 reverses, an honest log is late', { lateBatches: 2 }),
-  scenario('1 of 4 front-runs, LAN, 1,000/s', { ...frontRun, rate: 1000 }),
-  scenario('1 of 4 front-runs, WAN, 30/s', { ...frontRun, ...WAN, rate: 30 }),
-  scenario('1 of 4 front-runs, WAN, 300/s', { ...frontRun, ...WAN, rate: 300 }),
+  ...frontRunning('front-runs with gaps', true),
+  ...frontRunning('front-runs', false),
   scenario('5 of 16 reverse, 2,000/s', { replicas: 16, faulty: 5, proposers: 2 }),
   scenario('11 of 34 reverse, 2,000/s', { replicas: 34, faulty: 11, proposers: 2 }),
 ];

@@ -24,6 +24,8 @@ export interface Scenario {
   jitterMs: number;
   /** The last replica's logs are agreed so many batches late. */
   lateBatches: number;
+  /** A front-runner delays only its victims, and not what follows them. Real voters refuse such logs. */
+  leavesGaps: boolean;
   latencies?: LatencyMatrix | undefined;
 }
 
@@ -39,5 +41,6 @@ export const DEFAULT_SCENARIO: Scenario = {
   commands: 1500,
   rate: 2000,
   lateBatches: 0,
+  leavesGaps: false,
   ...LAN,
 };
