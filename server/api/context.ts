@@ -1,0 +1,23 @@
+import type { Logger } from 'pino';
+import type { Result } from '../../sdk/protocol/results.js';
+import type { ReplicaService } from '../replica/service.js';
+import type { Metrics } from './metrics.js';
+import type { Quota } from './quota.js';
+import type { ApiSettings } from './settings.js';
+
+export interface ApiOptions {
+  service: ReplicaService;
+  settings: ApiSettings;
+  logger: Logger;
+  links: () => { replica: number; connected: boolean; problem?: { code: string; detail: string } }[];
+  /** The application's read-only query. Without one, the replica only orders. */
+  query?: (request: Uint8Array) => Result;
+}
+
+/** What every route is given. Connections are limited before any route sees them. */
+export interface ApiContext extends ApiOptions {
+  /** Call `metrics.refused(code)` for each refusal that is not thrown from an HTTP handler. */
+  metrics: Metrics;
+  /** One limit for every kind of subscription. Its clients are named by `request.ip`. */
+  subscriptions: Quota;
+}

@@ -1,0 +1,76 @@
+// What a replica says of itself and its peers.
+import * as z from 'zod';
+import { quorumSize } from '../../sdk/protocol/cluster.js';
+import type { ApiOptions } from './context.js';
+
+const usage = z.object({ commands: z.int(), bytes: z.int() });
+
+const peerSchema = z.object({
+  replica: z.int(),
+  connected: z.boolean(),
+  problem: z.object({ code: z.string(), detail: z.string() }).optional().describe('Why the link is down.'),
+  position: z
+    .number()
+    .nullable()
+    .describe('As the peer last reported. This and the rest are null until it has.'),
+  decidedHeight: z.number().nullable(),
+  lag: z
+    .number()
+    .nullable()
+    .describe("This replica's position less the peer's. Negative if the peer is ahead."),
+  clockOffsetMs: z.number().nullable().describe("The peer's clock less this replica's."),
+  reportAgeMs: z.number().nullable(),
+});
+
+export const statusSchema = z
+  .object({
+    cluster: z.string().describe('The cluster id.'),
+    replica: z.int(),
+    ready: z.boolean().describe('It has a quorum of links, itself included, and is not recovering.'),
+    timeMs: z.number().describe("This replica's clock, in milliseconds since 1970."),
+    position: z.int().describe('The last position executed here.'),
+    receiptPosition: z.int().describe('Every position up to this one has a receipt.'),
+    decidedHeight: z.int(),
+    executedHeight: z.int(),
+    round: z.int(),
+    leader: z.int(),
+    timeouts: z.int().describe('Rounds timed out since the process started.'),
+    recovering: z.boolean(),
+    abstaining: z.boolean().describe('It lost its disk, and does not vote yet.'),
+    pending: z.int().describe('Commands that are known here and not executed.'),
+    open: z.int().describe('Commands in agreed logs that the rule has not picked.'),
+    backlog: usage,
+    heldBack: usage,
+    logs: z.array(z.int()).describe('By author, the number of the last certified log held.'),
+    peers: z.array(peerSchema),
+  })
+  .meta({ id: 'Status' });
+
+export type Status = z.output<typeof statusSchema>;
+export type PeerStatus = z.output<typeof peerSchema>;
+
+export function readStatus({ service, links }: Pick<ApiOptions, 'service' | 'links'>): Status {
+  const { cluster, self } = service;
+  const { peers: reports, ...core } = service.core.status();
+  const linkStatuses = links();
+  const peers = cluster.replicas.flatMap((_, replica): PeerStatus[] => {
+    if (replica === self) return [];
+    const link = linkStatuses.find((status) => status.replica === replica);
+    const report = reports.find((status) => status.replica === replica);
+    return [
+      {
+        replica,
+        connected: link?.connected ?? false,
+        problem: link?.problem,
+        position: report?.position ?? null,
+        decidedHeight: report?.decidedHeight ?? null,
+        lag: report ? core.position - report.position : null,
+        clockOffsetMs: report?.clockOffsetMs ?? null,
+        reportAgeMs: report ? Math.round(performance.now() - report.heardAtMs) : null,
+      },
+    ];
+  });
+  const reachable = 1 + peers.filter(({ connected }) => connected).length;
+  const ready = !core.recovering && reachable >= quorumSize(cluster.replicas.length);
+  return { cluster: cluster.id, replica: self, ready, timeMs: Date.now(), ...core, peers };
+}
