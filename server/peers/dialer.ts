@@ -1,0 +1,102 @@
+// Opens a link to one member, or finds out why it cannot.
+import { isIP } from 'node:net';
+import { connect, type SecureContext } from 'node:tls';
+import { WebSocket } from 'ws';
+import type { Member } from '../../sdk/protocol/cluster.js';
+import { provenKey } from './credentials.js';
+import type { LinkProblem } from './status.js';
+import {
+  type Connection,
+  checkGreeting,
+  type Greeting,
+  greetingHeaders,
+  HANDSHAKE_TIMEOUT_MS,
+  SOCKET_OPTIONS,
+} from './wire.js';
+
+export interface Dial {
+  member: Member;
+  secureContext: SecureContext;
+  greeting: Greeting;
+  opened(connection: Connection): void;
+  failed(problem: LinkProblem): void;
+}
+
+const REASONS: Record<string, string> = {
+  ECONNREFUSED: 'nothing listens there',
+  ECONNRESET: 'the connection was cut',
+  EHOSTUNREACH: 'there is no route to the host',
+  ENETUNREACH: 'there is no route to the network',
+  ENOTFOUND: 'the name is not known',
+  EAI_AGAIN: 'the name could not be looked up',
+  ERR_SSL_WRONG_VERSION_NUMBER: 'what listens there is not a peer port',
+};
+
+/** Calls `opened` or `failed` once, unless it is cancelled first with the function that it returns. */
+export function dial({ member, secureContext, greeting, opened, failed }: Dial): () => void {
+  const url = new URL(member.peer);
+  const host = url.hostname.replace(/^\[|\]$/g, '');
+  const socket = connect({
+    host,
+    port: Number(url.port || 443),
+    servername: isIP(host) ? undefined : host,
+    secureContext,
+    // No authority signs these certificates. The key is compared below, before a byte is sent.
+    rejectUnauthorized: false,
+  });
+  let settled = false;
+  let secured = false;
+  const settle = (): boolean => {
+    clearTimeout(timer);
+    const first = !settled;
+    settled = true;
+    return first;
+  };
+  const fail = (problem?: LinkProblem): void => {
+    if (!settle()) return;
+    socket.destroy();
+    if (problem) failed(problem);
+  };
+  const unreachable = (reason: string): void =>
+    fail({ code: 'unreachable', detail: `${url.host}: ${reason}` });
+  const broke = ({ code = 'the handshake failed' }: NodeJS.ErrnoException): void => {
+    if (secured && (code === 'ECONNRESET' || code === 'EPIPE')) {
+      fail({ code: 'key-refused', detail: "it hung up on this replica's key" });
+    } else unreachable(REASONS[code] ?? code);
+  };
+  const timer = setTimeout(
+    unreachable,
+    HANDSHAKE_TIMEOUT_MS,
+    `no answer in ${HANDSHAKE_TIMEOUT_MS / 1000} s`,
+  );
+
+  socket.setNoDelay(true);
+  socket.on('error', broke);
+  socket.once('secureConnect', () => {
+    const key = provenKey(socket);
+    if (key !== member.key) {
+      const detail = `${url.host} holds ${key ? `the key ${key}` : 'no Ed25519 key'}, not ${member.key}`;
+      return fail({ code: 'wrong-key', detail });
+    }
+    secured = true;
+    const webSocket = new WebSocket(`wss://${url.host}/`, {
+      ...SOCKET_OPTIONS,
+      headers: greetingHeaders(greeting),
+      createConnection: () => socket,
+      // Masking protects proxies, and none can see inside this TLS. With a mask of zeros, ws skips the work.
+      generateMask: (mask) => void mask.fill(0),
+    });
+    webSocket.on('error', broke);
+    webSocket.once('unexpected-response', (_, { headers, statusCode }) => {
+      fail(checkGreeting(greeting, headers) ?? { code: 'unreachable', detail: `it answered ${statusCode}` });
+    });
+    webSocket.once('upgrade', ({ headers }) => {
+      const problem = checkGreeting(greeting, headers);
+      if (problem) fail(problem);
+    });
+    webSocket.once('open', () => {
+      if (settle()) opened({ webSocket, socket });
+    });
+  });
+  return () => fail();
+}

@@ -1,0 +1,83 @@
+// One peer's input on its way to the core. However much it sends, it gets one slice of each turn.
+import { Reader } from '../../sdk/protocol/codec.js';
+import type { Core } from '../replica/core.js';
+import type { Loop } from '../replica/loop.js';
+import type { Instant } from '../runtime/context.js';
+import { MAX_FRAME_BYTES } from './wire.js';
+
+/** A small request can cost a page of the disk to answer, so the slice is of time as well as of count. */
+const TURN_MS = 4;
+export const TURN_MESSAGES = 256;
+const MAX_QUEUED_BYTES = MAX_FRAME_BYTES;
+/** What a queued frame costs besides its bytes. */
+const FRAME_OVERHEAD_BYTES = 256;
+
+export interface InboxEvents {
+  /** It is no longer full. */
+  drained(): void;
+  malformed(): void;
+}
+
+export class Inbox {
+  private frames: Uint8Array[] = [];
+  private next = 0;
+  private reader = new Reader(new Uint8Array(0));
+  private queuedBytes = 0;
+  private scheduled = false;
+
+  constructor(
+    private readonly peer: number,
+    private readonly loop: Pick<Loop, 'enqueue'>,
+    private readonly events: InboxEvents,
+  ) {}
+
+  /** The link should stop reading until `drained`. */
+  get full(): boolean {
+    return this.queuedBytes > MAX_QUEUED_BYTES;
+  }
+
+  push(frame: Uint8Array): void {
+    this.frames.push(frame);
+    this.queuedBytes += frame.length + FRAME_OVERHEAD_BYTES;
+    this.schedule();
+  }
+
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    this.loop.enqueue((core, now) => void this.deliver(core, now));
+  }
+
+  private deliver(core: Core, now: Instant): void {
+    const wasFull = this.full;
+    const endMs = performance.now() + TURN_MS;
+    for (let left = TURN_MESSAGES; left > 0; left--) {
+      const message = this.take();
+      if (!message) break;
+      core.receive(this.peer, message, now);
+      if (performance.now() >= endMs) break;
+    }
+    this.frames.splice(0, this.next);
+    this.next = 0;
+    this.scheduled = false;
+    if (this.reader.remaining > 0 || this.frames.length > 0) this.schedule();
+    if (wasFull && !this.full) this.events.drained();
+  }
+
+  private take(): Uint8Array | undefined {
+    if (this.reader.remaining === 0) {
+      const frame = this.frames[this.next];
+      if (!frame) return undefined;
+      this.next++;
+      this.queuedBytes -= frame.length + FRAME_OVERHEAD_BYTES;
+      this.reader = new Reader(frame);
+    }
+    try {
+      return this.reader.bytes();
+    } catch {
+      this.reader.skip(this.reader.remaining);
+      this.events.malformed();
+      return undefined;
+    }
+  }
+}

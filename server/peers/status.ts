@@ -1,0 +1,25 @@
+export const LINK_PROBLEMS = [
+  /** No attempt has ended yet. */
+  'connecting',
+  'unreachable',
+  /** What answers at the peer's address does not hold the peer's key. */
+  'wrong-key',
+  /** The peer hung up on this replica's key, so its cluster file does not list it. */
+  'key-refused',
+  'wrong-cluster',
+  'incompatible-version',
+  /** The link was up, and was closed, fell silent or broke a limit. */
+  'dropped',
+] as const;
+
+export interface LinkProblem {
+  code: (typeof LINK_PROBLEMS)[number];
+  detail: string;
+}
+
+export interface PeerLinkStatus {
+  replica: number;
+  connected: boolean;
+  /** Why it is not connected. */
+  problem?: LinkProblem;
+}
