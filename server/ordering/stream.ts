@@ -1,14 +1,12 @@
 // Log stream files: agreed logs written out by hand or by a tool, and the order that they give.
 import * as z from 'zod/mini';
-import type { Strategy } from '../../sdk/protocol/cluster.js';
+import { MAX_REPLICAS, type Strategy } from '../../sdk/protocol/cluster.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
 import { integerField, parseDocument } from '../../sdk/protocol/documents.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 import { OrderingRule } from './rule.js';
 import type { AgreedLog } from './types.js';
-
-export const MAX_STREAM_REPLICAS = 1000;
 
 const entrySchema = z.tuple(
   [z.string({ error: 'expected a command id' }), z.int({ error: 'expected a whole number as timestamp' })],
@@ -18,7 +16,7 @@ const entrySchema = z.tuple(
 const slotSchema = z.object({ proposer: z.string(), sequence: integerField(1) });
 
 const streamSchema = z.object({
-  replicas: integerField(4, MAX_STREAM_REPLICAS),
+  replicas: integerField(4, MAX_REPLICAS),
   // A map, since any string is an id, and a record would drop "__proto__".
   commands: z.pipe(
     z.transform((value: unknown) => (z.core.util.isObject(value) ? new Map(Object.entries(value)) : value)),

@@ -1,0 +1,180 @@
+import { readFile, writeFile } from 'node:fs/promises';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
+import { BEHAVIOURS } from '../simulation/behaviours.js';
+import { drawChart } from '../simulation/chart.js';
+import { runExperiment } from '../simulation/experiment.js';
+import { parseLatencyMatrix } from '../simulation/latency-matrix.js';
+import { METHODS, type Method } from '../simulation/measure.js';
+import { PRESETS, type PresetName } from '../simulation/presets.js';
+import {
+  type Attack,
+  CLIENT_ATTACKS,
+  DEFAULT_SCENARIO,
+  LAN,
+  type Scenario,
+  WAN,
+} from '../simulation/scenario.js';
+import { formatTable } from '../simulation/table.js';
+
+const ATTACKS = [...BEHAVIOURS, ...CLIENT_ATTACKS];
+/** A run is held in memory whole. These keep it to about a gigabyte. */
+const MAX_ENTRIES = 2_000_000;
+const MAX_BATCHES = 1_000_000;
+
+interface SimulateOptions {
+  preset?: PresetName;
+  replicas: number;
+  faulty?: number;
+  attack: readonly Attack[];
+  proposers: number;
+  rate: number;
+  latencies?: string;
+  intervalMs?: number;
+  maxDelayMs: number;
+  jitterMs?: number;
+  lateBatches: number;
+  commands: number;
+  strategy: readonly Method[];
+  seed: number;
+  runs: number;
+  chart?: string;
+  json?: boolean;
+}
+
+const numberIn =
+  (min: number, max: number, kind: 'whole number' | 'number' = 'whole number') =>
+  (text: string): number => {
+    const isWellFormed = (kind === 'number' ? /^\d*\.?\d+$/ : /^\d+$/).test(text);
+    if (isWellFormed && Number(text) >= min && Number(text) <= max) return Number(text);
+    throw new InvalidArgumentError(`Expected a ${kind} from ${min} to ${max}.`);
+  };
+
+const listOf =
+  <T extends string>(choices: readonly T[]) =>
+  (text: string): T[] =>
+    [...new Set(text.split(/[+,]/).map((name) => name.trim()))].map((name) => {
+      const choice = choices.find((known) => known === name);
+      if (choice) return choice;
+      throw new InvalidArgumentError(`Expected one or more of ${choices.join(', ')}.`);
+    });
+
+async function scenarioOf(options: SimulateOptions): Promise<Scenario> {
+  const {
+    replicas,
+    attack: attacks,
+    proposers,
+    commands,
+    rate,
+    maxDelayMs,
+    lateBatches,
+    latencies: file,
+  } = options;
+  const network = file === undefined ? LAN : WAN;
+  const needsReplicas = BEHAVIOURS.some((name) => attacks.includes(name));
+  const { faulty = needsReplicas ? faultsTolerated(replicas) : 0 } = options;
+  const { intervalMs = network.intervalMs, jitterMs = network.jitterMs } = options;
+  return {
+    name: `${attacks.join('+')}, ${faulty} of ${replicas} faulty, ${rate}/s`,
+    replicas,
+    faulty,
+    attacks,
+    proposers,
+    commands,
+    rate,
+    intervalMs,
+    maxDelayMs,
+    jitterMs,
+    lateBatches,
+    leavesGaps: false,
+    latencies: file === undefined ? undefined : parseLatencyMatrix(await readFile(file), file),
+  };
+}
+
+function objectionTo({ replicas, faulty, commands, rate, intervalMs }: Scenario): string | undefined {
+  if (faulty >= replicas)
+    return `--faulty must leave an honest replica: at most ${replicas - 1} of ${replicas}`;
+  if (commands * replicas > MAX_ENTRIES) {
+    return `--commands can be at most ${Math.floor(MAX_ENTRIES / replicas)} with ${replicas} replicas; raise --runs instead`;
+  }
+  if ((1000 * commands) / rate / intervalMs > MAX_BATCHES) {
+    return `a run would take over ${MAX_BATCHES} batches; raise --rate or --interval-ms, or lower --commands`;
+  }
+  return undefined;
+}
+
+async function run(options: SimulateOptions, command: Command): Promise<void> {
+  const { preset, commands, seed, runs } = options;
+  const scenarios = preset
+    ? PRESETS[preset].map((scenario) => ({ ...scenario, commands }))
+    : [await scenarioOf(options)];
+  for (const objection of scenarios.map(objectionTo))
+    if (objection) command.error(`error: ${objection}`, { exitCode: 2 });
+
+  const experiments = scenarios.map((scenario, index) => {
+    process.stderr.write(`[${index + 1}/${scenarios.length}] ${scenario.name} `);
+    const onRun = (): void => void process.stderr.write('.');
+    const experiment = runExperiment(scenario, { methods: options.strategy, seed, runs, onRun });
+    process.stderr.write('\n');
+    return experiment;
+  });
+  // Printed first, so that a chart that cannot be written loses no results.
+  console.log(options.json ? JSON.stringify({ seed, runs, experiments }) : formatTable(experiments));
+  if (options.chart !== undefined) await writeFile(options.chart, drawChart(experiments));
+}
+
+export function register(program: Command): void {
+  const defaults = DEFAULT_SCENARIO;
+  const scenarioOptions = [
+    new Option('--replicas <n>', 'replicas').argParser(numberIn(4, MAX_REPLICAS)).default(defaults.replicas),
+    new Option(
+      '--faulty <n>',
+      'faulty replicas (default: all that are tolerated, if the attack needs any)',
+    ).argParser(numberIn(0, MAX_REPLICAS)),
+    new Option('--attack <names>', `${ATTACKS.join(', ')}; join several with +`)
+      .argParser(listOf(ATTACKS))
+      .default(defaults.attacks, 'reverse'),
+    new Option('--proposers <n>', 'honest proposers')
+      .argParser(numberIn(1, 10_000))
+      .default(defaults.proposers),
+    new Option('--rate <n>', 'honest commands a second')
+      .argParser(numberIn(0.1, 1e6, 'number'))
+      .default(defaults.rate),
+    new Option('--latencies <csv>', 'a matrix of round trips in ms between sites').conflicts('maxDelayMs'),
+    new Option('--max-delay-ms <ms>', 'the longest fixed delay of a link')
+      .argParser(numberIn(0, 10_000, 'number'))
+      .default(defaults.maxDelayMs),
+    new Option(
+      '--jitter-ms <ms>',
+      `mean added delay of a message (default: ${LAN.jitterMs}, or ${WAN.jitterMs} with --latencies)`,
+    ).argParser(numberIn(0, 1000, 'number')),
+    new Option(
+      '--interval-ms <ms>',
+      `time between logs (default: ${LAN.intervalMs}, or ${WAN.intervalMs} with --latencies)`,
+    ).argParser(numberIn(1, 60_000, 'number')),
+    new Option('--late-batches <n>', "how late one honest replica's logs are agreed")
+      .argParser(numberIn(0, 1000))
+      .default(defaults.lateBatches),
+  ];
+  const command = program
+    .command('simulate')
+    .description('measure how fair each ordering method stays under attack')
+    .addOption(
+      new Option('--preset <name>', 'a ready-made set of scenarios')
+        .choices(Object.keys(PRESETS))
+        .conflicts(scenarioOptions.map((option) => option.attributeName())),
+    );
+  for (const option of scenarioOptions) command.addOption(option);
+  command
+    .addOption(
+      new Option('--strategy <names>', `any of ${METHODS.join(', ')}`)
+        .argParser(listOf(METHODS))
+        .default(METHODS, 'all'),
+    )
+    .option('--commands <n>', 'honest commands in each run', numberIn(1, MAX_ENTRIES), defaults.commands)
+    .option('--runs <n>', 'runs of each scenario', numberIn(1, 100), 4)
+    .option('--seed <n>', "the first run's seed", numberIn(0, 2 ** 31), 1)
+    .option('--chart <svg>', 'also draw the results to this file')
+    .option('--json', 'print JSON')
+    .action(run);
+}
