@@ -154,8 +154,12 @@ export class Replica implements Core {
 
   status(): CoreStatus {
     const { executor, mempool } = this;
+    const { round, leader, timeouts, abstaining } = this.engine.status();
     return {
-      ...this.engine.status(),
+      round,
+      leader,
+      timeouts,
+      abstaining,
       position: executor.position,
       receiptPosition: this.checkpoints.receiptPosition,
       decidedHeight: executor.decidedHeight,

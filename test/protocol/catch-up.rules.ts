@@ -1,0 +1,283 @@
+import assert from 'node:assert/strict';
+import { utf8 } from '../../sdk/protocol/bytes.js';
+import { encodeResults } from '../../sdk/protocol/results.js';
+import { GENESIS_QC } from '../../server/consensus/hotstuff/block.js';
+import { encodeOrderBatch } from '../../server/consensus/order-batch.js';
+import { History } from '../../server/replica/history.js';
+import { HEARTBEAT_MS } from '../../server/replica/replica.js';
+import { alone, entryFor, Script } from './script.js';
+
+const RECOVERY = 'server/replica/recovery.ts';
+const CHECKPOINTS = 'server/execution/checkpoints.ts';
+const answering = (text) => ({ run: () => encodeResults([{ refused: false, value: utf8(text) }]) });
+
+/** Counts its commands in the replica's own transaction, and answers with the count. */
+const counter = ({ store }) => ({
+  run() {
+    const count = (store.meta.get('count')?.[0] ?? 0) + 1;
+    store.meta.set('count', Buffer.of(count));
+    return answering(`${count}`).run();
+  },
+});
+
+function recover(world, index, backup = undefined) {
+  world.machines[index].loseDisk(backup);
+  world.machines[index].start({ recover: true });
+  world.until('it recovers', () => !world.status(index).recovering);
+}
+
+export const rules = {
+  'a crash at any point repeats no request and skips none': {
+    bug: [
+      'server/execution/executor.ts',
+      'const resultsHash = hashResults(results);',
+      "const resultsHash = hashResults(results); store.database.exec('COMMIT; BEGIN');",
+    ],
+    run() {
+      for (let effects = 0; effects < 90; effects++) {
+        const world = new Script({ createRunner: counter });
+        Object.assign(world.machines[0], { effectsLeft: effects, restartAfterMs: 1 });
+        world.order('p', 3);
+        world.until('it is back', () => world.machines[0].position === 3);
+        assert.equal(world.machines[0].store.meta.get('count')[0], 3);
+      }
+    },
+  },
+
+  'open commands and parked picks survive a restart': {
+    bug: ['server/execution/executor.ts', 'store.rule.park(parked);', ''],
+    run() {
+      const world = alone();
+      const [first, second] = [1, 2].map((sequence) => world.command('p', sequence));
+      const logs = [1, 2, 3].map((author) =>
+        world.certifiedLog(author, author === 3 ? [entryFor(second)] : [entryFor(second), entryFor(first)]),
+      );
+      logs.push(world.certifiedLog(3, [entryFor(first)], { number: 2, previous: logs[2].digest }));
+      for (const log of logs) world.tell(1, 0, { type: 'mempool/logs', author: log.author, logs: [log] });
+      world.tell(1, 0, { type: 'mempool/bodies', bodies: [first.body, second.body] });
+      const blocks = [world.block(1, GENESIS_QC, encodeOrderBatch(logs.slice(0, 3)))];
+      blocks.push(world.block(2, world.qc(blocks[0]), encodeOrderBatch([logs[3]])));
+      blocks.push(world.block(3, world.qc(blocks[1])));
+      const decide = (count) => {
+        const anchor = world.qc(blocks[count]);
+        world.tell(1, 0, {
+          type: 'engine/blocks',
+          page: { blocks: blocks.slice(0, count + 1), anchor },
+          progress: { qc: anchor },
+        });
+      };
+      decide(1);
+      world.run(HEARTBEAT_MS);
+      world.machines[0].restart();
+      assert.deepEqual([world.status(0).position, world.status(0).open], [0, 1]);
+      decide(2);
+      assert.deepEqual(
+        world.checker.order.map(({ digest }) => digest),
+        [first.digest, second.digest],
+      );
+    },
+  },
+
+  'a storage error stops the replica, and answers nothing': {
+    bug: [
+      'server/replica/loop.ts',
+      'this.host.failed(explainStorageError(error, this.store.database.name));',
+      '',
+    ],
+    run() {
+      const world = alone();
+      const [machine] = world.machines;
+      machine.mayHalt = true;
+      machine.store.database.pragma('max_page_count = 1');
+      const answers = world.submit(world.command('p', 1, 'x'.repeat(100_000)), [0]);
+      world.run(10);
+      assert.deepEqual([machine.halted?.code, answers], ['disk-full', []]);
+    },
+  },
+
+  'a replica that caught up serves whole receipts, and orders batch by batch': {
+    bug: ['server/replica/replica.ts', 'checkpoints.advance();', ''],
+    run() {
+      const world = new Script();
+      world.machines[0].crash();
+      world.order('p', 150);
+      world.machines[0].start();
+      world.until('it catches up', () => world.status(0).receiptPosition === 150);
+      const receipts = [0, 1].map((index) =>
+        new History(world.cluster, world.machines[index].store).receipt(7),
+      );
+      assert.equal(receipts[0].signatures.length, 2);
+      assert.deepEqual(receipts[0].checkpoint, receipts[1].checkpoint);
+    },
+  },
+
+  'a replica whose results differ from f+1 others stops, and stops nobody else': {
+    bug: [CHECKPOINTS, 'if (this.dissent.size <= context.faults) return;', 'return;'],
+    run() {
+      const world = new Script({ createRunner: ({ index }) => answering(index === 2 ? 'odd' : 'even') });
+      Object.assign(world.machines[2], { honest: false, mayHalt: true });
+      world.order('p', 2);
+      assert.equal(world.machines[2].halted?.code, 'diverged');
+    },
+  },
+
+  'fetched blocks count only under a valid certificate': {
+    bug: ['server/consensus/hotstuff/hotstuff.ts', ' && standing.isValid(page.anchor)', ''],
+    run() {
+      const world = alone();
+      const first = world.block(1, GENESIS_QC);
+      const second = world.block(2, world.qc(first));
+      const page = (blocks, anchor) => ({
+        type: 'engine/blocks',
+        page: { blocks, anchor },
+        progress: { qc: GENESIS_QC },
+      });
+      world.tell(3, 0, page([first, second], world.qc(second, [2, 3])));
+      world.tell(3, 0, page([world.block(1, GENESIS_QC, encodeOrderBatch([])), second], world.qc(second)));
+      assert.equal(world.status(0).decidedHeight, 0);
+      world.tell(3, 0, page([first, second], world.qc(second)));
+      assert.equal(world.status(0).decidedHeight, 1);
+    },
+  },
+
+  'fetched logs count only under a valid certificate': {
+    bug: ['server/mempool/certified-logs.ts', ' || !this.isValid(log)', ''],
+    run() {
+      const world = alone();
+      const [real, other] = ['p', 'q'].map((name) =>
+        world.certifiedLog(3, [entryFor(world.command(name, 1))]),
+      );
+      world.tell(3, 0, {
+        type: 'mempool/logs',
+        author: 3,
+        logs: [{ ...other, certificate: real.certificate }],
+      });
+      assert.equal(world.status(0).logs[3], 0);
+    },
+  },
+
+  'a recovered replica takes up its chain, the outstanding log included': {
+    bug: [RECOVERY, 'if (author === this.context.self) this.ownProposal = proposal;', ''],
+    run() {
+      const world = new Script();
+      world.order('p', 2);
+      world.network.drop = ({ type }, _from, to) => type === 'mempool/vote' && to === 0;
+      const [outstanding, next] = [world.command('p', 3), world.command('q', 1)];
+      world.submit(outstanding, [0]);
+      world.run(20);
+      recover(world, 0);
+      world.network.drop = undefined;
+      world.submit(next, [0]);
+      world.commit([outstanding, next]);
+    },
+  },
+
+  'an outstanding log whose bodies went with the disk does not wedge the chain': {
+    bug: [RECOVERY, 'mempool.voters.get(peer)?.forgetUnvoted();', ''],
+    run() {
+      const world = new Script();
+      world.network.drop = ({ type }) => type === 'mempool/bodies';
+      world.submit(world.command('lost', 1), [0]);
+      world.run(20);
+      recover(world, 0);
+      world.network.drop = undefined;
+      const command = world.command('p', 1);
+      world.submit(command, [0]);
+      world.commit([command]);
+    },
+  },
+
+  'a recovered replica abstains from the logs that it may have voted for, across a restart too': {
+    bug: [RECOVERY, 'this.proposed[author] ?? 0) + 1,', 'this.proposed[author] ?? 0),'],
+    run() {
+      const world = new Script({ puppets: [3] });
+      const [a, b] = ['a', 'b'].map((name) => world.command(name, 1));
+      assert(world.offerLog([a]));
+      world.machines[0].loseDisk();
+      world.machines[0].start({ recover: true });
+      world.run(5);
+      const report = world.heard('replica/report')[0].report;
+      world.tell(3, 0, { type: 'replica/report', report });
+      assert.equal(world.status(0).recovering, false);
+      world.run(HEARTBEAT_MS);
+      world.machines[0].restart();
+      assert.equal(world.offerLog([b]), false);
+    },
+  },
+
+  'a recovered replica abstains from the rounds that it may have voted in, and then votes again': {
+    bug: [
+      'server/consensus/hotstuff/hotstuff.ts',
+      'Math.max(pacemaker.round + 1, safety.lastVotedRound)',
+      'pacemaker.round - 1',
+    ],
+    run() {
+      const world = new Script();
+      world.order('p', 2);
+      world.run(100);
+      const backup = world.machines[0].backup();
+      world.order('p', 2);
+      world.run(100);
+      const { round } = world.status(1);
+      recover(world, 0, backup);
+      world.said = [];
+      world.order('p', 2);
+      world.machines[1].retire();
+      world.order('p', 2);
+      const rounds = world.said
+        .filter(({ from }) => from === 0)
+        .map((message) => (message.ballot ?? message.proposal?.block)?.round);
+      assert.equal(Math.min(...rounds.filter(Boolean)) > round + 1, true);
+    },
+  },
+
+  'recovery waits for a quorum of reports, across a restart too': {
+    bug: [
+      RECOVERY,
+      'if (reported.size >= context.quorum) this',
+      'if (reported.size >= context.quorum - 1) this',
+    ],
+    run() {
+      const world = new Script({ puppets: [3] });
+      world.machines[0].loseDisk();
+      world.machines[0].start({ recover: true });
+      world.run(100);
+      world.machines[0].restart();
+      world.run(10_000);
+      const answers = world.submit(world.command('p', 1), [0]);
+      world.run(5);
+      assert.equal(answers[0].code, 'recovering');
+    },
+  },
+
+  'without --recover, its own newer log stops a replica': {
+    bug: [
+      'server/mempool/mempool.ts',
+      'certified: (head) => this.checkOwnSignature(head),',
+      'certified: () => {},',
+    ],
+    run() {
+      const world = alone();
+      world.machines[0].mayHalt = true;
+      world.tell(1, 0, {
+        type: 'mempool/order',
+        head: world.certifiedLog(0, [entryFor(world.command('p', 1))]),
+      });
+      assert.equal(world.machines[0].halted?.code, 'stale-disk');
+      assert.match(world.machines[0].halted.remedy, /--recover/);
+    },
+  },
+
+  'without --recover, its own newer vote stops a replica': {
+    bug: ['server/consensus/hotstuff/standing.ts', 'this.context.haltForStaleDisk(', 'void ('],
+    run() {
+      const world = alone();
+      world.machines[0].mayHalt = true;
+      world.tell(1, 0, {
+        type: 'engine/progress',
+        progress: { qc: world.qc(world.block(1, GENESIS_QC), [0, 1, 2]) },
+      });
+      assert.equal(world.machines[0].halted?.code, 'stale-disk');
+    },
+  },
+};

@@ -1,0 +1,16 @@
+// Each rule of the protocol has a script, and a bug that takes the rule away. The script must pass on the source
+// and fail once the bug is planted.
+import { describe, expect, test } from 'vitest';
+import { load } from '../simulator/bundle.js';
+
+for (const part of ['intake', 'logs', 'agreement', 'catch-up']) {
+  const entry = `test/protocol/${part}.rules.ts`;
+  const { rules } = await import(`./${part}.rules.ts`);
+  describe(part, () => {
+    test.each(Object.keys(rules))('%s', async (name) => {
+      rules[name].run();
+      const broken = await load(entry, rules[name].bug);
+      expect(() => broken.rules[name].run()).toThrow(expect.objectContaining({ code: 'ERR_ASSERTION' }));
+    });
+  });
+}

@@ -1,0 +1,192 @@
+// One seeded run: build a cluster, hurt it, heal it, and demand progress.
+import assert from 'node:assert/strict';
+import { BYZANTINE, corrupt } from './byzantine.js';
+import { scheduleClients } from './clients.js';
+import { Machine } from './machine.js';
+import { createSingleLeader } from './single-leader.js';
+import { World } from './world.js';
+
+const CHAOS_MS = 6000;
+const HEALED_WITHIN_MS = 90_000;
+const HOUR_MS = 3_600_000;
+
+function createWorld(seed) {
+  const world = new World({
+    seed,
+    replicas: [4, 4, 5, 7][seed % 4],
+    limits: seed % 3 === 0 ? { backlogCommands: 4 } : {},
+    tuning:
+      seed % 3 === 0
+        ? { heldBackCommands: 8, clientShare: 0.5, roundTimeoutMs: 300 }
+        : { roundTimeoutMs: 300 },
+    cluster: { strategy: { 3: 'anchor-set', 5: 'timestamp' }[seed % 11] ?? 'anchor' },
+    createEngine: seed % 13 === 0 ? createSingleLeader : undefined,
+  });
+  const { random } = world;
+  const slowness = [0.2, 0.2, 3][random.below(3)];
+  world.turnDelayMs = () => 0.05 + random.exponential(slowness);
+  world.network.noticesDown = random.next() < 0.5;
+  for (const machine of world.machines) {
+    if (random.next() < 0.25) machine.clockSkewMs = (random.next() * 6 - 3) * HOUR_MS;
+  }
+  return world;
+}
+
+/** Spends the budget of f faults. Returns what each faulty replica does. */
+function assignFaults(world) {
+  const { random, agenda } = world;
+  if (world.createEngine) return [];
+  const chosen = random.shuffled(world.machines).slice(0, random.next() < 0.85 ? world.faults : 0);
+  return chosen.map((machine) => {
+    const lot = random.next();
+    if (lot < 0.15) {
+      machine.willLoseDisk = true;
+      let backup;
+      const atMs = random.next() * CHAOS_MS;
+      if (lot < 0.08) agenda.after(atMs * random.next(), () => (backup = machine.backup()));
+      agenda.after(atMs, () => {
+        machine.loseDisk(backup);
+        machine.start({ recover: true });
+      });
+      return `${machine.index}=lost-disk`;
+    }
+    if (lot < 0.22) {
+      machine.willLoseDisk = true;
+      agenda.after(random.next() * CHAOS_MS, () => machine.retire());
+      return `${machine.index}=dead`;
+    }
+    if (lot < 0.4) {
+      const twin = new Machine(world, machine.index);
+      world.machines.push(twin);
+      for (const copy of [machine, twin]) corrupt(copy, []);
+      return `${machine.index}=twins`;
+    }
+    const behaviours = random.shuffled(Object.keys(BYZANTINE)).slice(0, 1 + random.below(2));
+    corrupt(machine, behaviours);
+    return `${machine.index}=${behaviours.join('+')}`;
+  });
+}
+
+function scheduleChaos(world) {
+  const { random, agenda, network, machines } = world;
+  const any = () => machines[random.below(machines.length)];
+  const troubles = [
+    function weather() {
+      const meanMs = [1, 5, 40][random.below(3)];
+      network.delayMs = () => random.exponential(random.next() < 0.02 ? 400 : meanMs);
+      network.dropRate = [0, 0, 0.02, 0.2][random.below(4)];
+      network.duplicateRate = [0, 0.1][random.below(2)];
+    },
+    function partition() {
+      const shuffled = random.shuffled(machines);
+      const cut = random.below(machines.length);
+      network.partition(shuffled.slice(0, cut), shuffled.slice(cut));
+    },
+    function crash() {
+      for (const machine of random.next() < 0.15 ? machines : [any()]) {
+        machine.effectsLeft = random.below(60);
+        machine.restartAfterMs = random.exponential(random.next() < 0.5 ? 2 : 500);
+      }
+    },
+    function cutOffAtCertificate() {
+      // The moment at which few know of a QC is the most delicate one, and chance alone rarely hits it.
+      let left = random.below(8);
+      network.drop = (message, from) => {
+        if (!['engine/proposal', 'engine/progress'].includes(message.type) || left-- > 0) return false;
+        network.drop = undefined;
+        network.partition([machines[from]]);
+        return true;
+      };
+    },
+    function clockJump() {
+      any().clockSkewMs += (random.next() * 2 - 1) * HOUR_MS;
+    },
+    () => network.partition(),
+  ];
+  troubles[0]();
+  for (let left = random.below(24); left > 0; left--) {
+    agenda.after(random.next() * CHAOS_MS, troubles[random.below(troubles.length)]);
+  }
+}
+
+function heal(world) {
+  const { network, random } = world;
+  Object.assign(network, {
+    dropRate: 0,
+    duplicateRate: 0,
+    drop: undefined,
+    delayMs: () => 0.5 + random.next() * 5,
+  });
+  network.partition();
+  for (const machine of world.machines) {
+    machine.effectsLeft = Number.POSITIVE_INFINITY;
+    machine.start();
+  }
+}
+
+function demandProgress(world, due) {
+  const { checker } = world;
+  const running = () => world.honest.filter((machine) => machine.up);
+  const level = () =>
+    running().every(({ core }) => {
+      const { position, receiptPosition, recovering, open, backlog } = core.status();
+      return (
+        position === checker.order.length &&
+        receiptPosition === position &&
+        !recovering &&
+        open + backlog.commands === 0
+      );
+    });
+  const done = () =>
+    due.every((command) => checker.isCommitted(command)) && checker.unkeptPromises().length === 0 && level();
+  world.until('everything that was accepted commits everywhere', done, HEALED_WITHIN_MS);
+
+  // Every honest chain must still grow, so each replica in turn is the only one to get a command.
+  for (const machine of running()) {
+    const command = world.command(`late ${machine.index}`, 1);
+    const answers = [];
+    machine.submit(command, (answer) => answers.push(answer), { sentToAll: false });
+    world.until('an answer', () => answers.length > 0);
+    assert.equal(answers[0].status, 'accepted');
+  }
+  world.until('new commands commit everywhere', done, HEALED_WITHIN_MS);
+  world.run(2500);
+  world.until('the cluster settles', done, HEALED_WITHIN_MS);
+}
+
+function demandSilence(world) {
+  const changes = () =>
+    world.honest.map(({ store }) => store.database.prepare('SELECT total_changes()').pluck().get());
+  const before = changes();
+  world.run(4000);
+  assert.deepEqual(changes(), before, 'an idle cluster wrote to disk');
+}
+
+/** Throws if a promise is broken. The same seed always gives the same `trace`. */
+export function runSeed(seed, watch = undefined) {
+  const world = createWorld(seed);
+  let faults = [];
+  try {
+    faults = assignFaults(world);
+    watch?.(world, faults);
+    world.start();
+    const due = scheduleClients(world, CHAOS_MS);
+    scheduleChaos(world);
+    world.run(CHAOS_MS + 200);
+    heal(world);
+    demandProgress(world, due);
+    world.checker.checkAtRest();
+    if (world.machines.every((machine) => machine.honest)) demandSilence(world);
+    return { trace: world.network.trace.digest('hex'), commitments: world.checker.order.length, faults };
+  } catch (error) {
+    const setting = `${world.replicas} replicas, faults [${faults.join(', ')}], at ${Math.round(world.agenda.nowMs)} ms`;
+    const replay = `Replay it with: npm run seeds -- --from ${seed} --count 1 --verbose`;
+    const statuses = world.machines.map(({ up, core }) => (up ? core.status() : 'down'));
+    throw Object.assign(
+      new Error(`seed ${seed} (${setting}): ${error.message}\n${replay}`, { cause: error }),
+      { statuses },
+    );
+  } finally {
+    world.close();
+  }
+}

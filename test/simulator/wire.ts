@@ -1,0 +1,41 @@
+// Peer messages as objects, for filters, checkers and faulty replicas.
+import { decodeHotStuffMessage, encodeHotStuffMessage } from '../../server/consensus/hotstuff/messages.js';
+import {
+  decodeCheckpointMessage,
+  encodeCheckpointMessage,
+} from '../../server/execution/checkpoint-messages.js';
+import { decodeMempoolMessage, encodeMempoolMessage } from '../../server/mempool/messages.js';
+import {
+  CHANNELS,
+  decodeReplicaMessage,
+  encodeReplicaMessage,
+  onChannel,
+} from '../../server/replica/messages.js';
+
+export const CODECS = {
+  replica: [decodeReplicaMessage, encodeReplicaMessage],
+  mempool: [decodeMempoolMessage, encodeMempoolMessage],
+  engine: [decodeHotStuffMessage, encodeHotStuffMessage],
+  checkpoints: [decodeCheckpointMessage, encodeCheckpointMessage],
+};
+
+const parsed = new WeakMap();
+
+/** The decoded message with a `type` such as "mempool/vote", or of type "unknown". */
+export function read(bytes, replicas) {
+  if (!parsed.has(bytes)) {
+    const channel = CHANNELS[bytes[0]];
+    try {
+      const message = CODECS[channel][0](bytes.subarray(1), replicas);
+      parsed.set(bytes, { ...message, type: `${channel}/${message.kind}` });
+    } catch {
+      parsed.set(bytes, { type: 'unknown' });
+    }
+  }
+  return parsed.get(bytes);
+}
+
+export function write(message) {
+  const [channel, kind] = message.type.split('/');
+  return onChannel(channel, CODECS[channel][1]({ ...message, kind }));
+}

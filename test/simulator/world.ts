@@ -1,0 +1,109 @@
+// A whole cluster in one process, driven by one seed.
+import './fast-signatures.js';
+import assert from 'node:assert/strict';
+import { fromHex, sha256, utf8 } from '../../sdk/protocol/bytes.js';
+import { clusterId, DEFAULT_LIMITS } from '../../sdk/protocol/cluster.js';
+import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
+import { DEFAULT_TUNING } from '../../server/runtime/tuning.js';
+import { Random } from '../../server/simulation/random.js';
+import { Agenda } from './agenda.js';
+import { Checker } from './checker.js';
+import { Machine } from './machine.js';
+import { Network } from './network.js';
+
+const keys = new Map();
+
+export function keyNamed(name) {
+  if (!keys.has(name)) keys.set(name, signingKey(fromHex(sha256(utf8(name)))));
+  return keys.get(name);
+}
+
+export class World {
+  agenda = new Agenda();
+  /** How long a machine takes to get round to a turn, during which events pile up. */
+  turnDelayMs = () => 0.1;
+
+  constructor({ seed = 1, replicas = 4, limits = {}, tuning = {}, cluster = {}, ...parts } = {}) {
+    Object.assign(this, parts);
+    this.random = new Random(seed);
+    this.replicas = replicas;
+    this.faults = Math.floor((replicas - 1) / 3);
+    this.tuning = { ...DEFAULT_TUNING, ...tuning };
+    this.keys = Array.from({ length: replicas }, (_, index) => keyNamed(`replica ${index}`));
+    const shared = {
+      format: 1,
+      nonce: sha256(utf8(`cluster ${seed}`)),
+      strategy: 'anchor',
+      certificates: 'ed25519',
+      application: 'none',
+      limits: { ...DEFAULT_LIMITS, ...limits },
+      replicas: this.keys.map(({ publicKey }) => ({
+        key: publicKey,
+        api: 'http://simulated',
+        peer: 'wss://simulated',
+      })),
+      ...cluster,
+    };
+    this.cluster = { ...shared, id: clusterId(shared) };
+    this.network = new Network(this);
+    this.checker = new Checker(this);
+    this.machines = this.keys.map((_, index) => new Machine(this, index));
+  }
+
+  get honest() {
+    return this.machines.filter((machine) => machine.honest);
+  }
+
+  start() {
+    for (const machine of this.machines) machine.start();
+    return this;
+  }
+
+  close() {
+    for (const machine of this.machines) machine.store.close();
+  }
+
+  command(proposer, sequence, text = `${proposer} ${sequence}`) {
+    return signCommand(this.cluster.id, keyNamed(proposer), sequence, [utf8(text)]);
+  }
+
+  /** Gives a command to some replicas, or to all, and returns their answers as they come. */
+  submit(
+    command,
+    to = this.machines.map((_, index) => index),
+    origin = { sentToAll: to.length >= this.replicas },
+  ) {
+    const answers = [];
+    for (const index of to) this.machines[index].submit(command, (answer) => answers.push(answer), origin);
+    return answers;
+  }
+
+  run(durationMs) {
+    this.agenda.run(durationMs);
+  }
+
+  /** Fails unless `done` comes to hold in time. It is looked at every few simulated milliseconds. */
+  until(what, done, withinMs = 20_000) {
+    for (const endMs = this.agenda.nowMs + withinMs; !done(); ) {
+      assert(this.agenda.nowMs < endMs, `no progress: ${what} within ${withinMs} ms`);
+      this.run(withinMs > 20_000 ? 100 : 2);
+    }
+  }
+
+  /** Runs until every honest replica that is up has executed the commands. */
+  commit(commands, withinMs = undefined) {
+    const hasAll = ({ up, store }) =>
+      !up || commands.every(({ digest }) => store.commitments.positionOf(digest));
+    this.until('commands commit', () => this.honest.every(hasAll), withinMs);
+  }
+
+  /** Submits a proposer's next commands to all replicas, and commits them one at a time. */
+  order(proposer, count = 1) {
+    for (let i = 0; i < count; i++) {
+      const last = this.checker.lastSequence.get(keyNamed(proposer).publicKey) ?? 0;
+      const command = this.command(proposer, last + 1);
+      this.submit(command);
+      this.commit([command]);
+    }
+  }
+}
