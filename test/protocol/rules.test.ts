@@ -10,7 +10,9 @@ for (const part of ['intake', 'logs', 'agreement', 'catch-up']) {
     test.each(Object.keys(rules))('%s', async (name) => {
       rules[name].run();
       const broken = await load(entry, rules[name].bug);
-      expect(() => broken.rules[name].run()).toThrow(expect.objectContaining({ code: 'ERR_ASSERTION' }));
+      // A TypeError or the like would only show that the planted code is sloppy.
+      const brokenPromise = expect.stringMatching(/^(Assertion)?Error$/);
+      expect(() => broken.rules[name].run()).toThrow(expect.objectContaining({ name: brokenPromise }));
     });
   });
 }

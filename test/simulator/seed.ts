@@ -1,5 +1,6 @@
 // One seeded run: build a cluster, hurt it, heal it, and demand progress.
 import assert from 'node:assert/strict';
+import { BEHAVIOURS, createFaultyCore } from '../../server/simulation/faulty.js';
 import { BYZANTINE, corrupt } from './byzantine.js';
 import { scheduleClients } from './clients.js';
 import { Machine } from './machine.js';
@@ -62,8 +63,12 @@ function assignFaults(world) {
       return `${machine.index}=twins`;
     }
     const behaviours = random.shuffled(Object.keys(BYZANTINE)).slice(0, 1 + random.below(2));
-    corrupt(machine, behaviours);
-    return `${machine.index}=${behaviours.join('+')}`;
+    const unfair = random.next() < 0.4 ? [BEHAVIOURS[random.below(BEHAVIOURS.length)]] : [];
+    const asClient = (command) => world.submit(command);
+    corrupt(machine, behaviours, (options, now) =>
+      createFaultyCore(options, now, { behaviours: unfair }, asClient),
+    );
+    return `${machine.index}=${[...behaviours, ...unfair].join('+')}`;
   });
 }
 
