@@ -80,6 +80,8 @@ CREATE TABLE idempotency_keys (
   id INTEGER PRIMARY KEY,
   key TEXT NOT NULL UNIQUE,
   request_hash BLOB NOT NULL,
+  proposer BLOB NOT NULL,
+  sequence INTEGER NOT NULL,
   digest BLOB NOT NULL,
   request_index INTEGER NOT NULL
 ) STRICT;
