@@ -36,11 +36,14 @@ export const MAX_GRAPH_COMMANDS = 3000;
 interface Vertex {
   command: LoggedCommand;
   ranks: number[];
-  holders: number;
+  /** Rising. */
+  stamps: number[];
   wins: number;
 }
 
-/** Whether more replicas put x first than y. The digest breaks a tie. */
+const medianStamp = ({ stamps }: Vertex): number => stamps[(stamps.length - 1) >> 1] as number;
+
+/** Whether more replicas put x first than y. Ties go by time, since digests would add cycles. */
 function beats(x: Vertex, y: Vertex): boolean {
   let lead = 0;
   for (let i = 0; i < x.ranks.length; i++) {
@@ -48,6 +51,7 @@ function beats(x: Vertex, y: Vertex): boolean {
     const theirs = y.ranks[i] as number;
     lead += ours < theirs ? 1 : ours > theirs ? -1 : 0;
   }
+  lead ||= medianStamp(y) - medianStamp(x);
   return lead === 0 ? x.command.digest < y.command.digest : lead > 0;
 }
 
@@ -92,21 +96,22 @@ export function byComponents(replicas: number): Orderer {
     for (const { author, entries } of logs) {
       for (const command of entries) {
         if (done.has(command.digest)) continue;
-        const vertex = open.get(command.digest) ?? {
+        const vertex: Vertex = open.get(command.digest) ?? {
           command,
           ranks: Array(replicas).fill(ABSENT),
-          holders: 0,
+          stamps: [],
           wins: 0,
         };
         open.set(command.digest, vertex);
         vertex.ranks[author] = clock++;
-        vertex.holders++;
+        vertex.stamps.push(command.timestamp);
+        vertex.stamps.sort((a, b) => a - b);
       }
     }
     if (open.size > MAX_GRAPH_COMMANDS) return [];
     const all = components([...open.values()]);
     const waiting = all.findIndex((component) =>
-      component.some(({ holders }) => holders < quorumSize(replicas)),
+      component.some(({ stamps }) => stamps.length < quorumSize(replicas)),
     );
     const chosen = (waiting < 0 ? all : all.slice(0, waiting))
       .flatMap(hamiltonianPath)

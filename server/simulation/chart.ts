@@ -38,7 +38,7 @@ const TOP = 92;
 const ROW_HEIGHT = 42;
 const MARK_SPACING = 7;
 const PANEL_WIDTH = 300;
-const PANEL_GAP = 44;
+const PANEL_GAP = 64;
 const CHARACTER_WIDTH = 6.8;
 /** Zero has no place on a log scale, so it gets a column of its own. */
 const ZERO_WIDTH = 40;
@@ -84,7 +84,7 @@ export function drawChart(experiments: readonly Experiment[]): string {
   const panels = [JUMPED, experiments.some(({ frontRuns }) => frontRuns > 0) ? FRONT_RUNS : OUT_OF_SEQUENCE];
   const longestName = Math.max(...experiments.map(({ scenario }) => scenario.name.length));
   const left = 2 * MARGIN + Math.ceil(longestName * CHARACTER_WIDTH);
-  const width = left + panels.length * (PANEL_WIDTH + PANEL_GAP);
+  const width = left + panels.length * (PANEL_WIDTH + PANEL_GAP) - PANEL_GAP / 2;
   const height = TOP + experiments.length * ROW_HEIGHT + 32;
   const legend = (experiments[0]?.results ?? []).flatMap(({ method }, i) => [
     mark(method, MARGIN + 5 + i * 110, 22, method),

@@ -34,14 +34,17 @@ function rowsOf(text: string, delimiter: string): Row[] {
   return rows;
 }
 
-/** The table, less any title lines above it, split by the delimiter that gives the most rows their cells. */
+/** The table, less titles above it and blank columns beside it, split by the delimiter that gives the most rows their cells. */
 function tableOf(text: string): Row[] {
   const tables = DELIMITERS.map((delimiter) => rowsOf(text, delimiter));
   const tableRows = (rows: Row[]): number => rows.filter(({ cells }) => cells.length > 1).length;
   // Decimal commas split rows too, but never the header.
   const rows = tables.reduce((best, next) => (tableRows(next) >= tableRows(best) ? next : best));
   const start = rows.findIndex(({ cells }) => cells.length > 1);
-  return start < 0 ? [] : rows.slice(start);
+  const table = start < 0 ? [] : rows.slice(start);
+  while (table.length > 1 && table.every(({ cells }) => cells[0] === ''))
+    for (const { cells } of table) cells.shift();
+  return table;
 }
 
 /** Reads a file's bytes or text. Rows may come in any order. An error names the source and the line. */

@@ -13,6 +13,7 @@ test.each([
     '"from, to", "São Paulo" , Oslo,,\n"São Paulo", 1.5 ms,"210",,\nOslo ,208,2',
   ],
   ['with a title, a comment and blank rows', `Round trips,,\n# in ms, measured\n\n${clean},,\n\n`],
+  ['that starts in the second column', clean.replace(/^(?=.)/gm, ',')],
   ['with its rows in another order', ',São Paulo,Oslo\noslo,208,2\nSão Paulo,1.5,210\n'],
 ])('reads a file %s', (_, content) => {
   expect(parseLatencyMatrix(content, 'm.csv')).toEqual({
