@@ -1,0 +1,104 @@
+import type { Command } from 'commander';
+import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
+import { addPlanFlags, type PlanFlags } from './shared/cluster-flags.js';
+import { ReplicaProcess } from './shared/replica-process.js';
+import { stopSignal, whenAborted } from './shared/stop-signal.js';
+import { formatColumns, shellWord, terminalSafe } from './shared/terminal.js';
+
+interface DevFlags extends PlanFlags {
+  dir: string;
+}
+
+/** All replicas stop together, so a client that still waits after this will not be answered. */
+const DRAIN_MS = 1000;
+
+function startArguments(flags: DevFlags, replica: number): string[] {
+  const args = [
+    '--log-level',
+    'warn',
+    '--set',
+    `api.drainMs=${DRAIN_MS}`,
+    '--cluster',
+    clusterFileIn(flags.dir),
+  ];
+  if (flags.app) args.push('--app', flags.app);
+  return [...args, '--', replicaFolderIn(flags.dir, replica)];
+}
+
+function announce(cluster: Cluster, isNew: boolean, directory: string, children: ReplicaProcess[]): void {
+  const { replicas } = cluster;
+  const rows = replicas.map(({ api }, replica) => [
+    `  replica ${replica}`,
+    api,
+    `pid ${children[replica]?.pid}`,
+  ]);
+  const api = replicas[0]?.api;
+  console.log(
+    [
+      `${isNew ? 'Created' : 'Resumed'} a cluster in ${directory}: ${replicas.length} replicas, of which ${faultsTolerated(replicas.length)} may be faulty.`,
+      formatColumns(rows),
+      `Order a request:\n  curl -d 'hello' ${shellWord(`${api}/v1/requests`)}\nWatch the order:\n  ${api}/`,
+      'Ctrl-C stops the cluster, and keeps its data.',
+    ].join('\n\n'),
+  );
+}
+
+async function run(flags: DevFlags): Promise<void> {
+  const stop = stopSignal();
+  const { prepareCluster } = await import('./shared/dev-cluster.js');
+  const { cluster, isNew } = await prepareCluster(flags.dir, flags);
+  let stopping = false;
+  const say = (replica: number, text: string): void =>
+    console.error(`replica ${replica}: ${terminalSafe(text)}`);
+  const children = cluster.replicas.map(
+    (_, replica) =>
+      new ReplicaProcess(startArguments(flags, replica), {
+        logged: ({ msg, err }) => {
+          if (!stopping && !stop.aborted) say(replica, err?.message ? `${msg}: ${err.message}` : msg);
+        },
+        printed: (line) => stopping || say(replica, line),
+      }),
+  );
+
+  const supervise = async (): Promise<void> => {
+    await Promise.all(
+      children.map(async ({ started }, replica) => {
+        if ((await started) || stop.aborted) return;
+        throw new PhalanxError(
+          'replica-failed',
+          `replica ${replica} did not start, so the cluster is stopped`,
+          {
+            remedy: 'To move the cluster to other ports, add --port. To make another cluster, add --dir too.',
+          },
+        );
+      }),
+    );
+    if (stop.aborted) return;
+    announce(cluster, isNew, flags.dir, children);
+    // Killing a replica is how one tries fault tolerance, so the others go on.
+    await Promise.all(
+      children.map(async ({ ended }, replica) => {
+        const how = await ended;
+        const folder = shellWord(replicaFolderIn(flags.dir, replica));
+        if (!stop.aborted) say(replica, `ended (${how}). To bring it back: phalanx start ${folder}`);
+      }),
+    );
+    if (!stop.aborted) throw new PhalanxError('replica-failed', 'every replica has ended');
+  };
+  try {
+    await Promise.race([supervise(), whenAborted(stop)]);
+  } finally {
+    stopping = true;
+    await Promise.all(children.map((child) => child.stop()));
+  }
+}
+
+export function register(program: Command): void {
+  const command = program
+    .command('dev')
+    .description('run a local cluster, one process a replica, creating it if need be')
+    .option('--dir <folder>', 'where the cluster keeps its keys and data', '.phalanx');
+  addPlanFlags(command).action(run);
+}

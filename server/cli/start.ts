@@ -1,0 +1,64 @@
+import type { Command } from 'commander';
+import type { Logger } from 'pino';
+import { reportError } from './shared/errors.js';
+import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
+import { stopSignal, whenAborted } from './shared/stop-signal.js';
+import { terminalSafe } from './shared/terminal.js';
+
+interface StartFlags extends SettingFlags {
+  recover?: boolean;
+}
+
+/** How long after `api.drainMs` a stop may take. Ending abruptly is safe at any moment. */
+const STOP_GRACE_MS = 3000;
+
+function writeForPeople(line: string): void {
+  const { time, level, msg, err } = JSON.parse(line);
+  console.log(terminalSafe(`${time} ${level.padEnd(5)} ${msg}${err ? `: ${err.message ?? err}` : ''}`));
+}
+
+/** JSON lines, unless a person is watching. */
+async function createLogger(level: string): Promise<Logger> {
+  const { pino } = await import('pino');
+  return pino(
+    {
+      level,
+      base: { pid: process.pid },
+      timestamp: pino.stdTimeFunctions.isoTime,
+      formatters: { level: (label) => ({ level: label }) },
+    },
+    process.stdout.isTTY ? { write: writeForPeople } : undefined,
+  );
+}
+
+async function run(folder: string, flags: StartFlags): Promise<void> {
+  const stop = stopSignal();
+  const { settings, warnings } = await settingsOf(folder, flags);
+  const logger = await createLogger(settings.logLevel);
+  for (const warning of warnings) logger.warn(warning);
+  const { startNode } = await import('../node/node.js');
+  const node = await startNode({ settings, logger, recover: flags.recover });
+  // Nothing can be answered any more, so there is nothing to drain.
+  void node.failure.then((error) => process.exit(reportError(error)));
+  if (process.connected) process.send?.('ready', () => {});
+
+  await whenAborted(stop);
+  logger.info('stopping');
+  setTimeout(() => {
+    logger.warn('stopped with connections still open');
+    process.exit(0);
+  }, settings.api.drainMs + STOP_GRACE_MS);
+  await node.close();
+  logger.info('stopped');
+  // An application may have left timers behind.
+  process.exit(0);
+}
+
+export function register(program: Command): void {
+  const command = program
+    .command('start')
+    .description('run one replica in this process')
+    .argument('<folder>', "the replica's folder, with its key and settings")
+    .option('--recover', 'rejoin after the database was lost, or restored from a copy');
+  addSettingFlags(command).action(run);
+}

@@ -1,0 +1,118 @@
+// Makes cluster files: from members' public keys, or together with every replica's folder.
+import { randomBytes } from 'node:crypto';
+import { existsSync, mkdirSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import {
+  type CertificateKind,
+  type Cluster,
+  clusterId,
+  DEFAULT_LIMITS,
+  type Limits,
+  type Member,
+  parseCluster,
+  type Strategy,
+} from '../../sdk/protocol/cluster.js';
+import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { dealThresholdKeys } from '../crypto/scheme.js';
+import { DEFAULT_APPLICATION, isApplicationFile, loadApplication } from '../execution/load-application.js';
+import { type Addresses, hostOf } from './addresses.js';
+import { createJsonFile, PRIVATE_FILE, PRIVATE_FOLDER, PUBLIC_FILE } from './files.js';
+import { clusterFileIn, KEY_FILE, replicaFolderIn, SETTINGS_FILE } from './folder.js';
+import { generateKey, type SecretKey, writeKeyFile } from './keys.js';
+import type { SettingsInput } from './settings.js';
+
+/** What the members must agree on. All of it goes into the cluster id. */
+export interface ClusterTerms {
+  strategy?: Strategy;
+  /** A built-in application's name, or a file. */
+  application?: string;
+  limits?: Partial<Limits>;
+  proposers?: Hex[];
+}
+
+export interface ClusterPlan extends ClusterTerms {
+  /** One for each replica. */
+  addresses: Addresses[];
+  certificates?: CertificateKind;
+  /** Written into the settings file of each replica. */
+  settings?: (replica: number) => SettingsInput;
+}
+
+/** A limit that was not chosen gives way to those that were. */
+function completeLimits(chosen: Partial<Limits> = {}): Limits {
+  const overhead = COMMAND_HEADER_BYTES + 4;
+  const roomy = Math.max(DEFAULT_LIMITS.commandBytes, (chosen.requestBytes ?? 0) + overhead);
+  const commandBytes = chosen.commandBytes ?? Math.min(roomy, chosen.backlogBytes ?? roomy);
+  return {
+    requestBytes: chosen.requestBytes ?? Math.min(DEFAULT_LIMITS.requestBytes, commandBytes - overhead),
+    commandBytes,
+    requestsPerCommand: chosen.requestsPerCommand ?? DEFAULT_LIMITS.requestsPerCommand,
+    backlogCommands: chosen.backlogCommands ?? DEFAULT_LIMITS.backlogCommands,
+    backlogBytes: chosen.backlogBytes ?? DEFAULT_LIMITS.backlogBytes,
+  };
+}
+
+/** With a group key, the cluster has threshold certificates. */
+export async function formCluster(replicas: Member[], terms: ClusterTerms, groupKey?: Hex): Promise<Cluster> {
+  const application = await loadApplication(terms.application ?? DEFAULT_APPLICATION, '.');
+  const content: Omit<Cluster, 'id'> = {
+    format: 1,
+    nonce: randomBytes(32).toString('hex'),
+    strategy: terms.strategy ?? 'anchor',
+    certificates: groupKey ? 'bls-threshold' : 'ed25519',
+    groupKey,
+    application: application.name,
+    limits: completeLimits(terms.limits),
+    proposers: terms.proposers && [...new Set(terms.proposers)],
+    replicas,
+  };
+  return parseCluster(JSON.stringify({ id: clusterId(content), ...content }), 'the new cluster');
+}
+
+export function createReplicaFolder(folder: string, key: SecretKey, settings: SettingsInput): void {
+  mkdirSync(dirname(resolve(folder)), { recursive: true });
+  mkdirSync(folder, { recursive: true, mode: PRIVATE_FOLDER });
+  writeKeyFile(join(folder, KEY_FILE), key);
+  createJsonFile(join(folder, SETTINGS_FILE), settings, PRIVATE_FILE);
+}
+
+/** Writes cluster.json and every replica's folder, so whoever runs it sees all the keys. */
+export async function createCluster(directory: string, plan: ClusterPlan): Promise<Cluster> {
+  const { addresses, application } = plan;
+  const paths = [
+    clusterFileIn(directory),
+    ...addresses.map((_, replica) => replicaFolderIn(directory, replica)),
+  ];
+  const taken = paths.find((path) => existsSync(path));
+  if (taken) {
+    throw new PhalanxError('cluster-exists', `${taken} exists already`, {
+      remedy: 'Choose another folder with --dir. Deleting this one loses its keys and its history.',
+    });
+  }
+  const dealt = plan.certificates === 'bls-threshold' ? dealThresholdKeys(addresses.length) : undefined;
+  const seats = addresses.map((address, replica) => {
+    const share = dealt?.shares[replica];
+    const key = { ...generateKey(), thresholdShare: share?.secret };
+    return { key, member: { key: key.publicKey, shareKey: share?.shareKey, ...address } };
+  });
+  const cluster = await formCluster(
+    seats.map(({ member }) => member),
+    plan,
+    dealt?.groupKey,
+  );
+  for (const [replica, { key, member }] of seats.entries()) {
+    const extra = plan.settings?.(replica);
+    createReplicaFolder(replicaFolderIn(directory, replica), key, {
+      cluster: '../cluster.json',
+      application: application && isApplicationFile(application) ? resolve(application) : undefined,
+      ...extra,
+      api: { host: hostOf(member.api), ...extra?.api },
+      peers: { host: hostOf(member.peer), ...extra?.peers },
+    });
+  }
+  // Last, so that a cluster file always has its replicas beside it.
+  createJsonFile(clusterFileIn(directory), cluster, PUBLIC_FILE);
+  return cluster;
+}
