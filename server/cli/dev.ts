@@ -1,20 +1,29 @@
 import type { Command } from 'commander';
-import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { type Cluster, faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
+import { BEHAVIOURS } from '../simulation/behaviours.js';
+import { type Fault, formatFault, parseFaulty } from '../simulation/fault.js';
 import { addPlanFlags, type PlanFlags } from './shared/cluster-flags.js';
+import { asUsage } from './shared/errors.js';
+import { listOf } from './shared/options.js';
 import { ReplicaProcess } from './shared/replica-process.js';
 import { stopSignal, whenAborted } from './shared/stop-signal.js';
-import { formatColumns, shellWord, terminalSafe } from './shared/terminal.js';
+import { formatColumns, printWarning, shellWord, terminalSafe } from './shared/terminal.js';
 
 interface DevFlags extends PlanFlags {
   dir: string;
+  faulty?: string[];
 }
 
 /** All replicas stop together, so a client that still waits after this will not be answered. */
 const DRAIN_MS = 1000;
 
-function startArguments(flags: DevFlags, replica: number): string[] {
+function faultsOf({ faulty }: DevFlags, replicas: number): Map<number, Fault> {
+  return faulty ? asUsage(() => parseFaulty(faulty.join(','), replicas)) : new Map();
+}
+
+function startArguments(flags: DevFlags, replica: number, fault: Fault | undefined): string[] {
   const args = [
     '--log-level',
     'warn',
@@ -24,6 +33,7 @@ function startArguments(flags: DevFlags, replica: number): string[] {
     clusterFileIn(flags.dir),
   ];
   if (flags.app) args.push('--app', flags.app);
+  if (fault) args.push('--faulty', formatFault(fault));
   return [...args, '--', replicaFolderIn(flags.dir, replica)];
 }
 
@@ -47,14 +57,20 @@ function announce(cluster: Cluster, isNew: boolean, directory: string, children:
 
 async function run(flags: DevFlags): Promise<void> {
   const stop = stopSignal();
+  // A misspelt fault is refused before any cluster is made.
+  faultsOf(flags, flags.replicas ?? MAX_REPLICAS);
   const { prepareCluster } = await import('./shared/dev-cluster.js');
   const { cluster, isNew } = await prepareCluster(flags.dir, flags);
+  const faults = faultsOf(flags, cluster.replicas.length);
+  if (faults.size > faultsTolerated(cluster.replicas.length)) {
+    printWarning('more replicas are faulty than the cluster tolerates, so it may stall or be unfair');
+  }
   let stopping = false;
   const say = (replica: number, text: string): void =>
     console.error(`replica ${replica}: ${terminalSafe(text)}`);
   const children = cluster.replicas.map(
     (_, replica) =>
-      new ReplicaProcess(startArguments(flags, replica), {
+      new ReplicaProcess(startArguments(flags, replica, faults.get(replica)), {
         logged: ({ msg, err }) => {
           if (!stopping && !stop.aborted) say(replica, err?.message ? `${msg}: ${err.message}` : msg);
         },
@@ -99,6 +115,11 @@ export function register(program: Command): void {
   const command = program
     .command('dev')
     .description('run a local cluster, one process a replica, creating it if need be')
-    .option('--dir <folder>', 'where the cluster keeps its keys and data', '.phalanx');
+    .option('--dir <folder>', 'where the cluster keeps its keys and data', '.phalanx')
+    .option(
+      '--faulty <replica=behaviour>',
+      `make replicas attack, as in 0=reverse: ${BEHAVIOURS.join(', ')}`,
+      listOf(String),
+    );
   addPlanFlags(command).action(run);
 }

@@ -1,16 +1,17 @@
-import { readFile } from 'node:fs/promises';
 import { type Command, Option } from 'commander';
 import { STRATEGIES, type Strategy } from '../../sdk/protocol/cluster.js';
+import { readWholeFile } from '../node/files.js';
 import { parseStream, replay } from '../ordering/stream.js';
+import { printJson } from './shared/terminal.js';
 
 interface ReplayOptions {
   strategy: Strategy;
   json?: boolean;
 }
 
-async function run(file: string, { strategy }: ReplayOptions): Promise<void> {
-  const { order, open, parked } = replay(parseStream(await readFile(file), file), strategy);
-  console.log(JSON.stringify({ order }));
+function run(file: string, { strategy }: ReplayOptions): void {
+  const { order, open, parked } = replay(parseStream(readWholeFile(file), file), strategy);
+  printJson({ order });
   if (open + parked > 0) {
     console.error(
       `Left without a position: ${open} waiting for logs, ${parked} for their proposer's earlier commands.`,

@@ -1,6 +1,7 @@
-import { readFile, writeFile } from 'node:fs/promises';
+import { writeFile } from 'node:fs/promises';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
+import { readWholeFile } from '../node/files.js';
 import { BEHAVIOURS } from '../simulation/behaviours.js';
 import { drawChart } from '../simulation/chart.js';
 import { runExperiment } from '../simulation/experiment.js';
@@ -16,6 +17,9 @@ import {
   WAN,
 } from '../simulation/scenario.js';
 import { formatTable } from '../simulation/table.js';
+import { UsageError } from './shared/errors.js';
+import { jsonOption, wholeNumber } from './shared/options.js';
+import { printJson } from './shared/terminal.js';
 
 const ATTACKS = [...BEHAVIOURS, ...CLIENT_ATTACKS];
 /** A run is held in memory whole. These keep it to about a gigabyte. */
@@ -43,14 +47,13 @@ interface SimulateOptions {
 }
 
 const numberIn =
-  (min: number, max: number, kind: 'whole number' | 'number' = 'whole number') =>
+  (min: number, max: number) =>
   (text: string): number => {
-    const isWellFormed = (kind === 'number' ? /^\d*\.?\d+$/ : /^\d+$/).test(text);
-    if (isWellFormed && Number(text) >= min && Number(text) <= max) return Number(text);
-    throw new InvalidArgumentError(`Expected a ${kind} from ${min} to ${max}.`);
+    if (/^\d*\.?\d+$/.test(text.trim()) && Number(text) >= min && Number(text) <= max) return Number(text);
+    throw new InvalidArgumentError(`Expected a number from ${min} to ${max}.`);
   };
 
-const listOf =
+const someOf =
   <T extends string>(choices: readonly T[]) =>
   (text: string): T[] =>
     [...new Set(text.split(/[+,]/).map((name) => name.trim()))].map((name) => {
@@ -59,7 +62,7 @@ const listOf =
       throw new InvalidArgumentError(`Expected one or more of ${choices.join(', ')}.`);
     });
 
-async function scenarioOf(options: SimulateOptions): Promise<Scenario> {
+function scenarioOf(options: SimulateOptions): Scenario {
   const {
     replicas,
     attack: attacks,
@@ -87,7 +90,7 @@ async function scenarioOf(options: SimulateOptions): Promise<Scenario> {
     jitterMs,
     lateBatches,
     leavesGaps: false,
-    latencies: file === undefined ? undefined : parseLatencyMatrix(await readFile(file), file),
+    latencies: file === undefined ? undefined : parseLatencyMatrix(readWholeFile(file), file),
   };
 }
 
@@ -103,13 +106,12 @@ function objectionTo({ replicas, faulty, commands, rate, intervalMs }: Scenario)
   return undefined;
 }
 
-async function run(options: SimulateOptions, command: Command): Promise<void> {
+async function run(options: SimulateOptions): Promise<void> {
   const { preset, commands, seed, runs } = options;
   const scenarios = preset
     ? PRESETS[preset].map((scenario) => ({ ...scenario, commands }))
-    : [await scenarioOf(options)];
-  for (const objection of scenarios.map(objectionTo))
-    if (objection) command.error(`error: ${objection}`, { exitCode: 2 });
+    : [scenarioOf(options)];
+  for (const objection of scenarios.map(objectionTo)) if (objection) throw new UsageError(objection);
 
   const experiments = scenarios.map((scenario, index) => {
     process.stderr.write(`[${index + 1}/${scenarios.length}] ${scenario.name} `);
@@ -119,41 +121,42 @@ async function run(options: SimulateOptions, command: Command): Promise<void> {
     return experiment;
   });
   // Printed first, so that a chart that cannot be written loses no results.
-  console.log(options.json ? JSON.stringify({ seed, runs, experiments }) : formatTable(experiments));
+  if (options.json) printJson({ seed, runs, experiments });
+  else console.log(formatTable(experiments));
   if (options.chart !== undefined) await writeFile(options.chart, drawChart(experiments));
 }
 
 export function register(program: Command): void {
   const defaults = DEFAULT_SCENARIO;
   const scenarioOptions = [
-    new Option('--replicas <n>', 'replicas').argParser(numberIn(4, MAX_REPLICAS)).default(defaults.replicas),
+    new Option('--replicas <n>', 'replicas')
+      .argParser(wholeNumber(4, MAX_REPLICAS))
+      .default(defaults.replicas),
     new Option(
       '--faulty <n>',
       'faulty replicas (default: all that are tolerated, if the attack needs any)',
-    ).argParser(numberIn(0, MAX_REPLICAS)),
+    ).argParser(wholeNumber(0, MAX_REPLICAS)),
     new Option('--attack <names>', `${ATTACKS.join(', ')}; join several with +`)
-      .argParser(listOf(ATTACKS))
+      .argParser(someOf(ATTACKS))
       .default(defaults.attacks, 'reverse'),
     new Option('--proposers <n>', 'honest proposers')
-      .argParser(numberIn(1, 10_000))
+      .argParser(wholeNumber(1, 10_000))
       .default(defaults.proposers),
-    new Option('--rate <n>', 'honest commands a second')
-      .argParser(numberIn(0.1, 1e6, 'number'))
-      .default(defaults.rate),
+    new Option('--rate <n>', 'honest commands a second').argParser(numberIn(0.1, 1e6)).default(defaults.rate),
     new Option('--latencies <csv>', 'a matrix of round trips in ms between sites').conflicts('maxDelayMs'),
     new Option('--max-delay-ms <ms>', 'the longest fixed delay of a link')
-      .argParser(numberIn(0, 10_000, 'number'))
+      .argParser(numberIn(0, 10_000))
       .default(defaults.maxDelayMs),
     new Option(
       '--jitter-ms <ms>',
       `mean added delay of a message (default: ${LAN.jitterMs}, or ${WAN.jitterMs} with --latencies)`,
-    ).argParser(numberIn(0, 1000, 'number')),
+    ).argParser(numberIn(0, 1000)),
     new Option(
       '--interval-ms <ms>',
       `time between logs (default: ${LAN.intervalMs}, or ${WAN.intervalMs} with --latencies)`,
-    ).argParser(numberIn(1, 60_000, 'number')),
+    ).argParser(numberIn(1, 60_000)),
     new Option('--late-batches <n>', "how late one honest replica's logs are agreed")
-      .argParser(numberIn(0, 1000))
+      .argParser(wholeNumber(0, 1000))
       .default(defaults.lateBatches),
   ];
   const command = program
@@ -168,13 +171,13 @@ export function register(program: Command): void {
   command
     .addOption(
       new Option('--strategy <names>', `any of ${METHODS.join(', ')}`)
-        .argParser(listOf(METHODS))
+        .argParser(someOf(METHODS))
         .default(METHODS, 'all'),
     )
-    .option('--commands <n>', 'honest commands in each run', numberIn(1, MAX_ENTRIES), defaults.commands)
-    .option('--runs <n>', 'runs of each scenario', numberIn(1, 100), 4)
-    .option('--seed <n>', "the first run's seed", numberIn(0, 2 ** 31), 1)
+    .option('--commands <n>', 'honest commands in each run', wholeNumber(1, MAX_ENTRIES), defaults.commands)
+    .option('--runs <n>', 'runs of each scenario', wholeNumber(1, 100), 4)
+    .option('--seed <n>', "the first run's seed", wholeNumber(0, 2 ** 31), 1)
     .option('--chart <svg>', 'also draw the results to this file')
-    .option('--json', 'print JSON')
+    .addOption(jsonOption())
     .action(run);
 }

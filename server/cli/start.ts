@@ -1,12 +1,14 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import type { Logger } from 'pino';
-import { reportError } from './shared/errors.js';
+import type { CreateCore } from '../node/node.js';
+import { asUsage, reportError } from './shared/errors.js';
 import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
 import { stopSignal, whenAborted } from './shared/stop-signal.js';
 import { terminalSafe } from './shared/terminal.js';
 
 interface StartFlags extends SettingFlags {
   recover?: boolean;
+  faulty?: string;
 }
 
 /** How long after `api.drainMs` a stop may take. Ending abruptly is safe at any moment. */
@@ -31,13 +33,22 @@ async function createLogger(level: string): Promise<Logger> {
   );
 }
 
+async function faultyCore(text: string): Promise<CreateCore> {
+  const { createFaultyCore, parseFault } = await import('../simulation/faulty.js');
+  const { sendOverHttp } = await import('../simulation/http-client.js');
+  const fault = asUsage(() => parseFault(text));
+  return (options, now) => createFaultyCore(options, now, fault, sendOverHttp(options));
+}
+
 async function run(folder: string, flags: StartFlags): Promise<void> {
   const stop = stopSignal();
   const { settings, warnings } = await settingsOf(folder, flags);
   const logger = await createLogger(settings.logLevel);
   for (const warning of warnings) logger.warn(warning);
+  const createCore = flags.faulty === undefined ? undefined : await faultyCore(flags.faulty);
+  if (createCore) logger.warn(`faulty on purpose: ${flags.faulty}`);
   const { startNode } = await import('../node/node.js');
-  const node = await startNode({ settings, logger, recover: flags.recover });
+  const node = await startNode({ settings, logger, recover: flags.recover, createCore });
   // Nothing can be answered any more, so there is nothing to drain.
   void node.failure.then((error) => process.exit(reportError(error)));
   if (process.connected) process.send?.('ready', () => {});
@@ -59,6 +70,8 @@ export function register(program: Command): void {
     .command('start')
     .description('run one replica in this process')
     .argument('<folder>', "the replica's folder, with its key and settings")
-    .option('--recover', 'rejoin after the database was lost, or restored from a copy');
+    .option('--recover', 'rejoin after the database was lost, or restored from a copy')
+    // How `dev --faulty` starts its attackers.
+    .addOption(new Option('--faulty <behaviour>').hideHelp());
   addSettingFlags(command).action(run);
 }

@@ -1,0 +1,78 @@
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { METHODS } from '../../server/simulation/measure.js';
+import { scratchFolder } from '../support/basics.js';
+import { runCli } from '../support/cli.js';
+
+test('replay orders a file by the chosen strategy', async () => {
+  const vectors = JSON.parse(
+    readFileSync(new URL('../fixtures/ordering/named.json', import.meta.url), 'utf8'),
+  );
+  const { stream, expected } = vectors.find(({ name }) => name.startsWith('anchor-set lets'));
+  const file = join(scratchFolder(), 'stream.json');
+  writeFileSync(file, JSON.stringify(stream));
+  expect(JSON.parse((await runCli(['replay', file])).stdout)).toEqual({ order: expected.anchor });
+  const other = await runCli(['replay', file, '--strategy', 'anchor-set', '--json']);
+  expect(JSON.parse(other.stdout)).toEqual({ order: expected['anchor-set'] });
+});
+
+test('replay names a file that is bad, missing or a folder', async () => {
+  const cwd = scratchFolder();
+  writeFileSync(join(cwd, 'bad.json'), '{"replicas": 4, "commands": {}, "batches": [[{"replica": 0}]]}');
+  const [bad, missing, folder] = await Promise.all(
+    ['bad.json', 'none.json', cwd].map((file) => runCli(['replay', file], { cwd })),
+  );
+  expect(bad).toMatchObject({
+    status: 1,
+    stdout: '',
+    stderr: 'error: bad.json: batches[0][0].entries: expected array\n',
+  });
+  expect(missing).toMatchObject({ status: 1, stderr: expect.stringMatching(/^error: .*none\.json/) });
+  expect(folder).toMatchObject({ status: 1, stderr: expect.stringContaining(cwd) });
+  expect(folder.stderr + missing.stderr).not.toContain('bug');
+});
+
+test('simulate prints only JSON with --json, and draws a chart', async () => {
+  const cwd = scratchFolder();
+  writeFileSync(join(cwd, 'sites.csv'), ',a,b\na,2,90\nb,90,2\n');
+  const flags =
+    '--replicas 7 --attack front-run --latencies sites.csv --rate 50 --commands 100 --runs 1 --chart c.svg --json';
+  const { status, stdout, stderr } = await runCli(['simulate', ...flags.split(' ')], { cwd });
+  expect({ status, stderr }).toEqual({ status: 0, stderr: '[1/1] front-run, 2 of 7 faulty, 50/s .\n' });
+  const [{ scenario, results, frontRuns }] = JSON.parse(stdout).experiments;
+  expect(scenario).toMatchObject({ faulty: 2, intervalMs: 200, latencies: { sites: ['a', 'b'] } });
+  expect(results.map(({ method, ordered }) => [method, ordered])).toEqual(
+    METHODS.map((method) => [method, 100 + frontRuns]),
+  );
+  expect(readFileSync(join(cwd, 'c.svg'), 'utf8')).toContain('Front-runs won');
+});
+
+test('simulate prints a table for each scenario of a preset', async () => {
+  const { stdout } = await runCli([
+    'simulate',
+    '--preset',
+    'paper-4',
+    '--commands',
+    100,
+    '--strategy',
+    'anchor',
+  ]);
+  expect(stdout.match(/^ {2}anchor +\d/gm)).toHaveLength(3);
+  expect(stdout).toContain('2 of 4 reverse (past the 1 tolerated');
+});
+
+test.each([
+  ['simulate --faulty 4', 'must leave an honest replica'],
+  ['simulate --attack bribe', 'Expected one or more of reverse'],
+  ['simulate --preset paper --replicas 7', 'cannot be used with'],
+  ['simulate --commands 2000000', 'at most 500000 with 4 replicas'],
+  ['dev --faulty 0=bribe', '"bribe" is not a faulty behaviour'],
+])('%s is wrong usage', async (line, message) => {
+  const cwd = scratchFolder();
+  expect(await runCli(line.split(' '), { cwd })).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining(message),
+  });
+  expect(existsSync(join(cwd, '.phalanx'))).toBe(false);
+});
