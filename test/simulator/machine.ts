@@ -5,6 +5,7 @@ import { Loop } from '../../server/replica/loop.js';
 import { markForRecovery } from '../../server/replica/recovery.js';
 import { Replica } from '../../server/replica/replica.js';
 import { IN_MEMORY, Store } from '../../server/storage/store.js';
+import { read } from './wire.js';
 
 const CRASH = new Error('simulated crash');
 const EPOCH_US = 1_800_000_000_000_000;
@@ -71,10 +72,20 @@ export class Machine {
     const options = { cluster, self: index, key, certificates, tuning, store, createEngine, runner };
     this.core = this.createCore(options, this.now());
     store.database.exec('COMMIT');
+    let unchecked = [];
+    const advance = this.core.advance.bind(this.core);
+    this.core.advance = (now) => {
+      const effects = advance(now);
+      unchecked = [...effects.messages];
+      return effects;
+    };
     this.loop = new Loop(this.core, store, {
       now: () => this.now(),
       schedule: (delayMs) => this.schedule(delayMs),
       send: (to, messages) => {
+        // The loop groups messages by peer, and the checker needs the order in which they were signed.
+        for (const sent of unchecked.splice(0))
+          world.checker.sent(this, sent.to, read(sent.message, world.replicas));
         for (const message of messages) {
           this.effect();
           world.network.send(this, to, message);

@@ -45,10 +45,9 @@ export class Network {
   }
 
   send(from, to, bytes) {
-    const { agenda, random, machines, replicas, checker } = this.world;
+    const { agenda, random, machines, replicas } = this.world;
     const message = read(bytes, replicas);
     this.trace.update(`${agenda.nowMs}/${from.index}/${to}/`).update(bytes);
-    checker.sent(from, to, message);
     this.watch?.(message, from.index, to);
     if (this.drop?.(message, from.index, to)) return;
     for (const target of machines) {
