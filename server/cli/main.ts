@@ -11,7 +11,14 @@ interface CommandModule {
 const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   dev: () => import('./dev.js'),
   init: () => import('./init.js'),
+  keygen: () => import('./keygen.js'),
+  assemble: () => import('./assemble.js'),
+  inspect: () => import('./inspect.js'),
+  address: () => import('./address.js'),
   start: () => import('./start.js'),
+  status: () => import('./status.js'),
+  backup: () => import('./backup.js'),
+  restore: () => import('./restore.js'),
   replay: () => import('./replay.js'),
   simulate: () => import('./simulate.js'),
 };

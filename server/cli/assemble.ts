@@ -1,0 +1,37 @@
+import type { Command } from 'commander';
+import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
+import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
+import { checkDistinct, readMemberFile } from '../node/member-file.js';
+import { addTermFlags, type TermFlags, termsOf } from './shared/cluster-flags.js';
+import { describeCluster } from './shared/describe-cluster.js';
+import { UsageError } from './shared/errors.js';
+import { jsonOption } from './shared/options.js';
+import { printJson } from './shared/terminal.js';
+
+interface AssembleFlags extends TermFlags {
+  out: string;
+  json?: boolean;
+}
+
+async function run(files: string[], flags: AssembleFlags): Promise<void> {
+  if (files.length < 4 || files.length > MAX_REPLICAS) {
+    throw new UsageError(`a cluster needs 4 to ${MAX_REPLICAS} member files, not ${files.length}`);
+  }
+  const members = files.map(readMemberFile);
+  checkDistinct(members, files);
+  const { formCluster } = await import('../node/create-cluster.js');
+  const cluster = await formCluster(members, termsOf(flags));
+  createJsonFile(flags.out, cluster, PUBLIC_FILE);
+  if (flags.json) return printJson({ id: cluster.id, cluster: flags.out });
+  console.log(describeCluster(cluster));
+  console.log(`\nWrote ${flags.out}. Send it to every operator, to check with "phalanx inspect".`);
+}
+
+export function register(program: Command): void {
+  const command = program
+    .command('assemble')
+    .description("write a cluster file from the operators' public member files")
+    .argument('<members...>', 'member files; the first is replica 0')
+    .option('--out <file>', 'the cluster file to write', 'cluster.json');
+  addTermFlags(command).addOption(jsonOption()).action(run);
+}

@@ -1,0 +1,25 @@
+import { statSync } from 'node:fs';
+import type { Command } from 'commander';
+import { jsonOption } from './shared/options.js';
+import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
+import { formatCount, printJson } from './shared/terminal.js';
+
+async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
+  const { settings } = await settingsOf(folder, flags);
+  const { backUp } = await import('../node/backup.js');
+  const position = backUp(settings.database, file);
+  const bytes = statSync(file).size;
+  if (flags.json) return printJson({ file, position, bytes });
+  console.log(
+    `Wrote ${file}: ${formatCount(bytes)} bytes, up to position ${position}. The replica's key is not in it.`,
+  );
+}
+
+export function register(program: Command): void {
+  const command = program
+    .command('backup')
+    .description("make a consistent copy of a replica's database, also while it runs")
+    .argument('<folder>', "the replica's folder")
+    .argument('<file>', 'the copy to write');
+  addSettingFlags(command, []).addOption(jsonOption()).action(run);
+}

@@ -1,0 +1,84 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { type Command, Option } from 'commander';
+import { parseDocument } from '../../sdk/protocol/documents.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
+import { KEY_FILE, MEMBER_FILE, SETTINGS_FILE } from '../node/folder.js';
+import { checkDistinct, memberFileSchema } from '../node/member-file.js';
+import { parseHost } from './shared/cluster-flags.js';
+import { asUsage, UsageError } from './shared/errors.js';
+import { jsonOption } from './shared/options.js';
+import { printJson, shellWord } from './shared/terminal.js';
+
+interface KeygenFlags {
+  out: string;
+  dir?: string;
+  name?: string;
+  api?: string;
+  peer?: string;
+  listen?: string;
+  json?: boolean;
+}
+
+async function makeProposerKey({ out, json }: KeygenFlags): Promise<void> {
+  const { generateKey, writeKeyFile } = await import('../node/keys.js');
+  const key = generateKey();
+  writeKeyFile(out, key);
+  if (json) return printJson({ publicKey: key.publicKey, keyFile: out });
+  console.log(`Wrote the secret key to ${out}. Use it with: phalanx submit --key ${shellWord(out)}`);
+  console.log(`Public key: ${key.publicKey}`);
+}
+
+async function makeOperatorKey({ dir, name, api, peer, listen, json }: KeygenFlags): Promise<void> {
+  if (!dir || !api || !peer) {
+    throw new UsageError("an operator's key needs --dir, --api and --peer", {
+      remedy:
+        'For example: phalanx keygen --dir replica --api http://10.0.0.1:7400 --peer wss://10.0.0.1:7500',
+    });
+  }
+  const { generateKey } = await import('../node/keys.js');
+  const { createReplicaFolder } = await import('../node/create-cluster.js');
+  const key = generateKey();
+  const member = asUsage(() =>
+    parseDocument(memberFileSchema, { name, key: key.publicKey, api, peer }, 'keygen'),
+  );
+  asUsage(() => checkDistinct([member], ['this replica']));
+  const taken = [KEY_FILE, SETTINGS_FILE, MEMBER_FILE]
+    .map((file) => join(dir, file))
+    .find((path) => existsSync(path));
+  if (taken) throw new PhalanxError('file-error', `${taken} exists already, and is left as it is`);
+
+  createReplicaFolder(dir, key, listen ? { api: { host: listen }, peers: { host: listen } } : {});
+  const [keyFile, memberFile] = [join(dir, KEY_FILE), join(dir, MEMBER_FILE)];
+  createJsonFile(memberFile, member, PUBLIC_FILE);
+  if (json) return printJson({ publicKey: key.publicKey, keyFile, memberFile });
+  console.log(`Wrote the secret key to ${keyFile}. It never leaves this machine, except to a safe copy.`);
+  console.log(`Public key: ${key.publicKey}`);
+  console.log(`Send ${memberFile} to whoever runs "phalanx assemble", and put their cluster.json in ${dir}.`);
+}
+
+function run(flags: KeygenFlags): Promise<void> {
+  const isOperator = [flags.dir, flags.name, flags.api, flags.peer, flags.listen].some(
+    (flag) => flag !== undefined,
+  );
+  return isOperator ? makeOperatorKey(flags) : makeProposerKey(flags);
+}
+
+export function register(program: Command): void {
+  program
+    .command('keygen')
+    .description("make a proposer's key, or with --dir an operator's key and member file")
+    .addOption(
+      new Option('--out <file>', "where to write a proposer's key")
+        .default('proposer-key.json')
+        .conflicts(['dir', 'name', 'api', 'peer', 'listen']),
+    )
+    .option('--dir <folder>', "the new replica's folder")
+    .option('--name <name>', 'a label for the replica')
+    .option('--api <url>', 'where clients will reach it, such as http://10.0.0.1:7400')
+    .option('--peer <url>', 'where other replicas will reach it, such as wss://10.0.0.1:7500')
+    .option('--listen <host>', 'the address that it binds, such as 0.0.0.0 (default: loopback)', parseHost)
+    .addOption(jsonOption())
+    .action(run);
+}

@@ -1,0 +1,24 @@
+import type { Command } from 'commander';
+import { jsonOption } from './shared/options.js';
+import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
+import { printJson } from './shared/terminal.js';
+
+async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
+  const { settings } = await settingsOf(folder, flags);
+  const { readMembership } = await import('../node/identity.js');
+  const { restore } = await import('../node/backup.js');
+  const { position, replaced } = restore(file, settings.database, readMembership(settings));
+  if (flags.json) return printJson({ database: settings.database, position, replaced });
+  console.log(`Restored ${settings.database} up to position ${position}.`);
+  if (replaced) console.log(`The database that was there is now ${replaced}.`);
+  console.log('When it next starts, the replica recovers the rest from its peers.');
+}
+
+export function register(program: Command): void {
+  const command = program
+    .command('restore')
+    .description("put a backup in the place of a stopped replica's database")
+    .argument('<folder>', "the replica's folder")
+    .argument('<file>', 'a file that "phalanx backup" wrote');
+  addSettingFlags(command, ['cluster']).addOption(jsonOption()).action(run);
+}

@@ -1,0 +1,19 @@
+import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js';
+import { flagOf, LIMIT_NAMES } from './cluster-flags.js';
+import { formatColumns } from './terminal.js';
+
+/** All that an operator agrees to by running a cluster file. */
+export function describeCluster(cluster: Cluster): string {
+  const { replicas, proposers = ['anyone'] } = cluster;
+  const terms = [
+    ['id', cluster.id],
+    ['replicas', `${replicas.length}, of which ${faultsTolerated(replicas.length)} may be faulty`],
+    ['strategy', cluster.strategy],
+    ['certificates', cluster.certificates],
+    ['application', cluster.application],
+    ...LIMIT_NAMES.map((name) => [flagOf(name).slice(2), cluster.limits[name]]),
+    ...proposers.map((proposer, index) => [index === 0 ? 'proposers' : '', proposer]),
+  ];
+  const members = replicas.map(({ name, key, api, peer }, replica) => [replica, name ?? '-', key, api, peer]);
+  return `${formatColumns(terms)}\n\n${formatColumns([['REPLICA', 'NAME', 'KEY', 'API', 'PEER'], ...members])}`;
+}

@@ -1,0 +1,55 @@
+import type { Command } from 'commander';
+import type { Status } from '../api/status.js';
+import { readClusterFile } from '../node/files.js';
+import { EXIT_FAILED } from './shared/errors.js';
+import { clusterOption, jsonOption } from './shared/options.js';
+import { formatColumns, printJson, terminalSafe } from './shared/terminal.js';
+
+interface StatusFlags {
+  cluster: string;
+  json?: boolean;
+}
+
+function stateOf(status: Status | undefined): string {
+  if (!status) return 'no answer';
+  if (status.recovering) return 'recovering';
+  return status.ready ? 'ready' : 'no quorum';
+}
+
+async function run(flags: StatusFlags): Promise<void> {
+  const cluster = readClusterFile(flags.cluster);
+  const [{ survey }, { diagnose }] = await Promise.all([
+    import('../node/survey.js'),
+    import('../node/diagnosis.js'),
+  ]);
+  const surveyed = await survey(cluster);
+  const { ordering, summary, findings } = diagnose(cluster, surveyed);
+  if (!ordering) process.exitCode = EXIT_FAILED;
+  const position = Math.max(0, ...surveyed.answers.map(({ status }) => status?.position ?? 0));
+  const replicas = cluster.replicas.map(({ name, api }, replica) => {
+    const { status, fault } = surveyed.answers[replica] ?? {};
+    const state = fault ? fault.code.replace('-', ' ') : stateOf(status);
+    return { ...status, replica, name, api, state, lag: status && position - status.position };
+  });
+  if (flags.json) return printJson({ cluster: cluster.id, ordering, summary, position, findings, replicas });
+
+  const rows = replicas.map(({ replica, name, api, state, peers, ...status }) => [
+    name ? `${replica} ${name}` : replica,
+    api,
+    state,
+    ...[status.position, status.lag, status.pending, status.round].map((value) => value ?? '-'),
+    peers?.flatMap((peer) => (peer.connected ? peer.replica : [])).join(' ') || '-',
+  ]);
+  const heading = ['REPLICA', 'API', 'STATE', 'POSITION', 'LAG', 'PENDING', 'ROUND', 'PEERS LINKED'];
+  console.log(`Cluster ${cluster.id}\n\n${formatColumns([heading, ...rows])}\n\n${summary}`);
+  for (const { message } of findings) console.log(`- ${terminalSafe(message)}`);
+}
+
+export function register(program: Command): void {
+  program
+    .command('status')
+    .description("show every replica's position, lag and peers; fails if the cluster is not ordering")
+    .addOption(clusterOption())
+    .addOption(jsonOption())
+    .action(run);
+}

@@ -1,0 +1,146 @@
+// Turns what replicas say of themselves and each other into plain words. None of it is signed.
+import { type Cluster, quorumSize } from '../../sdk/protocol/cluster.js';
+import type { Status } from '../api/status.js';
+import { STALL_MS, type Survey } from './survey.js';
+
+export interface Finding {
+  code: string;
+  replica: number;
+  message: string;
+}
+
+export interface Diagnosis {
+  ordering: boolean;
+  summary: string;
+  findings: Finding[];
+}
+
+/** Well above any link's delay, which is part of the measured offset. */
+const FAR_OFF_MS = 5000;
+
+const LINK_ADVICE: Record<string, [cause: string, remedy: string]> = {
+  unreachable: ['it cannot be reached', 'Check that it runs, its peers.host, and the firewall.'],
+  'wrong-key': ['it has the wrong key', 'Check its key file, and its address in the cluster file.'],
+  'key-refused': ['its cluster file does not list their key', 'Compare cluster ids with "phalanx inspect".'],
+  'wrong-cluster': ["it has another cluster's id", 'Give every replica the same cluster file.'],
+  'incompatible-version': [
+    'it has an incompatible protocol version',
+    'Run the same release on every replica.',
+  ],
+};
+
+function nameAll(replicas: readonly number[]): string {
+  const list = new Intl.ListFormat('en-GB').format(replicas.map(String));
+  return `Replica${replicas.length > 1 ? 's' : ''} ${list}`;
+}
+
+function formatSpan(ms: number): string {
+  if (ms < 120_000) return `${Math.round(ms / 1000)} seconds`;
+  return ms < 7_200_000 ? `${Math.round(ms / 60_000)} minutes` : `${Math.round(ms / 3_600_000)} hours`;
+}
+
+const viewOf = (observer: Status, replica: number): Status['peers'][number] | undefined =>
+  observer.peers.find((peer) => peer.replica === replica);
+
+function linkFindings(replica: number, statuses: readonly Status[]): Finding[] {
+  const missing = (target: number): Status[] =>
+    statuses.filter((status) => viewOf(status, target)?.connected === false);
+  // A replica that is cut off blames all the others. The blame is put where more of it falls.
+  const observers = missing(replica).filter(
+    (status) => missing(status.replica).length <= missing(replica).length,
+  );
+  const codeOf = (status: Status): string => {
+    const code = viewOf(status, replica)?.problem?.code ?? '';
+    return Object.hasOwn(LINK_ADVICE, code) ? code : 'unreachable';
+  };
+  return Object.entries(LINK_ADVICE).flatMap(([code, [cause, remedy]]) => {
+    const group = observers.filter((status) => codeOf(status) === code);
+    if (!group[0]) return [];
+    const detail = viewOf(group[0], replica)?.problem?.detail.slice(0, 300) ?? 'no reason is given';
+    const who = `${nameAll(group.map((status) => status.replica))} ${group.length > 1 ? 'have' : 'has'}`;
+    return [
+      { code, replica, message: `${who} no link to replica ${replica}, as ${cause} (${detail}). ${remedy}` },
+    ];
+  });
+}
+
+function clockFindings(replica: number, statuses: readonly Status[]): Finding[] {
+  const offsets = statuses.flatMap((status) => {
+    const view = viewOf(status, replica);
+    return view?.connected ? (view.clockOffsetMs ?? []) : [];
+  });
+  // To a replica with a wrong clock all others look wrong, so most observers must agree.
+  const offsetMs =
+    offsets.sort((a, b) => Math.abs(a) - Math.abs(b))[Math.floor((offsets.length - 1) / 2)] ?? 0;
+  if (Math.abs(offsetMs) < FAR_OFF_MS) return [];
+  const how = `${formatSpan(Math.abs(offsetMs))} ${offsetMs > 0 ? 'ahead of' : 'behind'}`;
+  const message = `The clock of replica ${replica} is ${how} its peers'. That skews its timestamps, but does not stop ordering. Check its time service.`;
+  return [{ code: 'clock-off', replica, message }];
+}
+
+function ownFindings(cluster: Cluster, replica: number, { answers }: Survey): Finding[] {
+  const { status, fault } = answers[replica] ?? {};
+  const finding = (code: string, words: string): Finding[] => [
+    { code, replica, message: `Replica ${replica} ${words}.` },
+  ];
+  if (fault) return finding(fault.code, `at ${cluster.replicas[replica]?.api} ${fault.detail}`);
+  if (status?.recovering) {
+    const quorum = quorumSize(cluster.replicas.length);
+    return finding('recovering', `is recovering, for which it needs ${quorum} peers that are not`);
+  }
+  if (status?.abstaining)
+    return finding(
+      'abstaining',
+      'has recovered, and votes again after the others have ordered a little more',
+    );
+  return [];
+}
+
+export function diagnose(cluster: Cluster, survey: Survey): Diagnosis {
+  const replicas = [...cluster.replicas.keys()];
+  const quorum = quorumSize(replicas.length);
+  const statuses = survey.answers.flatMap(({ status }) => status ?? []);
+  const findings = replicas.flatMap((replica) => [
+    ...ownFindings(cluster, replica, survey),
+    ...linkFindings(replica, statuses),
+    ...clockFindings(replica, statuses),
+  ]);
+  // An API may be closed to this machine while its replica orders, so peers can speak for it.
+  const isPresent = (replica: number): boolean => {
+    const status = survey.answers[replica]?.status;
+    if (status) return !status.recovering && !status.abstaining;
+    return statuses.some((observer) => viewOf(observer, replica)?.connected);
+  };
+  const groupOf = (status: Status): number[] =>
+    replicas.filter(
+      (replica) => isPresent(replica) && (replica === status.replica || viewOf(status, replica)?.connected),
+    );
+  const groupSizes = replicas.filter(isPresent).map((replica) => {
+    const status = survey.answers[replica]?.status;
+    return status
+      ? groupOf(status).length
+      : Math.max(0, ...statuses.filter((s) => viewOf(s, replica)?.connected).map((s) => groupOf(s).length));
+  });
+  const voters = groupSizes.filter((size) => size >= quorum).length;
+  const verdict = (ordering: boolean, summary: string): Diagnosis => ({ ordering, summary, findings });
+
+  if (statuses.length === 0) return verdict(false, 'No replica of this cluster answers.');
+  if (voters < quorum) {
+    const most = Math.min(Math.max(0, ...groupSizes), quorum - 1);
+    return verdict(
+      false,
+      `The cluster is not ordering: there is no quorum. It needs ${quorum} of its ${replicas.length} replicas linked to each other and voting, and has ${most}.`,
+    );
+  }
+  if (survey.stalled) {
+    return verdict(
+      false,
+      `The cluster is not ordering: a quorum is linked, but commands have waited for ${STALL_MS / 1000} s. Read the replicas' logs.`,
+    );
+  }
+  const margin = voters > quorum ? `can lose ${voters - quorum}` : 'cannot lose another';
+  return verdict(
+    true,
+    `The cluster is ordering with ${voters} of ${replicas.length} replicas, and ${margin}.`,
+  );
+}

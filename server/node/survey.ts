@@ -1,0 +1,92 @@
+// Asks every replica how it is.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Agent, request } from 'undici';
+import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { type Status, statusSchema } from '../api/status.js';
+
+export type Answer =
+  | { status: Status; fault?: undefined }
+  | {
+      status?: undefined;
+      fault: { code: 'no-answer' | 'wrong-cluster' | 'wrong-replica' | 'unreadable'; detail: string };
+    };
+
+export interface Survey {
+  /** By replica. */
+  answers: Answer[];
+  /** Commands waited for all of `STALL_MS`, and no position was given out. */
+  stalled: boolean;
+}
+
+const ANSWER_TIMEOUT_MS = 3000;
+const MAX_ANSWER_BYTES = 2 ** 20;
+/** Longer than a round's timeout at its default cap. */
+export const STALL_MS = 6000;
+const POLL_MS = 200;
+
+const REASONS: Record<string, string> = {
+  ECONNREFUSED: 'nothing listens there',
+  ENOTFOUND: 'the name is not known',
+  EHOSTUNREACH: 'there is no route to the host',
+  ENETUNREACH: 'there is no route to the network',
+  UND_ERR_CONNECT_TIMEOUT: `no answer in ${ANSWER_TIMEOUT_MS / 1000} s`,
+};
+
+function interpret(cluster: Cluster, replica: number, statusCode: number, text: string): Answer {
+  let status: Status;
+  try {
+    status = statusSchema.parse(JSON.parse(text));
+  } catch {
+    const what =
+      statusCode === 200 ? 'with something that this version cannot read as a status' : `HTTP ${statusCode}`;
+    return { fault: { code: 'unreadable', detail: `answers ${what}` } };
+  }
+  if (status.cluster !== cluster.id) {
+    const detail = `belongs to another cluster: its id is ${status.cluster.slice(0, 64)}, not ${cluster.id}`;
+    return { fault: { code: 'wrong-cluster', detail } };
+  }
+  if (status.replica !== replica) {
+    return {
+      fault: { code: 'wrong-replica', detail: `has the wrong key: it runs as replica ${status.replica}` },
+    };
+  }
+  return { status };
+}
+
+async function ask(cluster: Cluster, replica: number, dispatcher: Agent): Promise<Answer> {
+  const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS);
+  try {
+    const url = `${cluster.replicas[replica]?.api.replace(/\/+$/, '')}/v1/status`;
+    const { statusCode, body } = await request(url, { dispatcher, signal });
+    return interpret(cluster, replica, statusCode, await body.text());
+  } catch (error) {
+    const { code, message } = error as NodeJS.ErrnoException;
+    const reason =
+      REASONS[signal.aborted ? 'UND_ERR_CONNECT_TIMEOUT' : (code ?? '')] ?? (message.trim() || code);
+    return { fault: { code: 'no-answer', detail: `does not answer: ${reason}` } };
+  }
+}
+
+export async function survey(cluster: Cluster): Promise<Survey> {
+  const dispatcher = new Agent({ maxResponseSize: MAX_ANSWER_BYTES, connectTimeout: ANSWER_TIMEOUT_MS });
+  try {
+    const answers = await Promise.all(
+      cluster.replicas.map((_, replica) => ask(cluster, replica, dispatcher)),
+    );
+    // It takes f+1 replicas to show a stall, so that no faulty one can fake it.
+    const faults = faultsTolerated(cluster.replicas.length);
+    const isWaiting = (status?: Status): status is Status =>
+      status?.ready === true && status.pending > status.heldBack.commands;
+    let stuck = answers.map(({ status }) => status).filter(isWaiting);
+    for (const endMs = performance.now() + STALL_MS; stuck.length > faults && performance.now() < endMs; ) {
+      await sleep(POLL_MS);
+      const later = await Promise.all(stuck.map(({ replica }) => ask(cluster, replica, dispatcher)));
+      stuck = stuck.filter(
+        ({ position }, i) => isWaiting(later[i]?.status) && later[i].status.position === position,
+      );
+    }
+    return { answers, stalled: stuck.length > faults };
+  } finally {
+    await dispatcher.destroy();
+  }
+}

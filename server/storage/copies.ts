@@ -1,0 +1,44 @@
+// Whole copies of a database, for backups.
+import Sqlite from 'better-sqlite3';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { type Database, explainStorageError } from './database.js';
+
+function using<T>(path: string, use: (database: Database) => T): T {
+  // Not read-only, as that kind of connection leaves a WAL behind it.
+  const database = new Sqlite(path, { fileMustExist: true });
+  try {
+    return use(database);
+  } finally {
+    database.close();
+  }
+}
+
+/**
+ * Writes one synced moment of a database into an empty file, without holding up its writer. SQLite's backup
+ * API starts again whenever another process writes, so it might never end on a busy replica.
+ */
+export function copyDatabase(source: string, destination: string): void {
+  try {
+    using(source, (database) => database.prepare('VACUUM INTO ?').run(destination));
+  } catch (error) {
+    const isFull = error instanceof Sqlite.SqliteError && error.code === 'SQLITE_FULL';
+    if (!isFull) throw explainStorageError(error, source);
+    throw new PhalanxError('disk-full', `the disk that holds ${destination} is full`, { cause: error });
+  }
+}
+
+/** Checks the structure of every page of a copy, and returns its last position. */
+export function inspectCopy(path: string): number {
+  try {
+    return using(path, (database) => {
+      const verdict = database.pragma('quick_check(1)', { simple: true });
+      if (verdict !== 'ok') throw new PhalanxError('storage-failed', `${path} is damaged: ${verdict}`);
+      if (!database.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'commitments'").get()) {
+        throw new PhalanxError('foreign-database', `${path} is not a Phalanx database`);
+      }
+      return Number(database.prepare('SELECT max(position) FROM commitments').pluck().get() ?? 0);
+    });
+  } catch (error) {
+    throw explainStorageError(error, path);
+  }
+}
