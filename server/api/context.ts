@@ -1,6 +1,9 @@
 import type { Logger } from 'pino';
 import type { Result } from '../../sdk/protocol/results.js';
+import type { PeerLinkStatus } from '../peers/status.js';
 import type { ReplicaService } from '../replica/service.js';
+import type { BodyLimits } from './body-limits.js';
+import type { CommitWatcher } from './commit-watcher.js';
 import type { Metrics } from './metrics.js';
 import type { Quota } from './quota.js';
 import type { ApiSettings } from './settings.js';
@@ -9,7 +12,7 @@ export interface ApiOptions {
   service: ReplicaService;
   settings: ApiSettings;
   logger: Logger;
-  links: () => { replica: number; connected: boolean; problem?: { code: string; detail: string } }[];
+  links: () => PeerLinkStatus[];
   /** The application's read-only query. Without one, the replica only orders. */
   query?: (request: Uint8Array) => Result;
 }
@@ -20,4 +23,6 @@ export interface ApiContext extends ApiOptions {
   metrics: Metrics;
   /** One limit for every kind of subscription. Its clients are named by `request.ip`. */
   subscriptions: Quota;
+  bodies: BodyLimits;
+  watcher: CommitWatcher;
 }

@@ -18,30 +18,34 @@ export class Quota {
 
   /** Returns the refusal if there is no room. Otherwise the caller must `release` the same amount, once. */
   take(client: string | undefined, amount = 1): Problem | undefined {
+    const refusal = this.check(client, amount);
+    if (!refusal) this.charge(client, amount);
+    return refusal;
+  }
+
+  /** Whoever holds nothing is let in, so that the largest item always fits. */
+  check(client: string | undefined, amount = 1): Problem | undefined {
     const { limit, share, code, unit } = this.options;
     if (this.used > 0 && this.used + amount > limit) {
       return new Problem(code, `this replica is at its limit of ${limit} ${unit}`);
     }
-    if (client !== undefined) {
-      // A client that holds nothing is let in, so that the largest item always fits a share.
-      const held = this.byClient.get(client) ?? 0;
-      if (held > 0 && held + amount > limit * share) {
-        return new Problem(
-          code,
-          `this address has its share of ${Math.max(1, Math.floor(limit * share))} ${unit}`,
-        );
-      }
-      if (amount > 0) this.byClient.set(client, held + amount);
-    }
+    const held = client === undefined ? undefined : this.byClient.get(client);
+    if (held === undefined || held + amount <= limit * share) return undefined;
+    return new Problem(
+      code,
+      `this address has its share of ${Math.max(1, Math.floor(limit * share))} ${unit}`,
+    );
+  }
+
+  charge(client: string | undefined, amount: number): void {
     this.used += amount;
-    return undefined;
+    if (client === undefined) return;
+    const held = (this.byClient.get(client) ?? 0) + amount;
+    if (held > 0) this.byClient.set(client, held);
+    else this.byClient.delete(client);
   }
 
   release(client: string | undefined, amount = 1): void {
-    this.used -= amount;
-    if (client === undefined) return;
-    const held = (this.byClient.get(client) ?? 0) - amount;
-    if (held > 0) this.byClient.set(client, held);
-    else this.byClient.delete(client);
+    this.charge(client, -amount);
   }
 }

@@ -1,37 +1,94 @@
 // The HTTP and WebSocket API of one replica.
 import websocket from '@fastify/websocket';
-import Fastify, { type FastifyBaseLogger, type FastifyInstance } from 'fastify';
+import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify';
+import { BodyLimits } from './body-limits.js';
+import { CommitWatcher } from './commit-watcher.js';
 import type { ApiContext, ApiOptions } from './context.js';
+import { answerClientError, answerError } from './errors.js';
+import { registerGuards } from './guards.js';
 import { Metrics } from './metrics.js';
+import { registerOpenApi } from './openapi.js';
 import { Quota } from './quota.js';
-import { readStatus } from './status.js';
+import { registerAudit } from './routes/audit.js';
+import { registerCommands } from './routes/commands.js';
+import { registerCommitments } from './routes/commitments.js';
+import { registerOperations } from './routes/operations.js';
+import { registerQuery } from './routes/query.js';
+import { registerRequests } from './routes/requests.js';
+import { registerSubscribe } from './routes/subscribe.js';
+import { transportOptions } from './transport.js';
+import { compileValidator } from './validation.js';
 
 /** Room in a WebSocket frame beside the largest command. */
 const FRAME_OVERHEAD_BYTES = 1024;
+/** The time to send a request, and the silence after which an HTTP connection is closed. */
+const CLIENT_TIMEOUT_MS = 120_000;
+
+function createContext(options: ApiOptions): ApiContext {
+  const { service, settings } = options;
+  const metrics = new Metrics(options);
+  const subscriptions = new Quota({
+    limit: settings.maxSubscriptions,
+    share: settings.addressShare,
+    code: 'too-many-subscriptions',
+    unit: 'subscriptions',
+  });
+  metrics.gauge('phalanx_api_subscriptions', 'Open subscriptions.', () => subscriptions.used);
+  return {
+    ...options,
+    metrics,
+    subscriptions,
+    bodies: new BodyLimits(settings),
+    watcher: new CommitWatcher(service),
+  };
+}
 
 /** The caller listens and closes. Close it before the service stops, so that waiting clients are answered. */
 export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   const { service, settings } = options;
-  const context: ApiContext = {
-    ...options,
-    metrics: new Metrics(options),
-    subscriptions: new Quota({
-      limit: settings.maxSubscriptions,
-      share: settings.addressShare,
-      code: 'too-many-subscriptions',
-      unit: 'subscriptions',
-    }),
-  };
-  const app = Fastify({ loggerInstance: options.logger as FastifyBaseLogger, disableRequestLogging: true });
+  const transport = transportOptions(settings);
+  const context = createContext(options);
+  const { metrics } = context;
+  const app: FastifyInstance = Fastify({
+    // Routes are the same over HTTPS, so one type serves both.
+    ...(transport as object),
+    loggerInstance: options.logger as FastifyBaseLogger,
+    logController: new LogController({ disableRequestLogging: true }),
+    childLoggerFactory: (logger) => logger,
+    trustProxy: settings.trustedProxies.length > 0 && settings.trustedProxies,
+    requestTimeout: CLIENT_TIMEOUT_MS,
+    connectionTimeout: CLIENT_TIMEOUT_MS + settings.waitMs,
+    return503OnClosing: false,
+    frameworkErrors: (error, request, reply) => answerError(metrics, error, request, reply),
+    clientErrorHandler: (error, socket) => answerClientError(metrics, error, socket),
+  });
+  app.setValidatorCompiler(compileValidator);
+  // The compiler checks each answer against its schema's type, and the tests against the schema itself.
+  app.setSerializerCompiler(() => (answer) => JSON.stringify(answer));
+  app.setErrorHandler((error, request, reply) => answerError(metrics, error, request, reply));
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_, body, done) => done(null, body));
+
+  // Added first, so that it runs before the WebSocket plugin closes its sockets.
+  app.addHook('preClose', async () => drain());
+  app.addHook('onClose', async () => metrics.close());
   await app.register(websocket, {
     options: { maxPayload: service.cluster.limits.commandBytes + FRAME_OVERHEAD_BYTES },
+    errorHandler(error, socket, request) {
+      // A client's bad frame has a code, and is not the operator's concern.
+      request.log['code' in error ? 'debug' : 'error']({ err: error }, 'a WebSocket failed');
+      socket.terminate();
+    },
   });
-  app.get('/healthz', () => ({ status: 'alive' }));
-  app.get('/readyz', (_, reply) => reply.code(readStatus(context).ready ? 200 : 503).send({}));
-  app.get('/v1/status', () => readStatus(context));
-  app.get('/v1/cluster', () => service.cluster);
+  const drain = await registerGuards(app, context);
+  await registerOpenApi(app);
 
-  // Each group of routes is one line here: registerSomething(app, context).
-
+  registerRequests(app, context);
+  registerCommands(app, context);
+  registerCommitments(app, context);
+  registerSubscribe(app, context);
+  registerQuery(app, context);
+  registerAudit(app, context);
+  registerOperations(app, context);
   return app;
 }

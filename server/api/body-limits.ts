@@ -1,0 +1,90 @@
+// Bounds the memory that request bodies and unread pages hold, with a share for each client address.
+import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction } from 'fastify';
+import { Problem } from './problems.js';
+import { Quota } from './quota.js';
+import type { ApiSettings } from './settings.js';
+
+type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: HookHandlerDoneFunction) => void;
+type OnSend = (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: () => void) => void;
+
+interface Hooks {
+  onRequest: OnRequest;
+  onSend: OnSend;
+}
+
+/** Fastify passes on whatever a hook refuses with, though its types name only Error. */
+export const refuseWith = (done: HookHandlerDoneFunction, problem: Problem | undefined): void =>
+  done(problem as Error | undefined);
+
+export class BodyLimits {
+  readonly posts: Quota;
+  readonly bytes: Quota;
+  private readonly charged = new WeakMap<FastifyRequest, { client: string; size: number }>();
+
+  constructor({ maxPosts, maxBufferedBytes, addressShare: share }: ApiSettings) {
+    const code = 'too-many-requests';
+    this.posts = new Quota({ limit: maxPosts, share, code, unit: 'unanswered POST requests' });
+    this.bytes = new Quota({ limit: maxBufferedBytes, share, code, unit: 'buffered bytes' });
+  }
+
+  /** Route options for a POST. It is refused before its body is read, and charged until it is answered. */
+  post(
+    bodyLimit: number,
+    admit?: (request: FastifyRequest) => Problem | undefined,
+  ): Hooks & { bodyLimit: number } {
+    return {
+      bodyLimit,
+      onRequest: (request, _, done) =>
+        refuseWith(done, admit?.(request) ?? this.admitPost(request, bodyLimit)),
+      // Unlike the response's events, this runs even when the client has gone.
+      onSend: (request, _reply, _payload, done) => {
+        const charge = this.charged.get(request);
+        if (charge && this.charged.delete(request)) {
+          this.posts.release(charge.client);
+          this.bytes.release(charge.client, charge.size);
+        }
+        done();
+      },
+    };
+  }
+
+  /** Route options for a large answer. It is charged until the client has read it. */
+  readonly page: Hooks = {
+    onRequest: (request, _, done) => refuseWith(done, this.bytes.check(request.ip)),
+    onSend: (request, reply, payload, done) => {
+      this.chargeUntilRead(request, reply, payload);
+      done();
+    },
+  };
+
+  chargeUntilRead(request: FastifyRequest, reply: FastifyReply, payload: unknown): void {
+    const { ip, socket } = request;
+    if (typeof payload !== 'string' || socket.destroyed) return;
+    const size = payload.length;
+    const release = (): void => {
+      reply.raw.off('finish', release);
+      socket.off('close', release);
+      this.bytes.release(ip, size);
+    };
+    this.bytes.charge(ip, size);
+    reply.raw.on('finish', release);
+    // A pipelined response that still waits for the socket gets no event when the socket closes.
+    socket.setMaxListeners?.(0).on('close', release);
+  }
+
+  private admitPost(request: FastifyRequest, bodyLimit: number): Problem | undefined {
+    const { headers } = request.raw;
+    // Without a type, Fastify hands over the bytes as they are, and never refuses a malformed one.
+    headers['content-type'] = undefined;
+    const size = headers['transfer-encoding'] ? bodyLimit : Number(headers['content-length'] ?? 0);
+    if (size > bodyLimit)
+      return new Problem('too-large', `the body has ${size} bytes, and the limit is ${bodyLimit}`);
+    const client = request.ip;
+    const refusal = this.posts.check(client) ?? this.bytes.check(client, size);
+    if (refusal) return refusal;
+    this.posts.charge(client, 1);
+    this.bytes.charge(client, size);
+    this.charged.set(request, { client, size });
+    return undefined;
+  }
+}

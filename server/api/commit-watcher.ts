@@ -1,0 +1,93 @@
+// Lets a route wait for a command's receipt. It watches the slot, so that a rival's win ends the wait too.
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import type { Slot } from '../../sdk/protocol/command.js';
+import type { Receipt } from '../../sdk/protocol/receipt.js';
+import type { Commitment } from '../execution/ports.js';
+import type { ExecutedBatch } from '../replica/core.js';
+import type { ReplicaService } from '../replica/service.js';
+
+export interface CommandName extends Slot {
+  digest: Hex;
+}
+
+export type Outcome =
+  | { status: 'committed'; commitment: Commitment; receipt: Receipt }
+  | { status: 'lost'; winner: Commitment }
+  /** The wait ran out. */
+  | { status: 'pending' };
+
+interface Wait {
+  command: CommandName;
+  timer: NodeJS.Timeout;
+  resolve(outcome: Outcome): void;
+}
+
+const PENDING: Outcome = { status: 'pending' };
+
+const slotKey = ({ proposer, sequence }: Slot): string => `${sequence}/${proposer}`;
+
+export class CommitWatcher {
+  private readonly bySlot = new Map<string, Set<Wait>>();
+  private readonly awaitingReceipt = new Map<Wait, Commitment>();
+  private closed = false;
+
+  constructor(private readonly service: ReplicaService) {
+    service.on('executed', this.executed).on('receipts', this.receipted);
+  }
+
+  wait(command: CommandName, timeoutMs: number): Promise<Outcome> {
+    const taken = this.service.store.commitments.inSlot(command);
+    const outcome = taken && this.outcomeOf(command, taken);
+    if (outcome || this.closed || timeoutMs === 0) return Promise.resolve(outcome ?? PENDING);
+    return new Promise((resolve) => {
+      const wait: Wait = { command, resolve, timer: setTimeout(() => this.end(wait, PENDING), timeoutMs) };
+      const key = slotKey(command);
+      if (taken) this.awaitingReceipt.set(wait, taken);
+      else this.bySlot.set(key, (this.bySlot.get(key) ?? new Set<Wait>()).add(wait));
+    });
+  }
+
+  /** Ends every wait, now and later, as if it had run out. */
+  close(): void {
+    this.closed = true;
+    this.service.off('executed', this.executed).off('receipts', this.receipted);
+    for (const waits of [...this.bySlot.values(), this.awaitingReceipt.keys()]) {
+      for (const wait of waits) this.end(wait, PENDING);
+    }
+  }
+
+  private outcomeOf({ digest }: CommandName, commitment: Commitment): Outcome | undefined {
+    if (commitment.digest !== digest) return { status: 'lost', winner: commitment };
+    const receipt = this.service.history.receipt(commitment.position);
+    return receipt && { status: 'committed', commitment, receipt };
+  }
+
+  private end(wait: Wait, outcome: Outcome): void {
+    clearTimeout(wait.timer);
+    if (!this.awaitingReceipt.delete(wait)) {
+      const key = slotKey(wait.command);
+      const waits = this.bySlot.get(key);
+      if (waits?.delete(wait) && waits.size === 0) this.bySlot.delete(key);
+    }
+    wait.resolve(outcome);
+  }
+
+  private readonly executed = ({ commitments }: ExecutedBatch): void => {
+    if (this.bySlot.size === 0) return;
+    for (const commitment of commitments) {
+      const key = slotKey(commitment);
+      for (const wait of this.bySlot.get(key) ?? []) {
+        if (wait.command.digest === commitment.digest) this.awaitingReceipt.set(wait, commitment);
+        else this.end(wait, { status: 'lost', winner: commitment });
+      }
+      this.bySlot.delete(key);
+    }
+  };
+
+  private readonly receipted = (position: number): void => {
+    for (const [wait, commitment] of this.awaitingReceipt) {
+      const outcome = commitment.position <= position && this.outcomeOf(wait.command, commitment);
+      if (outcome) this.end(wait, outcome);
+    }
+  };
+}

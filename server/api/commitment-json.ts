@@ -1,0 +1,62 @@
+// The JSON form of a commitment, for every route that serves one.
+import { Buffer, isUtf8 } from 'node:buffer';
+import * as z from 'zod';
+import { toBase64 } from '../../sdk/protocol/bytes.js';
+import { requestsOf } from '../../sdk/protocol/command.js';
+import { PATHS } from '../../sdk/protocol/commitment.js';
+import { decodeResults, type Result } from '../../sdk/protocol/results.js';
+import type { FullCommitment } from '../storage/commitments.js';
+
+export const encodingField = z
+  .enum(['base64', 'utf8'])
+  .default('base64')
+  .describe('With utf8, requests and results are text, and those that are not UTF-8 are {"base64": "…"}.');
+export type Encoding = z.output<typeof encodingField>;
+
+export const bytesSchema = z
+  .union([z.string(), z.object({ base64: z.string() })])
+  .meta({ id: 'Bytes', description: 'Base64. With encoding=utf8, text, or an object if it is not UTF-8.' });
+type BytesJson = z.output<typeof bytesSchema>;
+
+export const resultFields = {
+  results: z.array(bytesSchema).describe('One for each request. Empty if the cluster only orders.'),
+  refused: z.array(z.int()).describe('The indexes of the requests that the application refused.'),
+};
+
+export const commitmentSchema = z
+  .object({
+    position: z.int(),
+    digest: z.string(),
+    proposer: z.string(),
+    sequence: z.int(),
+    requests: z.array(bytesSchema),
+    ...resultFields,
+    path: z.enum(PATHS).describe('The step of the ordering rule that picked it.'),
+    timestamp: z.int().describe('Agreed time in microseconds since 1970. It never decreases.'),
+    chain: z.string().describe('The hash chain over all positions up to this one.'),
+  })
+  .meta({ id: 'Commitment' });
+export type CommitmentJson = z.output<typeof commitmentSchema>;
+
+export function bytesJson(bytes: Uint8Array, encoding: Encoding): BytesJson {
+  if (bytes.length === 0) return '';
+  if (encoding === 'base64') return toBase64(bytes);
+  if (!isUtf8(bytes)) return { base64: toBase64(bytes) };
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString();
+}
+
+export function resultsJson(
+  results: Result[],
+  encoding: Encoding,
+): Pick<CommitmentJson, 'results' | 'refused'> {
+  const refused: number[] = [];
+  for (let index = 0; index < results.length; index++) if (results[index]?.refused) refused.push(index);
+  return { results: results.map(({ value }) => bytesJson(value, encoding)), refused };
+}
+
+export function commitmentJson(commitment: FullCommitment, encoding: Encoding): CommitmentJson {
+  const { position, digest, proposer, sequence, path, timestamp, chain } = commitment;
+  const requests = requestsOf(commitment.body).map((request) => bytesJson(request, encoding));
+  const results = resultsJson(decodeResults(commitment.results, requests.length), encoding);
+  return { position, digest, proposer, sequence, requests, ...results, path, timestamp, chain };
+}

@@ -1,0 +1,130 @@
+// Sends commitments to JSON subscribers. Each is only a cursor over the database, so history and live are one
+// stream with no switch between them, and one that stops reading holds no more than its last write.
+import type { Socket } from 'node:net';
+import type { WebSocket } from 'ws';
+import type { ExecutedBatch } from '../replica/core.js';
+import type { ReplicaService } from '../replica/service.js';
+import { commitmentJson, type Encoding } from './commitment-json.js';
+
+/** A write ends with the commitment that reaches either limit. */
+const WRITE_BYTES = 64 * 1024;
+const WRITE_FRAMES = 256;
+/** How long subscribers may keep the event loop from the replica. */
+const SLICE_MS = 3;
+/** Recent frames, so that subscribers at the same place share one encoding and one copy. */
+const CACHE_BYTES = 4 * 2 ** 20;
+
+interface Subscriber {
+  socket: WebSocket;
+  transport: Socket;
+  encoding: Encoding;
+  next: number;
+  writing: boolean;
+}
+
+export class Feed {
+  private position: number;
+  private readonly subscribers = new Set<Subscriber>();
+  /** Those with something to send and room for it, in turn. */
+  private readonly due = new Set<Subscriber>();
+  private readonly frames = new Map<string, Buffer>();
+  private cachedBytes = 0;
+  private immediate: NodeJS.Immediate | undefined;
+
+  constructor(
+    private readonly service: ReplicaService,
+    private readonly heartbeatMs: number,
+  ) {
+    this.position = service.core.status().position;
+    service.on('executed', this.executed);
+  }
+
+  add(socket: WebSocket, transport: Socket, from: number | undefined, encoding: Encoding): void {
+    const subscriber = { socket, transport, encoding, next: from ?? this.position + 1, writing: false };
+    const heartbeats = setInterval(() => {
+      if (subscriber.writing || this.due.has(subscriber)) return;
+      this.write(subscriber, [Buffer.from(`{"type":"heartbeat","position":${this.position}}`)]);
+    }, this.heartbeatMs);
+    socket.on('close', () => {
+      clearInterval(heartbeats);
+      this.subscribers.delete(subscriber);
+      this.due.delete(subscriber);
+    });
+    this.subscribers.add(subscriber);
+    this.wake(subscriber);
+  }
+
+  close(): void {
+    this.service.off('executed', this.executed);
+    clearImmediate(this.immediate);
+    this.subscribers.clear();
+    this.due.clear();
+  }
+
+  private readonly executed = ({ checkpoint }: ExecutedBatch): void => {
+    this.position = checkpoint.first + checkpoint.count - 1;
+    for (const subscriber of this.subscribers) this.wake(subscriber);
+  };
+
+  private wake(subscriber: Subscriber): void {
+    if (subscriber.writing || subscriber.next > this.position || !this.subscribers.has(subscriber)) return;
+    this.due.add(subscriber);
+    this.immediate ??= setImmediate(this.serve);
+  }
+
+  private readonly serve = (): void => {
+    const endMs = performance.now() + SLICE_MS;
+    this.immediate = undefined;
+    for (const subscriber of this.due) {
+      this.due.delete(subscriber);
+      const frames = this.framesFrom(subscriber.next, subscriber.encoding);
+      subscriber.next += frames.length;
+      this.write(subscriber, frames);
+      if (performance.now() >= endMs) break;
+    }
+    if (this.due.size > 0) this.immediate ??= setImmediate(this.serve);
+  };
+
+  private write(subscriber: Subscriber, frames: readonly Buffer[]): void {
+    const { socket, transport } = subscriber;
+    const written = (error?: Error): void => {
+      if (error) return;
+      subscriber.writing = false;
+      this.wake(subscriber);
+    };
+    subscriber.writing = true;
+    transport.cork();
+    frames.forEach((frame, i) => {
+      socket.send(frame, { binary: false }, i === frames.length - 1 ? written : undefined);
+    });
+    transport.uncork();
+  }
+
+  private framesFrom(from: number, encoding: Encoding): Buffer[] {
+    const frames: Buffer[] = [];
+    for (let bytes = 0; bytes < WRITE_BYTES && frames.length < WRITE_FRAMES; ) {
+      const frame = this.frames.get(`${from + frames.length}/${encoding}`);
+      if (!frame) break;
+      frames.push(frame);
+      bytes += frame.length;
+    }
+    if (frames.length > 0) return frames;
+    return this.service.store.commitments.page(from, WRITE_FRAMES, WRITE_BYTES).map((commitment) => {
+      const frame = Buffer.from(
+        JSON.stringify({ type: 'commitment', ...commitmentJson(commitment, encoding) }),
+      );
+      this.remember(`${commitment.position}/${encoding}`, frame);
+      return frame;
+    });
+  }
+
+  private remember(key: string, frame: Buffer): void {
+    if (this.frames.has(key)) return;
+    if (this.cachedBytes >= CACHE_BYTES) {
+      this.frames.clear();
+      this.cachedBytes = 0;
+    }
+    this.frames.set(key, frame);
+    this.cachedBytes += frame.length;
+  }
+}

@@ -1,0 +1,148 @@
+// Proposes plain HTTP requests under a key of this replica's own, many to a command.
+import { randomBytes } from 'node:crypto';
+import { type Hex, sha256 } from '../../sdk/protocol/bytes.js';
+import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
+import { type SigningKey, signCommand, signingKey } from '../crypto/ed25519.js';
+import type { Core } from '../replica/core.js';
+import type { ReplicaService } from '../replica/service.js';
+import type { Instant } from '../runtime/context.js';
+import { IdempotencyKeyTable } from '../storage/idempotency-keys.js';
+import type { CommandName } from './commit-watcher.js';
+import { Problem } from './problems.js';
+
+/** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
+export const GATEWAY_KEY = 'gateway-key';
+
+/** The least time between two commands, so that under load one signature serves many requests. */
+const GATHER_MS = 3;
+
+/** A request's place in a command that is on disk. The requests of one new command share the `command`. */
+export interface Placed {
+  command: CommandName;
+  index: number;
+}
+
+interface Waiting {
+  request: Uint8Array;
+  idempotency: { key: string; requestHash: Hex } | undefined;
+  outcome: Placed | Problem | undefined;
+  done(outcome: Placed | Problem): void;
+}
+
+export class Gateway {
+  private readonly idempotencyKeys: IdempotencyKeyTable;
+  private key: SigningKey | undefined;
+  private waiting: Waiting[] = [];
+  private timer: NodeJS.Timeout | undefined;
+  private proposedAtMs = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    private readonly service: ReplicaService,
+    private readonly keptKeys: number,
+  ) {
+    this.idempotencyKeys = new IdempotencyKeyTable(service.store.database);
+  }
+
+  /** The request must be within the cluster's limit. `done` is called once it is on disk, or is refused. */
+  submit(request: Uint8Array, idempotencyKey: string | undefined, done: Waiting['done']): void {
+    const idempotency =
+      idempotencyKey === undefined ? undefined : { key: idempotencyKey, requestHash: sha256(request) };
+    if (this.waiting.push({ request, idempotency, outcome: undefined, done }) > 1) return;
+    const delayMs = this.proposedAtMs + GATHER_MS - performance.now();
+    if (delayMs > 0) this.timer = setTimeout(this.flush, Math.ceil(delayMs));
+    else this.flush();
+  }
+
+  close(): void {
+    clearTimeout(this.timer);
+  }
+
+  /** What arrives before the turn runs still joins it. */
+  private readonly flush = (): void => {
+    void this.service
+      .transact((core, now) => this.proposeWaiting(core, now))
+      .then((all) => {
+        for (const { outcome, done } of all) if (outcome) done(outcome);
+      });
+  };
+
+  /** Commands and their idempotency keys are written in one turn, so a crash keeps both or neither. */
+  private proposeWaiting(core: Core, now: Instant): Waiting[] {
+    const all = this.waiting;
+    this.waiting = [];
+    this.proposedAtMs = now.elapsedMs;
+    const firstWithKey = new Map<string, Waiting>();
+    const repeats: [repeat: Waiting, first: Waiting][] = [];
+    const fresh = all.filter((waiting) => {
+      if (!waiting.idempotency) return true;
+      const { key, requestHash } = waiting.idempotency;
+      const first = firstWithKey.get(key);
+      if (first?.idempotency?.requestHash === requestHash) repeats.push([waiting, first]);
+      else waiting.outcome = first ? keyReused() : this.earlierUse(key, requestHash);
+      if (first || waiting.outcome) return false;
+      firstWithKey.set(key, waiting);
+      return true;
+    });
+    for (const batch of this.split(fresh)) this.propose(batch, core, now);
+    for (const [repeat, first] of repeats) repeat.outcome = first.outcome;
+    if (firstWithKey.size > 0) this.idempotencyKeys.keepNewest(this.keptKeys);
+    return all;
+  }
+
+  private earlierUse(key: string, requestHash: Hex): Placed | Problem | undefined {
+    const use = this.idempotencyKeys.get(key);
+    if (!use) return undefined;
+    if (use.requestHash !== requestHash) return keyReused();
+    // A command that lost its slot will never commit, so its request may go again.
+    const winner = this.service.store.commitments.inSlot(use);
+    return winner && winner.digest !== use.digest ? undefined : { command: use, index: use.index };
+  }
+
+  private *split(all: readonly Waiting[]): Iterable<Waiting[]> {
+    const { commandBytes, requestsPerCommand } = this.service.cluster.limits;
+    let batch: Waiting[] = [];
+    let bytes = COMMAND_HEADER_BYTES;
+    for (const waiting of all) {
+      const size = 4 + waiting.request.length;
+      if (batch.length === requestsPerCommand || bytes + size > commandBytes) {
+        yield batch;
+        batch = [];
+        bytes = COMMAND_HEADER_BYTES;
+      }
+      batch.push(waiting);
+      bytes += size;
+    }
+    if (batch.length > 0) yield batch;
+  }
+
+  private propose(batch: readonly Waiting[], core: Core, now: Instant): void {
+    this.key ??= this.loadKey();
+    const { nextSequence } = core.proposer(this.key.publicKey);
+    const requests = batch.map(({ request }) => request);
+    const signed = signCommand(this.service.cluster.id, this.key, nextSequence, requests);
+    const admission = core.submit(signed, { sentToAll: false }, now);
+    if (admission.status === 'refused') {
+      const problem = new Problem(admission.code, admission.detail);
+      for (const waiting of batch) waiting.outcome = problem;
+      return;
+    }
+    const command = { proposer: signed.proposer, sequence: signed.sequence, digest: signed.digest };
+    batch.forEach((waiting, index) => {
+      waiting.outcome = { command, index };
+      if (!waiting.idempotency) return;
+      const { key, requestHash } = waiting.idempotency;
+      this.idempotencyKeys.set(key, { ...command, requestHash, index });
+    });
+  }
+
+  private loadKey(): SigningKey {
+    const { meta } = this.service.store;
+    const stored = meta.get(GATEWAY_KEY);
+    const seed = stored ?? randomBytes(32);
+    if (!stored) meta.set(GATEWAY_KEY, seed);
+    return signingKey(seed);
+  }
+}
+
+const keyReused = (): Problem =>
+  new Problem('idempotency-key-reused', 'this Idempotency-Key was used with another body');

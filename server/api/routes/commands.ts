@@ -1,0 +1,141 @@
+// Signed commands: submitting one, and asking what became of it.
+import * as z from 'zod';
+import { fromBase64, fromHex } from '../../../sdk/protocol/bytes.js';
+import type { Limits } from '../../../sdk/protocol/cluster.js';
+import { attachSignature, buildCommand, SIGNATURE_BYTES } from '../../../sdk/protocol/command.js';
+import { hexField, integerField } from '../../../sdk/protocol/documents.js';
+import { receiptSchema } from '../../../sdk/protocol/receipt.js';
+import { decodeResults } from '../../../sdk/protocol/results.js';
+import { resultFields, resultsJson } from '../commitment-json.js';
+import type { ApiContext } from '../context.js';
+import { Problem, problems } from '../problems.js';
+import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from '../submit-answers.js';
+import { hash, type Routes } from '../validation.js';
+
+/** One loop, because zod would make an issue for each of a million bad items. */
+function requestsFault(requests: unknown[]): string | undefined {
+  if (requests.length === 0) return 'expected at least one request';
+  const bad = requests.findIndex(
+    (text) => typeof text !== 'string' || text.length % 4 !== 0 || !/^[A-Za-z0-9+/]*={0,2}$/.test(text),
+  );
+  return bad < 0 ? undefined : `expected base64 with padding at index ${bad}`;
+}
+
+const commandSchema = z.strictObject({
+  proposer: hash,
+  sequence: integerField(1),
+  requests: z
+    .array(z.unknown().meta({ type: 'string', contentEncoding: 'base64' }))
+    .superRefine((requests, context) => {
+      const message = requestsFault(requests);
+      if (message) context.addIssue({ code: 'custom', message });
+    })
+    .meta({ minItems: 1 }),
+  signature: hexField(SIGNATURE_BYTES),
+});
+
+/** The largest command as base64, with room for indentation and for encoders that escape "/". */
+const jsonBytes = ({ commandBytes, requestsPerCommand }: Limits): number =>
+  Math.ceil(commandBytes * 1.5) + 16 * requestsPerCommand + 1024;
+
+export function registerCommands(app: Routes, { service, settings, watcher, bodies }: ApiContext): void {
+  const { cluster, core, store } = service;
+
+  app.post(
+    '/v1/commands',
+    {
+      ...bodies.post(jsonBytes(cluster.limits)),
+      schema: {
+        summary: 'Order a signed command',
+        description: 'Reaching one honest replica is enough. A repeat gets the same position.',
+        tags: ['submit'],
+        querystring: submitQuery,
+        body: commandSchema,
+        response: {
+          200: z
+            .object({ position: z.int(), digest: z.string(), ...resultFields, receipt: receiptSchema })
+            .describe('Committed.'),
+          202: pendingSchema.describe(PENDING_MEANS),
+          ...problems(400, 403, 409, 413, 429, 503),
+        },
+      },
+    },
+    async (request, reply) => {
+      const { body, query } = request;
+      const { requestsPerCommand } = cluster.limits;
+      const count = body.requests.length;
+      if (count > requestsPerCommand) {
+        throw new Problem(
+          'too-large',
+          `the command has ${count} requests, and the limit is ${requestsPerCommand}`,
+        );
+      }
+      const requests = (body.requests as string[]).map(fromBase64);
+      const command = attachSignature(buildCommand(cluster.id, body, requests), fromHex(body.signature));
+      const connection = `${request.ip}:${request.socket.remotePort}`;
+      const admission = await service.submit(command, { connection, sentToAll: false });
+      if (admission.status === 'refused') throw new Problem(admission.code, admission.detail);
+      if (query.wait === 'false') return pending(reply, command.digest);
+
+      const outcome = await watcher.wait(command, settings.waitMs);
+      if (outcome.status === 'lost') throw lostSlot(outcome.winner);
+      if (outcome.status === 'pending') return pending(reply, command.digest);
+      const { position, digest, results } = outcome.commitment;
+      const { receipt } = outcome;
+      return { position, digest, ...resultsJson(decodeResults(results, count), query.encoding), receipt };
+    },
+  );
+
+  app.get(
+    '/v1/commands/:digest',
+    {
+      schema: {
+        summary: 'What became of a command',
+        tags: ['submit'],
+        params: z.object({ digest: hash }),
+        response: {
+          200: z
+            .union([
+              pendingSchema,
+              z.object({ status: z.literal('committed'), digest: z.string(), position: z.int() }),
+            ])
+            .describe('Known to this replica.'),
+          ...problems(400, 404),
+        },
+      },
+    },
+    ({ params: { digest } }) => {
+      const position = store.commitments.positionOf(digest);
+      if (position !== undefined) return { status: 'committed' as const, digest, position };
+      if (core.isPending(digest)) return { status: 'pending' as const, digest };
+      throw new Problem(
+        'not-found',
+        `this replica holds no command ${digest}: it has not arrived, lost its slot, or was held back too long`,
+      );
+    },
+  );
+
+  app.get(
+    '/v1/proposers/:key',
+    {
+      schema: {
+        summary: "A proposer's next sequence number",
+        tags: ['submit'],
+        params: z.object({ key: hash }),
+        response: {
+          200: z
+            .object({
+              committedSequence: z.int().describe('The last sequence number that has a position, or 0.'),
+              nextSequence: z.int().describe('The first that is neither taken nor logged here.'),
+              heldBack: z
+                .array(z.object({ sequence: z.int(), digest: z.string() }))
+                .describe('Commands that wait here for an earlier sequence number.'),
+            })
+            .describe('As this replica sees it.'),
+          ...problems(400),
+        },
+      },
+    },
+    ({ params }) => core.proposer(params.key),
+  );
+}

@@ -1,0 +1,67 @@
+// What operators and load balancers ask of a replica.
+import * as z from 'zod';
+import { clusterSchema, quorumSize } from '../../../sdk/protocol/cluster.js';
+import type { ApiContext } from '../context.js';
+import { Problem, problems } from '../problems.js';
+import { readStatus, statusSchema } from '../status.js';
+import type { Routes } from '../validation.js';
+
+const tags = ['replica'];
+
+export function registerOperations(app: Routes, context: ApiContext): void {
+  const { cluster } = context.service;
+
+  app.get(
+    '/v1/cluster',
+    {
+      schema: { summary: 'The cluster file, with its id', tags, response: { 200: clusterSchema } },
+    },
+    () => cluster,
+  );
+
+  app.get(
+    '/v1/status',
+    {
+      schema: {
+        summary: "This replica's position, round, peers and backlog",
+        tags,
+        response: { 200: statusSchema },
+      },
+    },
+    () => readStatus(context),
+  );
+
+  const alive = z.object({ status: z.literal('alive') }).describe('The process answers.');
+  app.get('/healthz', { schema: { summary: 'Alive', tags, response: { 200: alive } } }, () => ({
+    status: 'alive' as const,
+  }));
+
+  const ready = z
+    .object({ status: z.literal('ready') })
+    .describe('It has a quorum of links and is not recovering.');
+  app.get(
+    '/readyz',
+    { schema: { summary: 'Able to order', tags, response: { 200: ready, ...problems(503) } } },
+    () => {
+      const status = readStatus(context);
+      if (status.ready) return { status: 'ready' as const };
+      if (status.recovering)
+        throw new Problem('recovering', 'this replica is getting its history back from its peers');
+      const down = status.peers.filter(({ connected }) => !connected).map(({ replica }) => replica);
+      const { length } = cluster.replicas;
+      throw new Problem(
+        'no-quorum',
+        `ordering needs ${quorumSize(length)} of ${length} replicas, and there is no link to ${down.join(', ')}`,
+      );
+    },
+  );
+
+  const text = {
+    description: "Prometheus's text format.",
+    content: { 'text/plain': { schema: z.string() } },
+  };
+  app.get('/metrics', { schema: { summary: 'Metrics', tags, response: { 200: text } } }, async (_, reply) => {
+    const { contentType, text } = await context.metrics.render();
+    return reply.type(contentType).send(text);
+  });
+}

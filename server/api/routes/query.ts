@@ -1,0 +1,35 @@
+// POST /v1/query: a read-only question to the application, answered by this replica alone.
+import * as z from 'zod';
+import { bytesJson, bytesSchema, encodingField } from '../commitment-json.js';
+import type { ApiContext } from '../context.js';
+import { Problem, problems } from '../problems.js';
+import { bodyBytes, type Routes, rawBody } from '../validation.js';
+
+const schema = {
+  summary: 'Ask the application',
+  description: 'The body, of any content type, is the query. Nothing is ordered, and one replica is trusted.',
+  tags: ['order'],
+  consumes: ['*/*'],
+  querystring: z.object({ encoding: encodingField }),
+  body: rawBody,
+  response: {
+    200: z
+      .object({ position: z.int(), result: bytesSchema, refused: z.boolean() })
+      .describe('The answer from the state after `position`.'),
+    ...problems(400, 404, 413, 429, 503),
+  },
+};
+
+export function registerQuery(app: Routes, { service, query, bodies }: ApiContext): void {
+  const post = bodies.post(service.cluster.limits.requestBytes);
+  // A short query can have a long answer.
+  const onSend = [post.onSend, bodies.page.onSend];
+  app.post('/v1/query', { schema, ...post, onSend }, (request) => {
+    if (!query) throw new Problem('no-queries', "this cluster's application answers no queries");
+    const { position, recovering } = service.core.status();
+    if (recovering)
+      throw new Problem('recovering', 'this replica is getting its history back from its peers');
+    const { value, refused } = query(bodyBytes(request.body));
+    return { position, result: bytesJson(value, request.query.encoding), refused };
+  });
+}

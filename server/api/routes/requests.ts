@@ -1,0 +1,149 @@
+// POST /v1/requests: the gateway for clients that do not sign.
+import { timingSafeEqual } from 'node:crypto';
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import * as z from 'zod';
+import { sha256, utf8 } from '../../../sdk/protocol/bytes.js';
+import { receiptSchema } from '../../../sdk/protocol/receipt.js';
+import { decodeResults, EMPTY_RESULT, type Result } from '../../../sdk/protocol/results.js';
+import { DEFAULT_TUNING } from '../../runtime/tuning.js';
+import type { CommandName, Outcome } from '../commit-watcher.js';
+import { bytesJson, bytesSchema, type Encoding } from '../commitment-json.js';
+import type { ApiContext } from '../context.js';
+import { Gateway } from '../gateway.js';
+import { Problem, problems } from '../problems.js';
+import { Quota } from '../quota.js';
+import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from '../submit-answers.js';
+import { bodyBytes, type Routes, rawBody } from '../validation.js';
+
+/** All clients of the gateway share one key's part of the backlog, and one address may fill half of it. */
+const ADDRESS_SHARE = 0.5;
+/** Counted for each request beside its bytes, so that empty ones are bounded too. */
+const OVERHEAD_BYTES = 128;
+
+const KEY_FORM = 'expected 1 to 255 printable ASCII characters';
+const index = z.int().describe("The request's place in its command, from 0.");
+
+const schema = {
+  summary: 'Order one request',
+  description:
+    'The body, of any content type, is proposed under a key of this replica, which is trusted not to delay it.',
+  tags: ['submit'],
+  security: [{}, { gatewayToken: [] }] as Record<string, string[]>[],
+  consumes: ['*/*'],
+  querystring: submitQuery,
+  headers: z.object({
+    'idempotency-key': z
+      .string()
+      .regex(/^[ -~]{1,255}$/, KEY_FORM)
+      .optional()
+      .describe("A repeat with the same key and body gets the first one's place."),
+  }),
+  body: rawBody,
+  response: {
+    200: z
+      .object({
+        position: z.int(),
+        index,
+        digest: z.string(),
+        result: bytesSchema,
+        refused: z.boolean().describe('The application refused the request, and `result` says why.'),
+        receipt: receiptSchema,
+      })
+      .describe('Committed.'),
+    202: pendingSchema.extend({ index }).describe(PENDING_MEANS),
+    ...problems(400, 401, 403, 409, 413, 422, 429, 503),
+  },
+};
+
+type Answer = (reply: FastifyReply, index: number, encoding: Encoding) => void;
+
+/** Does once what all requests of a command share. The JSON is joined by hand, as this is the hot path. */
+function answerFor({ digest }: CommandName, outcome: Outcome, requestLimit: number): Answer {
+  if (outcome.status === 'lost') return (reply) => fail(reply, lostSlot(outcome.winner));
+  if (outcome.status === 'pending') return (reply, index) => reply.send({ ...pending(reply, digest), index });
+  const { position, results: encoded } = outcome.commitment;
+  const results: Result[] = encoded.length === 0 ? [] : decodeResults(encoded, requestLimit);
+  const receipt = JSON.stringify(outcome.receipt);
+  return (reply, index, encoding) => {
+    const { value, refused } = results[index] ?? EMPTY_RESULT;
+    const result = JSON.stringify(bytesJson(value, encoding));
+    reply
+      .header('content-type', 'application/json; charset=utf-8')
+      .send(
+        `{"position":${position},"index":${index},"digest":"${digest}","result":${result},"refused":${refused},"receipt":${receipt}}`,
+      );
+  };
+}
+
+function fail(reply: FastifyReply, problem: Problem): void {
+  reply.server.errorHandler(problem, reply.request, reply);
+}
+
+function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest) => Problem | undefined {
+  const instead = 'sign commands with the SDK, or POST them to /v1/commands';
+  if (!settings.gateway) return () => new Problem('gateway-off', `/v1/requests is off here; ${instead}`);
+  if (service.cluster.proposers) {
+    return () =>
+      new Problem('proposer-not-allowed', `only listed keys may propose in this cluster; ${instead}`);
+  }
+  if (settings.gatewayToken === undefined) return () => undefined;
+  // Hashes have one length, so the time of the comparison says nothing of the token.
+  const hashOf = (token: string): Uint8Array => utf8(sha256(utf8(token)));
+  const expected = hashOf(settings.gatewayToken);
+  return ({ headers }) => {
+    const token = /^Bearer +(\S+)$/i.exec(headers.authorization ?? '')?.[1];
+    if (token === undefined)
+      return new Problem('unauthorized', 'expected the header Authorization: Bearer TOKEN');
+    return timingSafeEqual(hashOf(token), expected)
+      ? undefined
+      : new Problem('unauthorized', 'the token is wrong');
+  };
+}
+
+export function registerRequests(app: Routes, context: ApiContext): void {
+  const { service, settings, watcher, bodies } = context;
+  const { requestBytes, requestsPerCommand, backlogBytes } = service.cluster.limits;
+  const gateway = new Gateway(service, settings.idempotencyKeys);
+  app.addHook('onClose', async () => gateway.close());
+  const uncommitted = new Quota({
+    limit: Math.floor(backlogBytes * DEFAULT_TUNING.clientShare),
+    share: ADDRESS_SHARE,
+    code: 'too-many-requests',
+    unit: 'bytes of uncommitted requests',
+  });
+
+  const answers = new WeakMap<CommandName, Promise<Answer>>();
+  function answerOf(command: CommandName): Promise<Answer> {
+    let answer = answers.get(command);
+    if (!answer) {
+      const outcome = watcher.wait(command, settings.waitMs);
+      answer = outcome.then((ended) => answerFor(command, ended, requestsPerCommand));
+      answers.set(command, answer);
+    }
+    return answer;
+  }
+
+  app.post(
+    '/v1/requests',
+    { schema, ...bodies.post(requestBytes, gatekeeper(context)) },
+    (request, reply) => {
+      const { ip, query } = request;
+      const body = bodyBytes(request.body);
+      const size = body.length + OVERHEAD_BYTES;
+      const refusal = uncommitted.take(ip, size);
+      if (refusal) throw refusal;
+      gateway.submit(body, request.headers['idempotency-key'], (placed) => {
+        if (placed instanceof Problem) {
+          uncommitted.release(ip, size);
+          return fail(reply, placed);
+        }
+        const { command, index } = placed;
+        if (query.wait === 'false') reply.send({ ...pending(reply, command.digest), index });
+        void answerOf(command).then((answer) => {
+          uncommitted.release(ip, size);
+          if (query.wait === 'true') answer(reply, index, query.encoding);
+        });
+      });
+    },
+  );
+}

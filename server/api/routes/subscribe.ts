@@ -1,0 +1,51 @@
+// WS /v1/subscribe: the order as JSON text frames.
+import * as z from 'zod';
+import { refuseWith } from '../body-limits.js';
+import { commitmentSchema, encodingField } from '../commitment-json.js';
+import type { ApiContext } from '../context.js';
+import { Feed } from '../feed.js';
+import { Problem, problems } from '../problems.js';
+import { type Routes, urlInteger } from '../validation.js';
+
+const querystring = z.object({
+  from: urlInteger(1).optional().describe('Without it, only new commitments are sent.'),
+  encoding: encodingField,
+});
+
+const frameSchema = z.union([
+  commitmentSchema.extend({ type: z.literal('commitment') }),
+  z.object({ type: z.literal('heartbeat'), position: z.int() }),
+]);
+
+export function registerSubscribe(app: Routes, { service, settings, subscriptions }: ApiContext): void {
+  const feed = new Feed(service, settings.heartbeatMs);
+  app.addHook('onClose', async () => feed.close());
+
+  app.route({
+    method: 'GET',
+    url: '/v1/subscribe',
+    schema: {
+      summary: 'Follow the order over a WebSocket',
+      tags: ['order'],
+      querystring,
+      response: {
+        101: frameSchema.describe('A WebSocket, on which each text frame is one of these.'),
+        ...problems(400, 403, 426, 429),
+      },
+    },
+    // Before the upgrade, so that a refusal is an ordinary HTTP answer.
+    preHandler({ ws, ip, socket }, _, done) {
+      const refusal = ws ? subscriptions.take(ip) : undefined;
+      if (ws && !refusal) socket.once('close', () => subscriptions.release(ip));
+      refuseWith(done, refusal);
+    },
+    handler(_, reply) {
+      reply.header('upgrade', 'websocket');
+      throw new Problem('upgrade-required', 'this route is a WebSocket; GET /v1/commitments serves pages');
+    },
+    wsHandler(socket, request) {
+      const { from, encoding } = request.query as z.output<typeof querystring>;
+      feed.add(socket, request.socket, from, encoding);
+    },
+  });
+}

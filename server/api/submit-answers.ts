@@ -1,0 +1,36 @@
+// What the two routes that submit have in common.
+import type { FastifyReply } from 'fastify';
+import * as z from 'zod';
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import { receiptSchema } from '../../sdk/protocol/receipt.js';
+import type { Commitment } from '../execution/ports.js';
+import { encodingField } from './commitment-json.js';
+import { Problem } from './problems.js';
+
+z.globalRegistry.add(receiptSchema, {
+  id: 'Receipt',
+  description: 'Proof of one position, for anyone who has the cluster file.',
+});
+
+export const submitQuery = z.object({
+  wait: z
+    .enum(['true', 'false'])
+    .default('true')
+    .describe('With false, answer 202 once the command is on disk.'),
+  encoding: encodingField,
+});
+
+export const pendingSchema = z.object({ status: z.literal('pending'), digest: z.string() });
+
+export const PENDING_MEANS = "On this replica's disk, and not known to be committed. Ask at the Location.";
+
+export function pending(reply: FastifyReply, digest: Hex): z.output<typeof pendingSchema> {
+  reply.code(202).header('location', `/v1/commands/${digest}`);
+  return { status: 'pending', digest };
+}
+
+export const lostSlot = ({ sequence, digest, position }: Commitment): Problem =>
+  new Problem(
+    'slot-conflict',
+    `another command of this proposer with sequence ${sequence}, ${digest}, took position ${position}`,
+  );
