@@ -141,14 +141,12 @@ export function registerAudit(app: Routes, { service, bodies }: ApiContext): voi
       },
     },
     () => ({
-      conflicts: store.conflicts
-        .all()
-        .map(({ kind, replica, first, second }) => ({
-          kind,
-          replica,
-          first: signedJson(first),
-          second: signedJson(second),
-        })),
+      conflicts: store.conflicts.all().map(({ kind, replica, first, second }) => ({
+        kind,
+        replica,
+        first: signedJson(first),
+        second: signedJson(second),
+      })),
     }),
   );
 }
