@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import type { Result } from '../../sdk/protocol/results.js';
+import type { SigningKey } from '../crypto/ed25519.js';
 import type { PeerLinkStatus } from '../peers/status.js';
 import type { ReplicaService } from '../replica/service.js';
 import type { BodyLimits } from './body-limits.js';
@@ -10,6 +11,8 @@ import type { ApiSettings } from './settings.js';
 
 export interface ApiOptions {
   service: ReplicaService;
+  /** The replica's own key, which signs its answers to the SDK's queries. */
+  key: SigningKey;
   settings: ApiSettings;
   logger: Logger;
   links: () => PeerLinkStatus[];

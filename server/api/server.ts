@@ -2,6 +2,7 @@
 import websocket from '@fastify/websocket';
 import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify';
 import { BodyLimits } from './body-limits.js';
+import { registerClientSocket } from './client-socket.js';
 import { CommitWatcher } from './commit-watcher.js';
 import type { ApiContext, ApiOptions } from './context.js';
 import { answerClientError, answerError } from './errors.js';
@@ -87,6 +88,7 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   registerCommands(app, context);
   registerCommitments(app, context);
   registerSubscribe(app, context);
+  registerClientSocket(app, context);
   registerQuery(app, context);
   registerAudit(app, context);
   registerOperations(app, context);

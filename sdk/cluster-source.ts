@@ -1,0 +1,84 @@
+// Finds the cluster file that `connect` was given, or told where to get.
+import { concatBytes } from '@noble/hashes/utils.js';
+import { ConnectError } from './errors.js';
+import { quoteReplica, routeUrl } from './link.js';
+import { MAX_DELAY_MS } from './options.js';
+import { download } from './platform/transport.js';
+import { type Cluster, parseCluster } from './protocol/cluster.js';
+import { hexField, parseDocument } from './protocol/documents.js';
+import { FormatError } from './protocol/errors.js';
+import type { ConnectOptions } from './types.js';
+
+const MAX_CLUSTER_FILE_BYTES = 8 * 2 ** 20;
+
+let lastParsed: { text: string; cluster: Cluster } | undefined;
+
+/** Checking the members' keys takes milliseconds, and callers pass the same file again and again. */
+export function readCluster(content: unknown): Cluster {
+  if (content instanceof Uint8Array) return parseCluster(content);
+  const text = typeof content === 'string' ? content : (JSON.stringify(content) ?? '');
+  if (lastParsed?.text !== text) lastParsed = { text, cluster: parseCluster(content) };
+  return structuredClone(lastParsed.cluster);
+}
+
+export const connectAborted = (signal: AbortSignal): ConnectError =>
+  new ConnectError('aborted', 'connecting was aborted', { cause: signal.reason });
+
+async function fetchFile(url: URL, signal: AbortSignal): Promise<Uint8Array> {
+  const { status, body } = await download(url, signal);
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of body) {
+    size += chunk.length;
+    if (size > MAX_CLUSTER_FILE_BYTES) throw new Error('the answer is too long for a cluster file');
+    chunks.push(chunk);
+  }
+  if (status !== 200) throw new Error(`the answer has status ${status}`);
+  return chunks.reduce((all, chunk) => concatBytes(all, chunk), new Uint8Array());
+}
+
+async function fetchCluster(
+  base: string,
+  timeoutMs: number,
+  signal: AbortSignal | undefined,
+): Promise<Cluster> {
+  if (!/^https?:/i.test(base) || !URL.canParse(base))
+    throw new FormatError(`cluster: ${base} is not an http or https URL`);
+  const url = routeUrl(base.replace(/\/v1\/cluster$/, ''), '/v1/cluster');
+  const limit = new AbortController();
+  const stop = (): void => limit.abort(new Error(`no answer within ${timeoutMs} ms`));
+  const timer = setTimeout(stop, Math.min(timeoutMs, MAX_DELAY_MS));
+  signal?.addEventListener('abort', stop);
+  const file = await fetchFile(url, limit.signal)
+    .catch((cause: Error & { code?: string }) => {
+      if (signal?.aborted) throw connectAborted(signal);
+      const reason = quoteReplica(cause.message || String(cause.code));
+      throw new ConnectError('unreachable', `cannot get ${url}: ${reason}`, {
+        remedy: 'Check the URL, and that the replica is running.',
+        cause,
+      });
+    })
+    .finally(() => {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', stop);
+      limit.abort();
+    });
+  return parseCluster(file, url.href);
+}
+
+export async function findCluster(
+  { cluster: source, clusterId, signal }: ConnectOptions,
+  timeoutMs: number,
+): Promise<Cluster> {
+  const pinned =
+    clusterId === undefined ? undefined : parseDocument(hexField(32), JSON.stringify(clusterId), 'clusterId');
+  const isUrl = source instanceof URL || (typeof source === 'string' && /^[a-z]+:\/\//i.test(source));
+  if (!isUrl && (!source || (typeof source === 'string' && !source.includes('{')))) {
+    throw new FormatError("cluster: expected the cluster file's content or a replica's http or https URL", {
+      remedy: 'If you have a path, read the file and pass what it holds.',
+    });
+  }
+  const cluster = isUrl ? await fetchCluster(String(source), timeoutMs, signal) : readCluster(source);
+  if (pinned === undefined || pinned === cluster.id) return cluster;
+  throw new ConnectError('wrong-cluster', `expected cluster ${pinned}, found ${cluster.id}`);
+}

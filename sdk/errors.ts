@@ -1,0 +1,43 @@
+import { type ErrorDetails, PhalanxError } from './protocol/errors.js';
+
+export type SubmitErrorCode =
+  | 'timeout'
+  | 'aborted'
+  | 'closed'
+  | 'too-large'
+  | 'queue-full'
+  | 'proposer-not-allowed'
+  | 'key-in-use'
+  | 'signer-failed';
+
+/**
+ * A request or query that got no proven answer.
+ *
+ * @example
+ * if (error instanceof SubmitError && !error.mayCommit) await client.submit(request);
+ */
+export class SubmitError extends PhalanxError {
+  declare readonly code: SubmitErrorCode;
+  /** If false, the request has not committed and never will, so it is safe to submit it again. */
+  readonly mayCommit: boolean;
+  /** With `mayCommit`, the digest of the command that carries the request. */
+  readonly digest: string | undefined;
+
+  constructor(code: SubmitErrorCode, message: string, details: ErrorDetails & { digest?: string } = {}) {
+    super(code, details.digest === undefined ? message : `${message}; the request may still commit`, details);
+    this.mayCommit = details.digest !== undefined;
+    this.digest = details.digest;
+  }
+}
+
+export type ConnectErrorCode = 'unreachable' | 'wrong-cluster' | 'aborted';
+
+/**
+ * `connect` gave no client.
+ *
+ * @example
+ * if (error instanceof ConnectError && error.code === 'unreachable') tryAgainLater();
+ */
+export class ConnectError extends PhalanxError {
+  declare readonly code: ConnectErrorCode;
+}

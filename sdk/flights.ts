@@ -1,0 +1,139 @@
+// The commands that a client has in flight. Each is sent again until its fate is proven, even if nobody waits
+// for it any more, because a command that never arrives would hold up all later ones.
+import { Flight, type Outcome } from './flight.js';
+import { type Link, quoteReplica } from './link.js';
+import type { Command } from './protocol/command.js';
+import { encodeClientFrame, type FrameOf, MAX_FRAME_COMMANDS, type ReplicaFrame } from './protocol/frames.js';
+import type { Replicas } from './replicas.js';
+import type { Request } from './request-queue.js';
+
+export const SWEEP_MS = 50;
+/** In sweeps: the longest back-off after a refusal, and the wait before a command nobody answers is repeated. */
+const MAX_PATIENCE = 32;
+const SILENT_SWEEPS = 100;
+const MAX_BYTES_IN_FLIGHT = 8 * 2 ** 20;
+const MAX_FRAME_BYTES = 2 ** 20;
+
+export class Flights {
+  /** By rising sequence number. */
+  readonly bySequence = new Map<number, Flight>();
+  /** The latest refusal of a command that is still in flight, for error messages. */
+  private refusal: { flight: Flight; text: string } | undefined;
+  private unsent: Flight[] = [];
+  private bytes = 0;
+  /** Halves when f+1 replicas refuse a command, and grows by one with each commit. */
+  private window: number;
+  /** Refusals up to here come from before the window was last halved. */
+  private slowedThrough = 0;
+  private lastSequence = 0;
+
+  constructor(
+    private readonly replicas: Replicas,
+    private readonly maxCommands: number,
+    private readonly ended: (flight: Flight, outcome: Outcome) => void,
+  ) {
+    this.window = maxCommands;
+  }
+
+  get size(): number {
+    return this.bySequence.size;
+  }
+
+  get hasRoom(): boolean {
+    return this.size < this.window && this.bytes < MAX_BYTES_IN_FLIGHT;
+  }
+
+  get lastRefusal(): string | undefined {
+    return this.refusal?.text;
+  }
+
+  add(command: Command, requests: Request[]): void {
+    const flight = new Flight(this.replicas.cluster, command, requests, this.decided);
+    this.bySequence.set(command.sequence, flight);
+    this.lastSequence = command.sequence;
+    this.bytes += command.body.length;
+    this.unsent.push(flight);
+  }
+
+  /** Sends all that was added since the last call, in one frame where it fits. */
+  flush(): void {
+    const frames = this.framesOf(this.unsent);
+    this.unsent = [];
+    for (const frame of frames) this.replicas.broadcast(frame);
+  }
+
+  received(link: Link, frame: ReplicaFrame): void {
+    const { replica } = link;
+    if (frame.kind === 'replies') {
+      const { checkpoint, signature } = frame;
+      for (const { sequence, bytes } of frame.replies) {
+        this.bySequence.get(sequence)?.addReply({ replica, checkpoint, signature, bytes });
+      }
+    } else if (frame.kind === 'welcome') this.resend(link, [...this.bySequence.values()]);
+    else if (frame.kind === 'taken') void this.bySequence.get(frame.sequence)?.addTaken(replica, frame);
+    else if (frame.kind === 'refused') this.refused(replica, frame);
+  }
+
+  sweep(): void {
+    const owed = new Map<Link, Flight[]>();
+    let isOldest = true;
+    for (const flight of this.bySequence.values()) {
+      // Later commands wait for the oldest, so repeating them too would only add to an overload.
+      const isSilent = ++flight.idleSweeps >= SILENT_SWEEPS && isOldest;
+      isOldest = false;
+      if (!isSilent && (flight.refusedBy.length === 0 || flight.idleSweeps < flight.patience)) continue;
+      for (const link of this.replicas.links) {
+        if (isSilent || flight.refusedBy.includes(link.replica))
+          owed.set(link, [...(owed.get(link) ?? []), flight]);
+      }
+      flight.refusedBy = [];
+      flight.idleSweeps = 0;
+      flight.patience = Math.min(flight.patience * 2, MAX_PATIENCE);
+    }
+    for (const [link, flights] of owed) this.resend(link, flights);
+  }
+
+  private refused(replica: number, { sequence, code, detail }: FrameOf<'refused'>): void {
+    const flight = this.bySequence.get(sequence);
+    if (!flight || flight.refusedBy.includes(replica)) return;
+    this.refusal = { flight, text: `replica ${replica} refused it: ${quoteReplica(`${detail} (${code})`)}` };
+    if (flight.refusedBy.push(replica) <= this.replicas.faults || sequence <= this.slowedThrough) return;
+    this.window = Math.ceil(Math.min(this.window, this.size) / 2);
+    this.slowedThrough = this.lastSequence;
+  }
+
+  private readonly decided = (flight: Flight, outcome: Outcome): void => {
+    const { sequence, body } = flight.command;
+    if (this.bySequence.get(sequence) !== flight) return;
+    if (outcome.kind === 'rivalled') {
+      for (const frame of this.framesOf([flight])) this.replicas.broadcast(frame);
+      return;
+    }
+    this.bySequence.delete(sequence);
+    this.bytes -= body.length;
+    this.window = Math.min(this.window + 1, this.maxCommands);
+    if (this.refusal?.flight === flight) this.refusal = undefined;
+    this.ended(flight, outcome);
+  };
+
+  private resend(link: Link, flights: Flight[]): void {
+    for (const flight of flights) flight.forget(link.replica);
+    for (const frame of this.framesOf(flights)) link.send(frame);
+  }
+
+  private framesOf(flights: readonly Flight[]): Uint8Array[] {
+    const maxBytes = Math.min(MAX_FRAME_BYTES, this.replicas.cluster.limits.commandBytes);
+    const groups: Uint8Array[][] = [];
+    let size = 0;
+    for (const { command } of flights) {
+      const group = groups.at(-1);
+      size += command.body.length;
+      if (group && size <= maxBytes && group.length < MAX_FRAME_COMMANDS) group.push(command.body);
+      else {
+        groups.push([command.body]);
+        size = command.body.length;
+      }
+    }
+    return groups.map((bodies) => encodeClientFrame({ kind: 'commands', bodies }));
+  }
+}

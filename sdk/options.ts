@@ -1,0 +1,46 @@
+// Checks what callers pass in. JavaScript callers have no compiler to do it.
+import type { Cluster } from './protocol/cluster.js';
+import { FormatError } from './protocol/errors.js';
+import { allocate, utf8 } from './protocol/native.js';
+import type { ConnectOptions } from './types.js';
+
+/** The longest delay that a timer takes. */
+export const MAX_DELAY_MS = 2 ** 31 - 1;
+
+export type Settings = Required<Omit<ConnectOptions, 'cluster' | 'clusterId' | 'key' | 'signal'>>;
+
+export function wholeNumber(name: string, value: number, min: number, max = Number.MAX_SAFE_INTEGER): number {
+  if (Number.isInteger(value) && value >= min && value <= max) return value;
+  const range = max < Number.MAX_SAFE_INTEGER ? `${min} to ${max}` : min;
+  throw new FormatError(`${name}: expected a whole number from ${range}, found ${String(value)}`);
+}
+
+export function readSettings(options: ConnectOptions): Settings {
+  const { timeoutMs = 30_000 } = options;
+  return {
+    timeoutMs: timeoutMs === Number.POSITIVE_INFINITY ? timeoutMs : wholeNumber('timeoutMs', timeoutMs, 1),
+    requestsPerCommand: wholeNumber('requestsPerCommand', options.requestsPerCommand ?? 512, 1),
+    lingerMs: wholeNumber('lingerMs', options.lingerMs ?? 2, 0, MAX_DELAY_MS),
+    commandsInFlight: wholeNumber('commandsInFlight', options.commandsInFlight ?? 64, 1),
+    maxQueuedBytes: wholeNumber('maxQueuedBytes', options.maxQueuedBytes ?? 256 * 2 ** 20, 1),
+    stallMs: wholeNumber('stallMs', options.stallMs ?? 2000, 1, MAX_DELAY_MS),
+  };
+}
+
+export const fitSettings = (settings: Settings, { limits }: Cluster): Settings => ({
+  ...settings,
+  requestsPerCommand: Math.min(settings.requestsPerCommand, limits.requestsPerCommand),
+});
+
+/** A copy, because callers reuse their buffers while the request still waits. */
+export function requestBytes(request: string | Uint8Array): Uint8Array {
+  if (typeof request === 'string') return utf8(request);
+  if (!(request instanceof Uint8Array)) {
+    throw new FormatError('a request must be a string or a Uint8Array', {
+      remedy: 'Encode it first, such as with JSON.stringify.',
+    });
+  }
+  const copy = allocate(request.length);
+  copy.set(request);
+  return copy;
+}

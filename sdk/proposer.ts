@@ -1,0 +1,265 @@
+// Turns submitted requests into numbered, signed commands, and their fates into answers.
+import { SubmitError } from './errors.js';
+import type { Flight, Outcome } from './flight.js';
+import { Flights, SWEEP_MS } from './flights.js';
+import type { Link } from './link.js';
+import type { Settings } from './options.js';
+import { defer } from './platform/transport.js';
+import { fromHex } from './protocol/bytes.js';
+import { attachSignature, buildCommand, type Command } from './protocol/command.js';
+import type { ReplicaFrame } from './protocol/frames.js';
+import type { Result } from './protocol/results.js';
+import type { Listener, Replicas } from './replicas.js';
+import { type Request, RequestQueue, TARGET_COMMAND_BYTES } from './request-queue.js';
+import { Sequences } from './sequences.js';
+import type { ProposerKey } from './signer.js';
+import type { Submitted } from './types.js';
+
+/** `ready` resolves below this, which is enough to fill the commands that are sent next. */
+const READY_BYTES = 2 * 2 ** 20;
+
+export class Proposer implements Listener {
+  private readonly queue = new RequestQueue();
+  private readonly sequences: Sequences;
+  private readonly flights: Flights;
+  /** Commands whose slot a rival took. Nothing new is sent until the fate of all others is known. */
+  private lost: Flight[] = [];
+  private losses = 0;
+  private lastCommitted = 0;
+  private isDeferred = false;
+  private isSigning = false;
+  private hasLingered = false;
+  private linger: ReturnType<typeof setTimeout> | undefined;
+  private sweeps: ReturnType<typeof setInterval> | undefined;
+  private readonly roomWaiters = new Set<() => void>();
+  private readonly isAllowed: boolean;
+
+  constructor(
+    private readonly replicas: Replicas,
+    private readonly key: ProposerKey,
+    private readonly settings: Settings,
+  ) {
+    this.sequences = new Sequences(replicas);
+    this.flights = new Flights(replicas, settings.commandsInFlight, (flight, outcome) =>
+      this.ended(flight, outcome),
+    );
+    this.isAllowed = replicas.cluster.proposers?.includes(key.publicKey) ?? true;
+    replicas.listeners.add(this);
+  }
+
+  /** The bytes must not change afterwards. */
+  submit(bytes: Uint8Array, signal: AbortSignal | undefined): Promise<Submitted> {
+    const refusal = this.refusalOf(bytes, signal);
+    if (refusal) return Promise.reject(refusal);
+    return new Promise((resolve, reject) => {
+      const deadlineMs = performance.now() + this.settings.timeoutMs;
+      this.queue.add({ bytes, deadlineMs, signal, resolve, reject, digest: undefined, settled: false });
+      this.sweeps ??= setInterval(() => this.sweep(), SWEEP_MS);
+      this.pumpSoon();
+    });
+  }
+
+  ready(signal: AbortSignal | undefined): Promise<void> {
+    if (this.hasRoom || signal?.aborted) return Promise.resolve();
+    return new Promise((resolve) => {
+      const wake = (): void => {
+        this.roomWaiters.delete(wake);
+        signal?.removeEventListener('abort', wake);
+        resolve();
+      };
+      this.roomWaiters.add(wake);
+      signal?.addEventListener('abort', wake);
+    });
+  }
+
+  received(link: Link, frame: ReplicaFrame): void {
+    const { sequences } = this;
+    if (frame.kind === 'welcome') sequences.welcomed(link.replica, frame.nextSequence, frame.highestSequence);
+    else if (frame.kind === 'taken') sequences.claim(link.replica, frame.nextSequence);
+    else if (frame.kind === 'replies')
+      sequences.claim(link.replica, (frame.replies.at(-1)?.sequence ?? 0) + 1);
+    this.flights.received(link, frame);
+  }
+
+  closed(): void {
+    clearInterval(this.sweeps);
+    clearTimeout(this.linger);
+    this.failDue(Number.POSITIVE_INFINITY, (request) =>
+      this.queue.fail(request, 'closed', 'the client was closed'),
+    );
+    this.flights.bySequence.clear();
+    this.announceRoom();
+  }
+
+  private get hasRoom(): boolean {
+    return this.queue.bytes < Math.min(READY_BYTES, this.settings.maxQueuedBytes);
+  }
+
+  private refusalOf(bytes: Uint8Array, signal: AbortSignal | undefined): SubmitError | undefined {
+    const { requestBytes } = this.replicas.cluster.limits;
+    if (this.replicas.isClosed) return new SubmitError('closed', 'the client was closed');
+    if (signal?.aborted)
+      return new SubmitError('aborted', 'the request was aborted', { cause: signal.reason });
+    if (bytes.length > requestBytes) {
+      return new SubmitError(
+        'too-large',
+        `the request has ${bytes.length} bytes, and the limit is ${requestBytes}`,
+      );
+    }
+    if (!this.isAllowed) {
+      return new SubmitError(
+        'proposer-not-allowed',
+        `the cluster's list of proposers does not hold ${this.key.publicKey}`,
+        {
+          remedy: 'Use a key that the cluster file lists.',
+        },
+      );
+    }
+    if (this.queue.bytes < this.settings.maxQueuedBytes) return undefined;
+    return new SubmitError('queue-full', `${this.queue.length} requests are waiting to be sent already`, {
+      remedy: 'Await client.ready() before each submit, or raise maxQueuedBytes.',
+    });
+  }
+
+  private pumpSoon(): void {
+    if (this.isDeferred) return;
+    this.isDeferred = true;
+    defer(this.pump);
+  }
+
+  private get maySend(): boolean {
+    if (this.replicas.isClosed || this.isSigning || this.queue.length === 0) return false;
+    if (this.flights.size === 0) return true;
+    return this.lost.length === 0 && !this.sequences.isCareful && this.flights.hasRoom;
+  }
+
+  private readonly pump = (): void => {
+    this.isDeferred = false;
+    const { requestsPerCommand, lingerMs } = this.settings;
+    const maxBytes = Math.min(TARGET_COMMAND_BYTES, this.replicas.cluster.limits.commandBytes);
+    while (this.maySend) {
+      const { requests, isFull } = this.queue.peek(requestsPerCommand, maxBytes);
+      if (requests.length === 0) break;
+      if (!isFull && this.flights.size > 0 && lingerMs > 0 && !this.hasLingered) {
+        this.linger ??= setTimeout(() => {
+          this.hasLingered = true;
+          this.pump();
+        }, lingerMs);
+        break;
+      }
+      clearTimeout(this.linger);
+      this.linger = undefined;
+      this.hasLingered = false;
+      this.seal(requests);
+    }
+    this.flights.flush();
+    this.announceRoom();
+  };
+
+  /** A number is used up only once its command is signed, so a signer that fails leaves no gap. */
+  private seal(requests: Request[]): void {
+    const slot = { proposer: this.key.publicKey, sequence: this.sequences.next };
+    const command = buildCommand(
+      this.replicas.clusterId,
+      slot,
+      requests.map(({ bytes }) => bytes),
+    );
+    const signature = this.key.sign(fromHex(command.digest));
+    if (signature instanceof Uint8Array) {
+      this.launch(attachSignature(command, signature), requests);
+      return;
+    }
+    this.isSigning = true;
+    const { losses } = this;
+    const signed = (bytes: Uint8Array): void => {
+      // If a slot was lost meanwhile, or a request was told that it will not commit, the command is built again.
+      const isCurrent = slot.sequence === this.sequences.next && losses === this.losses;
+      if (isCurrent && !requests.some(({ settled }) => settled))
+        this.launch(attachSignature(command, bytes), requests);
+    };
+    const failed = (cause: unknown): void => {
+      const message = `the signer failed: ${cause instanceof Error ? cause.message : String(cause)}`;
+      for (const request of requests) this.queue.fail(request, 'signer-failed', message, { cause });
+    };
+    void signature.then(signed, failed).then(() => {
+      this.isSigning = false;
+      this.pump();
+    });
+  }
+
+  private launch(command: Command, requests: Request[]): void {
+    this.sequences.next++;
+    this.queue.take(requests, command.digest);
+    this.flights.add(command, requests);
+  }
+
+  private ended(flight: Flight, outcome: Outcome): void {
+    const { requests, command } = flight;
+    if (outcome.kind === 'committed') {
+      const { receipt, results } = outcome;
+      const { position, digest } = receipt;
+      this.replicas.provenPosition = Math.max(this.replicas.provenPosition, position);
+      this.lastCommitted = Math.max(this.lastCommitted, command.sequence);
+      this.sequences.committed(command.sequence);
+      requests.forEach((request, index) => {
+        this.queue.succeed(request, { position, index, digest, result: results[index] as Result, receipt });
+      });
+    } else {
+      for (const request of requests) request.digest = undefined;
+      this.lost.push(flight);
+      this.losses++;
+    }
+    if (this.lost.length > 0 && this.flights.size === 0) this.retryLost();
+    if (this.queue.length > 0) this.pumpSoon();
+  }
+
+  /** Lost requests get a new slot, unless a later one has committed: that would break the order of the calls. */
+  private retryLost(): void {
+    const lost = this.lost.sort((a, b) => a.command.sequence - b.command.sequence);
+    this.lost = [];
+    this.sequences.lost();
+    const message = 'another client with the same key took the slot, and a later request has committed';
+    for (const { command, requests } of lost) {
+      if (command.sequence > this.lastCommitted) break;
+      for (const request of requests) {
+        this.queue.fail(request, 'key-in-use', message, { remedy: 'Give each client a key of its own.' });
+      }
+    }
+    this.queue.putBack(lost.flatMap(({ requests }) => requests.filter(({ settled }) => !settled)));
+  }
+
+  private sweep(): void {
+    this.flights.sweep();
+    let message: string | undefined;
+    this.failDue(performance.now(), (request) => {
+      message ??= this.describeTimeout();
+      this.queue.fail(request, 'timeout', message);
+    });
+    this.announceRoom();
+    if (this.queue.length > 0 || this.flights.size > 0) return;
+    clearInterval(this.sweeps);
+    this.sweeps = undefined;
+  }
+
+  private failDue(nowMs: number, fail: (request: Request) => void): void {
+    for (const { requests } of [...this.lost, ...this.flights.bySequence.values()]) {
+      for (const request of requests) {
+        if (request.deadlineMs > nowMs) break;
+        fail(request);
+      }
+    }
+    this.queue.expire(nowMs, fail);
+  }
+
+  private describeTimeout(): string {
+    const causes = this.replicas.problems();
+    if (this.flights.lastRefusal) causes.push(this.flights.lastRefusal);
+    if (this.isSigning) causes.push('the signer has not answered');
+    if (this.sequences.isContested) causes.push('another client is using the same key');
+    return `no proven answer within ${this.settings.timeoutMs} ms${causes.length > 0 ? ` (${causes.join('; ')})` : ''}`;
+  }
+
+  private announceRoom(): void {
+    if (this.roomWaiters.size > 0 && this.hasRoom) for (const wake of this.roomWaiters) wake();
+  }
+}

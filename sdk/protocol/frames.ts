@@ -1,0 +1,295 @@
+// The frames of the SDK's WebSocket, for both of its ends. docs/sdk.md gives their meaning.
+import { type Hex, sha256, utf8 } from './bytes.js';
+import { MAX_REPLICAS } from './cluster.js';
+import { decode, type Reader, Writer } from './codec.js';
+import { SIGNATURE_BYTES, type Slot } from './command.js';
+import { type Checkpoint, PATHS, type Path } from './commitment.js';
+import type { Result } from './results.js';
+
+export const CLIENT_SOCKET_PATH = '/v1/client';
+export const SOCKET_VERSION = 1;
+export const HEARTBEAT_MS = 1000;
+/** The close code with which a replica turns a client away. The reason says why. */
+export const CLOSE_REFUSED = 4000;
+export const MAX_FRAME_COMMANDS = 128;
+export const MAX_PAGE_COMMITMENTS = 1024;
+export const MAX_CREDITS = 16;
+export const NONCE_BYTES = 16;
+const MAX_PROOF_HASHES = 32;
+const MAX_FRAME_REPLIES = 2 ** 20;
+
+export type ClientFrame =
+  /** The first frame. From then on the replica reports every commitment of this proposer. */
+  | { kind: 'hello'; version: number; proposer: Hex }
+  | { kind: 'commands'; bodies: Uint8Array[] }
+  | { kind: 'ask-position'; id: number }
+  | { kind: 'query'; id: number; nonce: Hex; leastPosition: number; request: Uint8Array }
+  | { kind: 'subscribe'; id: number; from: number; credits: number }
+  /** Allows one more page. */
+  | { kind: 'credit'; id: number }
+  | { kind: 'unsubscribe'; id: number };
+
+/** One command's place under a checkpoint. Honest replicas encode it to the very same bytes. */
+export interface Reply {
+  position: number;
+  digest: Hex;
+  path: Path;
+  timestamp: number;
+  previous: Hex;
+  results: Uint8Array;
+  proof: Hex[];
+}
+
+export interface EncodedReply {
+  sequence: number;
+  bytes: Uint8Array;
+}
+
+export interface ReplicaSignature {
+  replica: number;
+  signature: Hex;
+}
+
+/** Commitments from `first` on. They are chained, so the receipt of the last one proves them all. */
+export interface Page {
+  first: number;
+  previous: Hex;
+  commitments: { path: Path; timestamp: number; results: Uint8Array; body: Uint8Array }[];
+  proof: Hex[];
+  checkpoint: Checkpoint;
+  signatures: ReplicaSignature[];
+}
+
+export type ReplicaFrame =
+  | {
+      kind: 'welcome';
+      cluster: Hex;
+      replica: number;
+      position: number;
+      nextSequence: number;
+      /** The highest sequence number known for the proposer, held-back commands included. */
+      highestSequence: number;
+    }
+  /** `id` is that of the `ask-position`, or 0 in a heartbeat. */
+  | { kind: 'position'; id: number; position: number }
+  | { kind: 'replies'; checkpoint: Checkpoint; signature: Uint8Array; replies: EncodedReply[] }
+  | { kind: 'refused'; sequence: number; code: string; detail: string }
+  /** Another command was executed in the slot. The signature is of `slotStatement`. */
+  | { kind: 'taken'; sequence: number; digest: Hex; signature: Uint8Array; nextSequence: number }
+  /** The signature is of `answerStatement`. */
+  | { kind: 'answer'; id: number; result: Result; signature: Uint8Array }
+  | ({ kind: 'page'; id: number } & Page)
+  /** The replica will not serve this query or subscription. */
+  | { kind: 'declined'; id: number; detail: string };
+
+export type FrameOf<Kind> = Extract<ClientFrame | ReplicaFrame, { kind: Kind }>;
+
+/** A frame starts with the index of its kind. */
+const CLIENT_KINDS = [
+  'hello',
+  'commands',
+  'ask-position',
+  'query',
+  'subscribe',
+  'credit',
+  'unsubscribe',
+] as const;
+const REPLICA_KINDS = [
+  'welcome',
+  'position',
+  'replies',
+  'refused',
+  'taken',
+  'answer',
+  'page',
+  'declined',
+] as const;
+
+const writeProof = (writer: Writer, proof: readonly Hex[]): Writer =>
+  writer.list(proof, (out, hash) => out.hex(hash));
+const readProof = (reader: Reader): Hex[] => reader.list(MAX_PROOF_HASHES, () => reader.hex());
+
+const writeCheckpoint = (writer: Writer, { first, count, root }: Checkpoint): Writer =>
+  writer.u64(first).u32(count).hex(root);
+const readCheckpoint = (reader: Reader): Checkpoint => ({
+  first: reader.u64(),
+  count: reader.u32(),
+  root: reader.hex(),
+});
+
+export function encodeReply(reply: Omit<Reply, 'proof'>, proof: readonly Hex[]): Uint8Array {
+  const writer = new Writer(89 + reply.results.length + 32 * proof.length)
+    .u64(reply.position)
+    .hex(reply.digest)
+    .u8(PATHS.indexOf(reply.path))
+    .u64(reply.timestamp)
+    .hex(reply.previous)
+    .bytes(reply.results);
+  return writeProof(writer, proof).finish();
+}
+
+export function decodeReply(bytes: Uint8Array): Reply {
+  return decode(bytes, (reader) => ({
+    position: reader.u64(),
+    digest: reader.hex(),
+    path: reader.choice(PATHS),
+    timestamp: reader.u64(),
+    previous: reader.hex(),
+    results: reader.bytes(),
+    proof: readProof(reader),
+  }));
+}
+
+export function encodeClientFrame(frame: ClientFrame): Uint8Array {
+  const size = frame.kind === 'commands' ? frame.bodies.reduce((sum, body) => sum + 4 + body.length, 5) : 64;
+  const writer = new Writer(size).u8(CLIENT_KINDS.indexOf(frame.kind));
+  if (frame.kind === 'hello') return writer.u8(frame.version).hex(frame.proposer).finish();
+  if (frame.kind === 'commands') return writer.list(frame.bodies, (out, body) => out.bytes(body)).finish();
+  writer.u32(frame.id);
+  if (frame.kind === 'query') writer.hex(frame.nonce).u64(frame.leastPosition).bytes(frame.request);
+  if (frame.kind === 'subscribe') writer.u64(frame.from).u8(frame.credits);
+  return writer.finish();
+}
+
+export function decodeClientFrame(bytes: Uint8Array): ClientFrame {
+  return decode(bytes, (reader): ClientFrame => {
+    const kind = reader.choice(CLIENT_KINDS);
+    if (kind === 'hello') return { kind, version: reader.u8(), proposer: reader.hex() };
+    if (kind === 'commands') return { kind, bodies: reader.list(MAX_FRAME_COMMANDS, () => reader.bytes()) };
+    const id = reader.u32();
+    if (kind === 'subscribe') return { kind, id, from: reader.u64(), credits: reader.index(MAX_CREDITS + 1) };
+    if (kind !== 'query') return { kind, id };
+    return { kind, id, nonce: reader.hex(NONCE_BYTES), leastPosition: reader.u64(), request: reader.bytes() };
+  });
+}
+
+function writePage(writer: Writer, page: Page): Writer {
+  writer.u64(page.first).hex(page.previous);
+  writer.list(page.commitments, (out, { path, timestamp, results, body }) =>
+    out.u8(PATHS.indexOf(path)).u64(timestamp).bytes(results).bytes(body),
+  );
+  writeCheckpoint(writeProof(writer, page.proof), page.checkpoint);
+  return writer.list(page.signatures, (out, { replica, signature }) => out.u8(replica).hex(signature));
+}
+
+const readPage = (reader: Reader): Page => ({
+  first: reader.u64(),
+  previous: reader.hex(),
+  commitments: reader.list(MAX_PAGE_COMMITMENTS, () => ({
+    path: reader.choice(PATHS),
+    timestamp: reader.u64(),
+    results: reader.bytes(),
+    body: reader.bytes(),
+  })),
+  proof: readProof(reader),
+  checkpoint: readCheckpoint(reader),
+  signatures: reader.list(MAX_REPLICAS, () => ({
+    replica: reader.u8(),
+    signature: reader.hex(SIGNATURE_BYTES),
+  })),
+});
+
+/** Near enough that the writer does not have to grow. */
+function sizeOf(frame: ReplicaFrame): number {
+  if (frame.kind === 'replies') return frame.replies.reduce((sum, { bytes }) => sum + 12 + bytes.length, 113);
+  if (frame.kind !== 'page') return 128;
+  const ends = 101 + 32 * frame.proof.length + 65 * frame.signatures.length;
+  return frame.commitments.reduce((sum, { body, results }) => sum + 17 + body.length + results.length, ends);
+}
+
+function writeReplicaFrame(writer: Writer, frame: ReplicaFrame): Writer {
+  switch (frame.kind) {
+    case 'welcome':
+      writer.hex(frame.cluster).u8(frame.replica).u64(frame.position);
+      return writer.u64(frame.nextSequence).u64(frame.highestSequence);
+    case 'position':
+      return writer.u32(frame.id).u64(frame.position);
+    case 'replies':
+      writeCheckpoint(writer, frame.checkpoint).raw(frame.signature);
+      return writer.list(frame.replies, (out, { sequence, bytes }) => out.u64(sequence).bytes(bytes));
+    case 'refused':
+      return writer.u64(frame.sequence).text(frame.code).text(frame.detail);
+    case 'taken':
+      return writer.u64(frame.sequence).hex(frame.digest).raw(frame.signature).u64(frame.nextSequence);
+    case 'answer':
+      return writer.u32(frame.id).flag(frame.result.refused).bytes(frame.result.value).raw(frame.signature);
+    case 'page':
+      return writePage(writer.u32(frame.id), frame);
+    case 'declined':
+      return writer.u32(frame.id).text(frame.detail);
+  }
+}
+
+export const encodeReplicaFrame = (frame: ReplicaFrame): Uint8Array =>
+  writeReplicaFrame(new Writer(sizeOf(frame)).u8(REPLICA_KINDS.indexOf(frame.kind)), frame).finish();
+
+function readReplicaFrame(reader: Reader): ReplicaFrame {
+  const kind = reader.choice(REPLICA_KINDS);
+  switch (kind) {
+    case 'welcome':
+      return {
+        kind,
+        cluster: reader.hex(),
+        replica: reader.u8(),
+        position: reader.u64(),
+        nextSequence: reader.u64(),
+        highestSequence: reader.u64(),
+      };
+    case 'position':
+      return { kind, id: reader.u32(), position: reader.u64() };
+    case 'replies':
+      return {
+        kind,
+        checkpoint: readCheckpoint(reader),
+        signature: reader.raw(SIGNATURE_BYTES),
+        replies: reader.list(MAX_FRAME_REPLIES, () => ({ sequence: reader.u64(), bytes: reader.bytes() })),
+      };
+    case 'refused':
+      return { kind, sequence: reader.u64(), code: reader.text(), detail: reader.text() };
+    case 'taken':
+      return {
+        kind,
+        sequence: reader.u64(),
+        digest: reader.hex(),
+        signature: reader.raw(SIGNATURE_BYTES),
+        nextSequence: reader.u64(),
+      };
+    case 'answer':
+      return {
+        kind,
+        id: reader.u32(),
+        result: { refused: reader.flag(), value: reader.bytes() },
+        signature: reader.raw(SIGNATURE_BYTES),
+      };
+    case 'page':
+      return { kind, id: reader.u32(), ...readPage(reader) };
+    case 'declined':
+      return { kind, id: reader.u32(), detail: reader.text() };
+  }
+}
+
+export const decodeReplicaFrame = (bytes: Uint8Array): ReplicaFrame => decode(bytes, readReplicaFrame);
+
+/** "I have executed the command with this digest in this slot." */
+export function slotStatement(clusterId: Hex, { proposer, sequence }: Slot, digest: Hex): Uint8Array {
+  return new Writer()
+    .raw(utf8('phalanx/slot/v1'))
+    .hex(clusterId)
+    .hex(proposer)
+    .u64(sequence)
+    .hex(digest)
+    .finish();
+}
+
+/** "Asked with this nonce, at this position or a later one, the application gave this result." */
+export function answerStatement(clusterId: Hex, query: FrameOf<'query'>, result: Result): Uint8Array {
+  return new Writer()
+    .raw(utf8('phalanx/answer/v1'))
+    .hex(clusterId)
+    .hex(query.nonce)
+    .u64(query.leastPosition)
+    .hex(sha256(query.request))
+    .flag(result.refused)
+    .hex(sha256(result.value))
+    .finish();
+}

@@ -1,0 +1,85 @@
+// Checks replicas' signatures. What is known here is shared by all clients of the process.
+import { ed25519 } from '@noble/curves/ed25519.js';
+import { createVerifier } from './platform/ed25519.js';
+import type { Verifier } from './platform/types.js';
+import { fromHex, type Hex } from './protocol/bytes.js';
+import { type Cluster, faultsTolerated } from './protocol/cluster.js';
+import { type Checkpoint, checkpointStatement } from './protocol/commitment.js';
+import type { ReplicaSignature } from './protocol/frames.js';
+
+const CACHED = 256;
+const REFUSE_ALL: Verifier = { verify: () => false, verifyNow: () => false };
+
+function cached<T>(cache: Map<string, T>, name: string, create: () => T): T {
+  const known = cache.get(name);
+  if (known) return known;
+  if (cache.size >= CACHED) cache.delete(cache.keys().next().value as string);
+  const made = create();
+  cache.set(name, made);
+  return made;
+}
+
+const verifiers = new Map<Hex, Verifier>();
+
+/** Anyone can sign for a small-order key, and native libraries accept those, so they are refused here. */
+export function verifierOf(publicKey: Hex | undefined): Verifier {
+  if (publicKey === undefined) return REFUSE_ALL;
+  return cached(verifiers, publicKey, () => {
+    try {
+      if (ed25519.Point.fromHex(publicKey, false).isSmallOrder()) return REFUSE_ALL;
+    } catch {
+      return REFUSE_ALL;
+    }
+    return createVerifier(fromHex(publicKey));
+  });
+}
+
+/** The valid signatures of one checkpoint that have been seen. It stops at f+1. */
+export class CheckpointSignatures {
+  private readonly valid: ReplicaSignature[] = [];
+  private readonly statement: Uint8Array;
+  private turn: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly cluster: Cluster,
+    checkpoint: Checkpoint,
+  ) {
+    this.statement = checkpointStatement(cluster.id, checkpoint);
+  }
+
+  get isComplete(): boolean {
+    return this.valid.length > faultsTolerated(this.cluster.replicas.length);
+  }
+
+  /** By rising replica, and the caller's own to keep. */
+  list(): ReplicaSignature[] {
+    return this.valid.map(({ replica, signature }) => ({ replica, signature }));
+  }
+
+  /** Resolves to the replicas whose signature was checked and is bad. Offers take turns, so none is checked twice. */
+  offer(signatures: readonly ReplicaSignature[]): Promise<number[]> {
+    const checked = this.turn.then(() => this.check(signatures));
+    this.turn = checked;
+    return checked;
+  }
+
+  private async check(signatures: readonly ReplicaSignature[]): Promise<number[]> {
+    const forgers: number[] = [];
+    for (const { replica, signature } of signatures) {
+      if (this.isComplete) break;
+      if (this.valid.some((known) => known.replica === replica)) continue;
+      const verifier = verifierOf(this.cluster.replicas[replica]?.key);
+      if (await verifier.verify(this.statement, fromHex(signature))) this.valid.push({ replica, signature });
+      else forgers.push(replica);
+      this.valid.sort((a, b) => a.replica - b.replica);
+    }
+    return forgers;
+  }
+}
+
+const checkpoints = new Map<string, CheckpointSignatures>();
+
+export function signaturesOf(cluster: Cluster, checkpoint: Checkpoint): CheckpointSignatures {
+  const name = `${checkpoint.first}/${checkpoint.count}/${checkpoint.root}${cluster.id}`;
+  return cached(checkpoints, name, () => new CheckpointSignatures(cluster, checkpoint));
+}

@@ -1,0 +1,56 @@
+// The key under which a client proposes: a secret that it holds, or a signer that lives elsewhere.
+import { ed25519 } from '@noble/curves/ed25519.js';
+import { randomBytes } from '@noble/hashes/utils.js';
+import * as z from 'zod/mini';
+import { createSign } from './platform/ed25519.js';
+import type { Sign } from './platform/types.js';
+import { fromHex, type Hex, toHex } from './protocol/bytes.js';
+import { decodeText, hexField, parseDocument } from './protocol/documents.js';
+import { FormatError } from './protocol/errors.js';
+import { verifierOf } from './signatures.js';
+import type { ConnectOptions, Signer } from './types.js';
+
+const SECRET_BYTES = 32;
+
+export interface ProposerKey {
+  publicKey: Hex;
+  /** It never throws, though its promise may reject. */
+  sign: Sign;
+}
+
+const keyFileSchema = z.object({ publicKey: z.optional(hexField(32)), secretKey: hexField(SECRET_BYTES) });
+
+const fromSecret = (secret: Uint8Array): ProposerKey => ({
+  publicKey: toHex(ed25519.getPublicKey(secret)),
+  sign: createSign(secret),
+});
+
+function fromKeyFile(content: unknown): ProposerKey {
+  const isFile = typeof content === 'string' || content instanceof Uint8Array;
+  const text = isFile ? decodeText(content, 'key').trim() : JSON.stringify(content);
+  const file = parseDocument(keyFileSchema, text?.startsWith('{') ? text : { secretKey: text }, 'key');
+  const key = fromSecret(fromHex(file.secretKey));
+  if (file.publicKey === undefined || file.publicKey === key.publicKey) return key;
+  throw new FormatError(`key: publicKey: expected ${key.publicKey}, the public half of secretKey`);
+}
+
+/** Its signatures are checked here, because the replicas' refusal of a bad one would prove nothing. */
+function fromSigner(signer: Signer): ProposerKey {
+  const given = signer.publicKey instanceof Uint8Array ? toHex(signer.publicKey) : signer.publicKey;
+  const { publicKey } = parseDocument(z.object({ publicKey: hexField(32) }), { publicKey: given }, 'key');
+  const verifier = verifierOf(publicKey);
+  return {
+    publicKey,
+    async sign(digest) {
+      const signature = Uint8Array.from(await signer.sign(Uint8Array.from(digest)));
+      if (await verifier.verify(digest, signature)) return signature;
+      throw new Error(`it gave no valid Ed25519 signature by ${publicKey}`);
+    },
+  };
+}
+
+export function proposerKey(key: ConnectOptions['key']): ProposerKey {
+  if (key === undefined) return fromSecret(randomBytes(SECRET_BYTES));
+  if (key instanceof Uint8Array && key.length === SECRET_BYTES) return fromSecret(Uint8Array.from(key));
+  return typeof (key as Signer | null)?.sign === 'function' ? fromSigner(key as Signer) : fromKeyFile(key);
+}

@@ -1,0 +1,222 @@
+// The replica's end of one client's WebSocket.
+import type { WebSocket } from 'ws';
+import { type Hex, utf8 } from '../../sdk/protocol/bytes.js';
+import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import { FormatError } from '../../sdk/protocol/errors.js';
+import {
+  answerStatement,
+  CLOSE_REFUSED,
+  type ClientFrame,
+  decodeClientFrame,
+  encodeReplicaFrame,
+  encodeReply,
+  type FrameOf,
+  type ReplicaFrame,
+  SOCKET_VERSION,
+  slotStatement,
+} from '../../sdk/protocol/frames.js';
+import type { Result } from '../../sdk/protocol/results.js';
+import type { Admission, Origin } from '../mempool/admission.js';
+import { Feeds } from './client-socket-feeds.js';
+import type { ApiContext } from './context.js';
+
+/** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
+const MAX_BUFFERED_BYTES = 16 * 2 ** 20;
+/** Queries that wait for this replica to reach the client's position. */
+const MAX_WAITING_QUERIES = 256;
+const MAX_WAITING_QUERY_BYTES = 2 ** 20;
+const BEATS_FOR_HELLO = 10;
+const CLOSING_MS = 1000;
+const NO_QUERIES: Result = { refused: true, value: utf8('this cluster only orders, and answers no queries') };
+
+export interface ConnectionHost {
+  readonly context: ApiContext;
+  readonly executedPosition: number;
+  readonly awaitingExecution: Set<ClientConnection>;
+  follow(connection: ClientConnection, proposer: Hex): void;
+  remove(connection: ClientConnection, proposer: Hex | undefined): void;
+}
+
+let connectionCount = 0;
+
+export class ClientConnection {
+  /** Made at the first subscription. */
+  feeds: Feeds | undefined;
+  private readonly origin: Origin = { connection: `socket/${++connectionCount}`, sentToAll: true };
+  private proposer: Hex | undefined;
+  private isWelcomed = false;
+  private isEnded = false;
+  private beats = 0;
+  private queries: FrameOf<'query'>[] = [];
+
+  constructor(
+    private readonly host: ConnectionHost,
+    private readonly socket: WebSocket,
+    private readonly address: string,
+  ) {
+    socket.on('message', (bytes, isBinary) => this.receive(bytes as Uint8Array, isBinary));
+    socket.on('close', () => this.release());
+  }
+
+  sendBytes(frame: Uint8Array): void {
+    if (this.socket.bufferedAmount <= MAX_BUFFERED_BYTES) {
+      this.socket.send(frame);
+      return;
+    }
+    if (!this.isEnded) this.host.context.metrics.refused('slow-reader');
+    this.release();
+    this.socket.terminate();
+  }
+
+  beat(heartbeat: Uint8Array): void {
+    if (this.isWelcomed) this.sendBytes(heartbeat);
+    else if (++this.beats > BEATS_FOR_HELLO) this.end('expected a hello');
+  }
+
+  end(reason: string): void {
+    this.release();
+    // A close frame holds 123 bytes of text, and these reasons are ASCII.
+    this.socket.close(CLOSE_REFUSED, reason.slice(0, 120));
+    setTimeout(() => this.socket.terminate(), CLOSING_MS).unref();
+  }
+
+  answerQueries(): void {
+    const waiting = this.queries;
+    this.queries = [];
+    for (const query of waiting) this.query(query);
+    if (this.queries.length === 0) this.host.awaitingExecution.delete(this);
+  }
+
+  private release(): void {
+    this.isEnded = true;
+    this.feeds?.stop();
+    this.host.remove(this, this.proposer);
+  }
+
+  private send(frame: ReplicaFrame): void {
+    this.sendBytes(encodeReplicaFrame(frame));
+  }
+
+  private receive(bytes: Uint8Array, isBinary: boolean): void {
+    if (this.isEnded) return;
+    try {
+      if (!isBinary) throw new FormatError('expected binary frames; /v1/subscribe speaks JSON');
+      this.handle(decodeClientFrame(bytes));
+    } catch (error) {
+      if (error instanceof FormatError) {
+        this.host.context.metrics.refused(error.code);
+        this.end(error.message);
+      } else {
+        this.host.context.logger.error({ err: error }, "a client's frame could not be handled");
+        this.end('the replica failed to handle a frame');
+      }
+    }
+  }
+
+  private handle(frame: ClientFrame): void {
+    const { context } = this.host;
+    if ((frame.kind === 'hello') !== (this.proposer === undefined))
+      throw new FormatError('expected one hello, first');
+    if (frame.kind === 'hello') this.greet(frame);
+    else if (frame.kind === 'commands') this.submit(frame.bodies);
+    else if (frame.kind === 'query') this.query(frame);
+    else if (frame.kind === 'ask-position')
+      this.send({ kind: 'position', id: frame.id, position: context.service.receiptPosition });
+    else {
+      this.feeds ??= new Feeds(context, this.socket, this.address, (declined) => this.send(declined));
+      this.feeds.handle(frame);
+    }
+  }
+
+  private greet({ version, proposer }: FrameOf<'hello'>): void {
+    if (version !== SOCKET_VERSION)
+      throw new FormatError(`this replica speaks version ${SOCKET_VERSION}, not ${version}`);
+    this.proposer = proposer;
+    const { service } = this.host.context;
+    // In a task, so that it counts the commands that a process now gone sent just before.
+    service.loop.enqueue((core) => {
+      if (this.isEnded) return;
+      const { nextSequence, heldBack } = core.proposer(proposer);
+      const highestSequence = Math.max(nextSequence - 1, heldBack.at(-1)?.sequence ?? 0);
+      const { cluster, self, receiptPosition } = service;
+      this.send({
+        kind: 'welcome',
+        cluster: cluster.id,
+        replica: self,
+        position: receiptPosition,
+        nextSequence,
+        highestSequence,
+      });
+      this.isWelcomed = true;
+      this.host.follow(this, proposer);
+    });
+  }
+
+  private submit(bodies: Uint8Array[]): void {
+    const { service } = this.host.context;
+    const commands = bodies.map((body) => decodeCommand(service.cluster.id, body));
+    if (commands.some(({ proposer }) => proposer !== this.proposer)) {
+      throw new FormatError('expected commands of the proposer that the hello named');
+    }
+    // No answer here waits for a sync: a refusal promises nothing, and what is executed is on disk already.
+    service.loop.enqueue((core, now) => {
+      for (const command of commands) this.answer(command, core.submit(command, this.origin, now));
+    });
+  }
+
+  private answer(command: Command, admission: Admission): void {
+    if (admission.status === 'committed') this.repeatReply(admission.position);
+    if (admission.status !== 'refused') return;
+    const { service, key, metrics } = this.host.context;
+    const { sequence } = command;
+    metrics.refused(admission.code);
+    const digest = admission.code === 'slot-conflict' && service.store.commitments.inSlot(command)?.digest;
+    if (!digest) {
+      this.send({ kind: 'refused', sequence, code: admission.code, detail: admission.detail });
+      return;
+    }
+    const signature = key.sign(slotStatement(service.cluster.id, command, digest));
+    const { nextSequence } = service.core.proposer(command.proposer);
+    this.send({ kind: 'taken', sequence, digest, signature, nextSequence });
+  }
+
+  private repeatReply(position: number): void {
+    const { store, history, self } = this.host.context.service;
+    const commitment = store.commitments.at(position);
+    const checkpoint = store.checkpoints.covering(position);
+    const signature = checkpoint?.signatures.find(({ replica }) => replica === self)?.signature;
+    if (!commitment || !checkpoint || !signature) return;
+    const bytes = encodeReply(commitment, history.tree(checkpoint).proof(position - checkpoint.first));
+    this.send({
+      kind: 'replies',
+      checkpoint,
+      signature,
+      replies: [{ sequence: commitment.sequence, bytes }],
+    });
+  }
+
+  private query(query: FrameOf<'query'>): void {
+    const { context, executedPosition, awaitingExecution } = this.host;
+    const { id, request } = query;
+    const { cluster } = context.service;
+    if (request.length > cluster.limits.requestBytes) {
+      this.send({ kind: 'declined', id, detail: `a query may have ${cluster.limits.requestBytes} bytes` });
+    } else if (query.leastPosition <= executedPosition) {
+      const result = context.query?.(request) ?? NO_QUERIES;
+      this.send({
+        kind: 'answer',
+        id,
+        result,
+        signature: context.key.sign(answerStatement(cluster.id, query, result)),
+      });
+    } else if (this.hasRoomFor(query)) {
+      this.queries.push(query);
+      awaitingExecution.add(this);
+    } else this.send({ kind: 'declined', id, detail: 'too many queries wait for this replica to catch up' });
+  }
+
+  private hasRoomFor(query: FrameOf<'query'>): boolean {
+    const bytes = this.queries.reduce((sum, { request }) => sum + request.length, query.request.length);
+    return this.queries.length < MAX_WAITING_QUERIES && bytes <= MAX_WAITING_QUERY_BYTES;
+  }
+}

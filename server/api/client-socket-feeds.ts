@@ -1,0 +1,98 @@
+// The subscriptions of one SDK connection. Each is a cursor into the database, so a slow one holds no pages.
+import type { WebSocket } from 'ws';
+import { FormatError } from '../../sdk/protocol/errors.js';
+import {
+  encodeReplicaFrame,
+  type FrameOf,
+  MAX_CREDITS,
+  MAX_PAGE_COMMITMENTS,
+} from '../../sdk/protocol/frames.js';
+import type { ApiContext } from './context.js';
+
+const PAGE_BYTES = 256 * 1024;
+
+interface Feed {
+  next: number;
+  credits: number;
+}
+
+export class Feeds {
+  /** By id. The one whose turn it is comes first. */
+  private readonly feeds = new Map<number, Feed>();
+  /** A page is about to be read, or has not left yet. One at a time keeps room for replies. */
+  private isBusy = false;
+
+  constructor(
+    private readonly context: ApiContext,
+    private readonly socket: WebSocket,
+    private readonly address: string,
+    private readonly decline: (frame: FrameOf<'declined'>) => void,
+  ) {}
+
+  handle(frame: FrameOf<'subscribe' | 'credit' | 'unsubscribe'>): void {
+    const feed = this.feeds.get(frame.id);
+    if (frame.kind === 'unsubscribe') this.remove(frame.id);
+    else if (frame.kind === 'subscribe') this.add(frame);
+    else if (feed) feed.credits = Math.min(feed.credits + 1, MAX_CREDITS);
+    this.pumpSoon();
+  }
+
+  pumpSoon(): void {
+    if (this.isBusy || this.feeds.size === 0) return;
+    this.isBusy = true;
+    setImmediate(() => {
+      this.isBusy = false;
+      try {
+        this.pump();
+      } catch (error) {
+        this.context.logger.error({ err: error }, 'a page of commitments could not be read');
+        this.socket.terminate();
+      }
+    });
+  }
+
+  stop(): void {
+    for (const id of this.feeds.keys()) this.remove(id);
+  }
+
+  private add({ id, from, credits }: FrameOf<'subscribe'>): void {
+    if (this.feeds.has(id)) throw new FormatError(`subscription ${id} is open already`);
+    if (from === 0) throw new FormatError('positions start at 1');
+    const problem = this.context.subscriptions.take(this.address);
+    if (!problem) {
+      this.feeds.set(id, { next: from, credits });
+      return;
+    }
+    this.context.metrics.refused(problem.code);
+    this.decline({ kind: 'declined', id, detail: problem.detail });
+  }
+
+  private remove(id: number): void {
+    if (this.feeds.delete(id)) this.context.subscriptions.release(this.address);
+  }
+
+  private pump(): void {
+    const { store, history, receiptPosition } = this.context.service;
+    for (const [id, feed] of this.feeds) {
+      if (feed.credits === 0 || feed.next > receiptPosition) continue;
+      const first = feed.next;
+      const limit = Math.min(MAX_PAGE_COMMITMENTS, receiptPosition - first + 1);
+      const commitments = store.commitments.page(first, limit, PAGE_BYTES);
+      const receipt = history.receipt(first + commitments.length - 1);
+      if (!commitments[0] || !receipt) throw new Error(`position ${first} has no receipt`);
+      feed.next += commitments.length;
+      feed.credits--;
+      this.feeds.delete(id);
+      this.feeds.set(id, feed);
+
+      const { proof, checkpoint, signatures } = receipt;
+      const page = { first, previous: commitments[0].previous, commitments, proof, checkpoint, signatures };
+      this.isBusy = true;
+      this.socket.send(encodeReplicaFrame({ kind: 'page', id, ...page }), () => {
+        this.isBusy = false;
+        this.pumpSoon();
+      });
+      return;
+    }
+  }
+}

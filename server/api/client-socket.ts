@@ -1,0 +1,81 @@
+// The SDK's WebSocket: takes commands, and tells each connection of its proposer's commitments.
+import type { FastifyInstance } from 'fastify';
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import {
+  CLIENT_SOCKET_PATH,
+  type EncodedReply,
+  encodeReplicaFrame,
+  encodeReply,
+  HEARTBEAT_MS,
+} from '../../sdk/protocol/frames.js';
+import type { ExecutedBatch } from '../replica/core.js';
+import { ClientConnection, type ConnectionHost } from './client-socket-connection.js';
+import type { ApiContext } from './context.js';
+
+class ClientSockets implements ConnectionHost {
+  executedPosition: number;
+  readonly connections = new Set<ClientConnection>();
+  readonly awaitingExecution = new Set<ClientConnection>();
+  private readonly byProposer = new Map<Hex, Set<ClientConnection>>();
+  private readonly heartbeats = setInterval(() => this.beat(), HEARTBEAT_MS).unref();
+
+  constructor(readonly context: ApiContext) {
+    this.executedPosition = context.service.core.status().position;
+    context.service.on('executed', this.executed).on('receipts', this.receipted);
+  }
+
+  follow(connection: ClientConnection, proposer: Hex): void {
+    this.byProposer.set(proposer, (this.byProposer.get(proposer) ?? new Set()).add(connection));
+  }
+
+  remove(connection: ClientConnection, proposer: Hex | undefined): void {
+    this.connections.delete(connection);
+    this.awaitingExecution.delete(connection);
+    if (proposer === undefined) return;
+    const followers = this.byProposer.get(proposer);
+    if (followers?.delete(connection) && followers.size === 0) this.byProposer.delete(proposer);
+  }
+
+  stop(): void {
+    clearInterval(this.heartbeats);
+    this.context.service.off('executed', this.executed).off('receipts', this.receipted);
+    for (const connection of this.connections) connection.end('the replica is stopping');
+  }
+
+  private readonly executed = ({ checkpoint, commitments, tree, signature }: ExecutedBatch): void => {
+    this.executedPosition = checkpoint.first + checkpoint.count - 1;
+    const owed = new Map<Set<ClientConnection>, EncodedReply[]>();
+    commitments.forEach((commitment, index) => {
+      const followers = this.byProposer.get(commitment.proposer);
+      if (!followers) return;
+      const reply = { sequence: commitment.sequence, bytes: encodeReply(commitment, tree.proof(index)) };
+      if (!owed.get(followers)?.push(reply)) owed.set(followers, [reply]);
+    });
+    for (const [followers, replies] of owed) {
+      const frame = encodeReplicaFrame({ kind: 'replies', checkpoint, signature, replies });
+      for (const connection of followers) connection.sendBytes(frame);
+    }
+    for (const connection of this.awaitingExecution) connection.answerQueries();
+  };
+
+  private readonly receipted = (): void => {
+    for (const connection of this.connections) connection.feeds?.pumpSoon();
+  };
+
+  private beat(): void {
+    const frame = encodeReplicaFrame({
+      kind: 'position',
+      id: 0,
+      position: this.context.service.receiptPosition,
+    });
+    for (const connection of this.connections) connection.beat(frame);
+  }
+}
+
+export function registerClientSocket(app: FastifyInstance, context: ApiContext): void {
+  const sockets = new ClientSockets(context);
+  app.addHook('onClose', async () => sockets.stop());
+  app.get(CLIENT_SOCKET_PATH, { websocket: true }, (socket, request) => {
+    sockets.connections.add(new ClientConnection(sockets, socket, request.ip));
+  });
+}
