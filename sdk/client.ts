@@ -72,7 +72,9 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
       if (bytes.length > limit)
         throw new SubmitError('too-large', `the query has ${bytes.length} bytes, and the limit is ${limit}`);
       const answer = await askReplicas(replicas, bytes, signal);
-      return answer ?? (await proposer.submit(concatBytes(ORDERED_QUERY_PREFIX, bytes), signal)).result;
+      if (answer) return { result: answer.value, refused: answer.refused };
+      const { result, refused } = await proposer.submit(concatBytes(ORDERED_QUERY_PREFIX, bytes), signal);
+      return { result, refused };
     },
     subscribe(options = {}) {
       if (options.from !== undefined) wholeNumber('from', options.from, 1);

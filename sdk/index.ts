@@ -4,8 +4,8 @@ export { ConnectError, SubmitError } from './errors.js';
 export type { Cluster } from './protocol/cluster.js';
 export { FormatError, PhalanxError, VerificationError } from './protocol/errors.js';
 export type { Receipt } from './protocol/receipt.js';
-export type { Result } from './protocol/results.js';
 export type {
+  Answer,
   CallOptions,
   Client,
   Commitment,
@@ -14,3 +14,4 @@ export type {
   Submitted,
   SubscribeOptions,
 } from './types.js';
+export { verifyReceipt } from './verify.js';

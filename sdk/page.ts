@@ -17,13 +17,15 @@ function chainUp(cluster: Cluster, page: Page): Commitment[] {
     const { digest, proposer, sequence, requestCount } = decodeCommand(cluster.id, body);
     chain = chainHash(chain, { position, digest, path, timestamp, resultsHash: hashResults(results) });
     const requests = requestsOf(body);
+    const decoded = decodeResults(results, requestCount);
     return {
       position,
       digest,
       proposer,
       sequence,
       requests,
-      results: decodeResults(results, requestCount),
+      results: decoded.map(({ value }) => value),
+      refused: results.length === 0 ? [] : decoded.flatMap(({ refused }, index) => (refused ? [index] : [])),
       path,
       timestamp,
       chain,

@@ -202,7 +202,8 @@ export class Proposer implements Listener {
       this.lastCommitted = Math.max(this.lastCommitted, command.sequence);
       this.sequences.committed(command.sequence);
       requests.forEach((request, index) => {
-        this.queue.succeed(request, { position, index, digest, result: results[index] as Result, receipt });
+        const { value, refused } = results[index] as Result;
+        this.queue.succeed(request, { position, index, digest, result: value, refused, receipt });
       });
     } else {
       for (const request of requests) request.digest = undefined;

@@ -2,7 +2,6 @@
 import type { Cluster } from './protocol/cluster.js';
 import type { Path } from './protocol/commitment.js';
 import type { Receipt } from './protocol/receipt.js';
-import type { Result } from './protocol/results.js';
 
 /**
  * An Ed25519 key that lives elsewhere, such as in a wallet or a hardware module.
@@ -47,13 +46,19 @@ export interface SubscribeOptions extends CallOptions {
   from?: number;
 }
 
-export interface Submitted {
+export interface Answer {
+  /** What the application gave. Empty if the cluster only orders. */
+  result: Uint8Array;
+  /** The application declined, and `result` says why. */
+  refused: boolean;
+}
+
+export interface Submitted extends Answer {
   /** The place of the request's command in the order. */
   position: number;
   /** The request's place in that command, from 0. */
   index: number;
   digest: string;
-  result: Result;
   /** The requests of one command share one receipt. */
   receipt: Receipt;
 }
@@ -64,7 +69,9 @@ export interface Commitment {
   proposer: string;
   sequence: number;
   requests: Uint8Array[];
-  results: Result[];
+  results: Uint8Array[];
+  /** The indexes of the requests that the application refused. */
+  refused: number[];
   path: Path;
   /** Agreed time in microseconds since 1970. */
   timestamp: number;
@@ -96,9 +103,9 @@ export interface Client {
    * Asks the application a read-only question. The answer reflects all that this client has seen commit.
    *
    * @example
-   * const { refused, value } = await client.query('best bid');
+   * const { result, refused } = await client.query('best bid');
    */
-  query(request: string | Uint8Array, options?: CallOptions): Promise<Result>;
+  query(request: string | Uint8Array, options?: CallOptions): Promise<Answer>;
 
   /**
    * Follows the verified order, with no gap or repeat. It ends when the signal aborts or the client closes.

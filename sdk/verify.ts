@@ -1,0 +1,149 @@
+// Checks a receipt, and the commitment that it stands for, with nothing but the cluster file.
+import * as z from 'zod/mini';
+import { readCluster } from './cluster-source.js';
+import { fromBase64, fromHex, utf8 } from './protocol/bytes.js';
+import { type Cluster, faultsTolerated } from './protocol/cluster.js';
+import { buildCommand } from './protocol/command.js';
+import { chainHash, checkpointStatement, PATHS } from './protocol/commitment.js';
+import { hexField, integerField, parseDocument } from './protocol/documents.js';
+import { VerificationError } from './protocol/errors.js';
+import { rootFromProof } from './protocol/merkle.js';
+import { type Receipt, receiptSchema } from './protocol/receipt.js';
+import { encodeResults, hashResults, type Result } from './protocol/results.js';
+import { verifierOf } from './signatures.js';
+
+/** How strings stand for bytes in the HTTP API's JSON. */
+export type Encoding = 'base64' | 'utf8';
+
+export const bytesField = z.union(
+  [z.string(), z.instanceof(Uint8Array), z.strictObject({ base64: z.string() })],
+  'expected a string, bytes or {"base64": "…"}',
+);
+type BytesField = z.output<typeof bytesField>;
+
+export const commitmentSchema = z.object({
+  position: integerField(1),
+  digest: hexField(32),
+  proposer: hexField(32),
+  sequence: integerField(1),
+  requests: z.array(bytesField),
+  results: z.array(bytesField),
+  refused: z.array(integerField(0)),
+  path: z.enum(PATHS),
+  timestamp: integerField(0),
+  chain: hexField(32),
+});
+export type ShownCommitment = z.output<typeof commitmentSchema>;
+
+/** One spelling for each value: the bits that padding leaves over must be zero. */
+const BASE64 = /^[A-Za-z0-9+/]*(?:[AEIMQUYcgkosw048]=|[AQgw]==)?$/;
+export const isBase64 = (text: string): boolean => text.length % 4 === 0 && BASE64.test(text);
+
+export const encodingRemedy = (encoding: Encoding): string | undefined =>
+  encoding === 'base64' ? 'If it was fetched with encoding=utf8, give that encoding here too.' : undefined;
+
+/** The encoding is never guessed: "aGk=" is a request of four bytes in one, and of two in the other. */
+export function bytesOf(shown: BytesField, encoding: Encoding): Uint8Array {
+  if (shown instanceof Uint8Array) return shown;
+  if (typeof shown !== 'string') return bytesOf(shown.base64, 'base64');
+  if (encoding === 'utf8' && !/\p{Surrogate}/u.test(shown)) return utf8(shown);
+  if (encoding === 'base64' && isBase64(shown)) return fromBase64(shown);
+  throw new VerificationError(`a request or result is not ${encoding}`, { remedy: encodingRemedy(encoding) });
+}
+
+export function checkReceipt(receipt: Receipt, cluster: Cluster): void {
+  const { checkpoint, signatures } = receipt;
+  if (receipt.cluster !== cluster.id) {
+    throw new VerificationError(`the receipt is of cluster ${receipt.cluster}, not of ${cluster.id}`);
+  }
+  const chain = chainHash(receipt.previous, receipt);
+  if (
+    rootFromProof(chain, receipt.position - checkpoint.first, checkpoint.count, receipt.proof) !==
+    checkpoint.root
+  ) {
+    throw new VerificationError("the receipt's contents do not lead to the root of its checkpoint");
+  }
+  const needed = faultsTolerated(cluster.replicas.length) + 1;
+  if (signatures.length < needed) {
+    throw new VerificationError(`the receipt needs ${needed} signatures, and has ${signatures.length}`);
+  }
+  const statement = checkpointStatement(cluster.id, checkpoint);
+  // Every one is checked, not just f+1, so that a receipt cannot name a replica that did not sign.
+  signatures.forEach(({ replica, signature }, i) => {
+    if (replica <= (signatures[i - 1]?.replica ?? -1)) {
+      throw new VerificationError("the receipt's signatures are not of distinct replicas in rising order");
+    }
+    if (!verifierOf(cluster.replicas[replica]?.key).verifyNow(statement, fromHex(signature))) {
+      throw new VerificationError(`the signature of replica ${replica} does not hold`);
+    }
+  });
+}
+
+/** Returns the results, once they are known to be the receipt's. */
+export function checkResults(
+  receipt: Receipt,
+  shown: Pick<ShownCommitment, 'results' | 'refused'>,
+  encoding: Encoding,
+): Result[] {
+  const refused = new Set(shown.refused);
+  const results = shown.results.map((value, index) => ({
+    refused: refused.has(index),
+    value: bytesOf(value, encoding),
+  }));
+  const isExact = results.filter((result) => result.refused).length === shown.refused.length;
+  if (isExact && hashResults(encodeResults(results)) === receipt.resultsHash) return results;
+  throw new VerificationError('the results are not those of the receipt', {
+    remedy: encodingRemedy(encoding),
+  });
+}
+
+/** Returns the results, once all of the commitment is known to be the receipt's. */
+export function checkCommitment(receipt: Receipt, shown: ShownCommitment, encoding: Encoding): Result[] {
+  const proven = { ...receipt, chain: chainHash(receipt.previous, receipt) };
+  for (const field of ['position', 'digest', 'path', 'timestamp', 'chain'] as const) {
+    if (shown[field] === proven[field]) continue;
+    throw new VerificationError(
+      `the commitment's ${field} is ${shown[field]}, and the receipt's is ${proven[field]}`,
+    );
+  }
+  const requests = shown.requests.map((request) => bytesOf(request, encoding));
+  if (buildCommand(receipt.cluster, shown, requests).digest !== receipt.digest) {
+    throw new VerificationError(
+      "the commitment's proposer, sequence and requests do not hash to its digest",
+      {
+        remedy: encodingRemedy(encoding),
+      },
+    );
+  }
+  if (shown.results.length !== requests.length)
+    throw new VerificationError('the commitment must have one result for each request');
+  return checkResults(receipt, shown, encoding);
+}
+
+/**
+ * Checks a receipt offline, and returns it. It throws a VerificationError if the receipt proves nothing, and a
+ * FormatError if it is no receipt. Each argument may be a parsed value, JSON text, or a file's bytes.
+ *
+ * With a commitment, from `subscribe` or the HTTP API, it also proves each request and result. Give
+ * `encoding: 'utf8'` if the API was asked for that.
+ *
+ * @example
+ * const { position } = verifyReceipt(receipt, await readFile('cluster.json'));
+ */
+export function verifyReceipt(
+  receipt: object | string,
+  cluster: object | string,
+  commitment?: object | string,
+  options: { encoding?: Encoding } = {},
+): Receipt {
+  const parsed: Receipt = parseDocument(receiptSchema, receipt, 'receipt');
+  checkReceipt(parsed, readCluster(cluster));
+  if (commitment !== undefined) {
+    checkCommitment(
+      parsed,
+      parseDocument(commitmentSchema, commitment, 'commitment'),
+      options.encoding ?? 'base64',
+    );
+  }
+  return parsed;
+}
