@@ -130,6 +130,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     undo.push(() => mesh.close());
     const api = await createApi({
       service,
+      key,
       settings: settings.api,
       logger,
       links: () => mesh.status(),
