@@ -84,13 +84,8 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
   };
 }
 
-/**
- * Opens a WebSocket to each replica. It resolves once enough of them answer, and keeps dialling the others.
- *
- * @example
- * const client = await connect({ cluster: await readFile('.phalanx/cluster.json') });
- */
-export async function connect(options: ConnectOptions): Promise<Client> {
+/** Not public: the command line also looks at the links. */
+export async function openClient(options: ConnectOptions): Promise<{ client: Client; replicas: Replicas }> {
   const wanted = readSettings(options ?? {});
   const key = proposerKey(options?.key);
   if (options?.signal?.aborted) throw connectAborted(options.signal);
@@ -99,5 +94,15 @@ export async function connect(options: ConnectOptions): Promise<Client> {
   const replicas = new Replicas(cluster, key.publicKey);
   const proposer = new Proposer(replicas, key, settings);
   await openLinks(replicas, settings.timeoutMs, options.signal);
-  return assemble(replicas, proposer, settings);
+  return { client: assemble(replicas, proposer, settings), replicas };
+}
+
+/**
+ * Opens a WebSocket to each replica. It resolves once enough of them answer, and keeps dialling the others.
+ *
+ * @example
+ * const client = await connect({ cluster: await readFile('.phalanx/cluster.json') });
+ */
+export async function connect(options: ConnectOptions): Promise<Client> {
+  return (await openClient(options)).client;
 }

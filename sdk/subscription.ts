@@ -12,7 +12,7 @@ const MAX_STALL_MS = 60_000;
 const PROGRESS_BYTES = 16 * 1024;
 
 /** The position that the cluster has reached now. Undefined if the wait is aborted. */
-async function currentPosition(
+export async function currentPosition(
   replicas: Replicas,
   signal: AbortSignal | undefined,
 ): Promise<number | undefined> {

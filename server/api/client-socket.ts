@@ -11,6 +11,7 @@ import {
 import type { ExecutedBatch } from '../replica/core.js';
 import { ClientConnection, type ConnectionHost } from './client-socket-connection.js';
 import type { ApiContext } from './context.js';
+import { Problem } from './problems.js';
 
 class ClientSockets implements ConnectionHost {
   executedPosition: number;
@@ -75,7 +76,15 @@ class ClientSockets implements ConnectionHost {
 export function registerClientSocket(app: FastifyInstance, context: ApiContext): void {
   const sockets = new ClientSockets(context);
   app.addHook('onClose', async () => sockets.stop());
-  app.get(CLIENT_SOCKET_PATH, { websocket: true }, (socket, request) => {
-    sockets.connections.add(new ClientConnection(sockets, socket, request.ip));
+  app.route({
+    method: 'GET',
+    url: CLIENT_SOCKET_PATH,
+    handler(_, reply) {
+      reply.header('upgrade', 'websocket');
+      throw new Problem('upgrade-required', "this route is the SDK's WebSocket");
+    },
+    wsHandler(socket, request) {
+      sockets.connections.add(new ClientConnection(sockets, socket, request.ip));
+    },
   });
 }

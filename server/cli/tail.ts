@@ -1,0 +1,84 @@
+// phalanx tail: prints the verified order.
+import { type Command, Option } from 'commander';
+import { openClient } from '../../sdk/client.js';
+import type { Commitment } from '../../sdk/index.js';
+import { currentPosition } from '../../sdk/subscription.js';
+import { bytesJson } from '../api/commitment-json.js';
+import { readClusterFile } from '../node/files.js';
+import { UsageError } from './shared/errors.js';
+import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
+import { LINE_ENCODINGS, type LineEncoding } from './shared/request-lines.js';
+import { drained, showBytes } from './shared/show-bytes.js';
+import { stopSignal } from './shared/stop-signal.js';
+import { printJson, printWarning } from './shared/terminal.js';
+
+interface Flags {
+  cluster: string;
+  from: number;
+  to?: number;
+  follow: boolean;
+  positions?: boolean;
+  encoding?: LineEncoding;
+  json?: boolean;
+}
+
+function print(commitment: Commitment, flags: Flags): void {
+  const { position, requests, results } = commitment;
+  if (flags.json) {
+    const encode = (bytes: Uint8Array): unknown =>
+      bytesJson(bytes, flags.encoding === 'utf8' ? 'utf8' : 'base64');
+    printJson({ ...commitment, requests: requests.map(encode), results: results.map(encode) });
+    return;
+  }
+  const showsPlace = flags.positions ?? process.stdout.isTTY;
+  const lines = requests.map(
+    (request, index) =>
+      `${showsPlace ? `${position}.${index}\t` : ''}${showBytes(request, flags.encoding)}\n`,
+  );
+  process.stdout.write(lines.join(''));
+}
+
+async function run(flags: Flags): Promise<void> {
+  if (flags.json && flags.encoding === 'hex') throw new UsageError('--json takes --encoding base64 or utf8');
+  if (flags.to !== undefined && flags.to < flags.from) throw new UsageError('--to must not be below --from');
+  const signal = stopSignal();
+  const { client, replicas } = await openClient({ cluster: readClusterFile(flags.cluster), signal });
+  let isCutOff = false;
+  const watch = (): void => {
+    const wasCutOff = isCutOff;
+    isCutOff = replicas.links.every((link) => !link.isUp);
+    if (isCutOff && !wasCutOff) printWarning('no replica answers; waiting for one to come back');
+  };
+  replicas.listeners.add({ received: watch, dropped: watch });
+  try {
+    const end = flags.follow ? Number.POSITIVE_INFINITY : ((await currentPosition(replicas, signal)) ?? 0);
+    const last = Math.min(end, flags.to ?? end);
+    if (last < flags.from) return;
+    for await (const commitment of client.subscribe({ from: flags.from, signal })) {
+      print(commitment, flags);
+      if (commitment.position === last) break;
+      await drained(signal);
+    }
+  } finally {
+    await client.close();
+  }
+}
+
+export function register(program: Command): void {
+  program
+    .command('tail')
+    .description('follow the order, verified against f+1 signatures, one request a line')
+    .option('--from <position>', 'the first position', wholeNumber(1), 1)
+    .option('--to <position>', 'stop after this position', wholeNumber(1))
+    .option('--no-follow', 'stop at the present end of the order')
+    .option('--positions', 'start each line with position.index (default: on a terminal)')
+    .addOption(
+      new Option(
+        '--encoding <name>',
+        'how requests are written (default: utf8; with --json, base64)',
+      ).choices(LINE_ENCODINGS),
+    )
+    .addOption(clusterOption())
+    .addOption(jsonOption())
+    .action(run);
+}

@@ -1,0 +1,169 @@
+// phalanx verify: checks a receipt offline.
+import { buffer } from 'node:stream/consumers';
+import { type Command, Option } from 'commander';
+import * as z from 'zod/mini';
+import { equalBytes } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { hexField, integerField, parseDocument } from '../../sdk/protocol/documents.js';
+import { PhalanxError, VerificationError } from '../../sdk/protocol/errors.js';
+import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
+import { encodeResults, hashResults, type Result } from '../../sdk/protocol/results.js';
+import {
+  bytesField,
+  bytesOf,
+  checkCommitment,
+  checkReceipt,
+  checkResults,
+  commitmentSchema,
+  type Encoding,
+  encodingRemedy,
+} from '../../sdk/verify.js';
+import { readClusterFile, readWholeFile } from '../node/files.js';
+import { UsageError } from './shared/errors.js';
+import { clusterOption, jsonOption } from './shared/options.js';
+import { formatColumns, printJson } from './shared/terminal.js';
+
+interface Flags {
+  cluster: string;
+  commitment?: string;
+  encoding: Encoding;
+  json?: boolean;
+}
+
+const wrapped = { position: integerField(1), digest: hexField(32), receipt: receiptSchema };
+/** What POST /v1/requests and `submit --json` give. */
+const requestAnswerSchema = z.object({
+  ...wrapped,
+  index: integerField(0, 65_535),
+  result: bytesField,
+  refused: z.boolean(),
+});
+/** What POST /v1/commands gives. */
+const commandAnswerSchema = z.object({
+  ...wrapped,
+  results: z.array(bytesField),
+  refused: z.array(integerField(0)),
+});
+type Answer = z.output<typeof requestAnswerSchema> | z.output<typeof commandAnswerSchema>;
+
+interface Verdict {
+  receipt: Receipt;
+  /** What is proven beside the receipt itself, and what the input says that could not be checked. */
+  proven: string[];
+  unchecked: string[];
+}
+
+async function readJson(path: string): Promise<[value: Record<string, unknown>, source: string]> {
+  const source = path === '-' ? 'standard input' : path;
+  const content = path === '-' ? await buffer(process.stdin) : readWholeFile(path);
+  return [parseDocument(z.looseObject({}), content, source), source];
+}
+
+/** A command's results are hashed together, so one result can be checked alone only if the others are empty. */
+function isSoleResult(receipt: Receipt, index: number, result: Result): boolean {
+  const results: Result[] = [];
+  results[index] = result;
+  return hashResults(encodeResults(results)) === receipt.resultsHash;
+}
+
+function checkAnswer(
+  answer: Answer,
+  results: Result[] | undefined,
+  encoding: Encoding,
+  verdict: Verdict,
+): void {
+  const { receipt } = answer;
+  for (const field of ['position', 'digest'] as const) {
+    if (answer[field] !== receipt[field])
+      throw new VerificationError(`the answer's ${field} is not that of its receipt`);
+  }
+  if ('results' in answer) {
+    checkResults(receipt, answer, encoding);
+    if (!results) verdict.proven.push('results');
+    else if (results.length !== answer.results.length)
+      throw new VerificationError("the answer's results are not the commitment's");
+    return;
+  }
+  const claimed = { refused: answer.refused, value: bytesOf(answer.result, encoding) };
+  const actual = results?.[answer.index];
+  if (actual?.refused === claimed.refused && equalBytes(actual.value, claimed.value)) return;
+  if (!results && isSoleResult(receipt, answer.index, claimed)) {
+    verdict.proven.push('result');
+    verdict.unchecked.push('index');
+  } else if (!results && receipt.resultsHash !== hashResults(encodeResults([])))
+    verdict.unchecked.push('index', 'result');
+  else
+    throw new VerificationError(`the answer's result is not that of request ${answer.index}`, {
+      remedy: encodingRemedy(encoding),
+    });
+}
+
+async function check(path: string, cluster: Cluster, flags: Flags): Promise<Verdict> {
+  const [value, source] = await readJson(path);
+  const schema = 'results' in value ? commandAnswerSchema : requestAnswerSchema;
+  const answer = 'receipt' in value ? parseDocument<Answer>(schema, value, source) : undefined;
+  const receipt: Receipt = answer?.receipt ?? parseDocument(receiptSchema, value, source);
+  checkReceipt(receipt, cluster);
+  const verdict: Verdict = { receipt, proven: [], unchecked: [] };
+  let results: Result[] | undefined;
+  if (flags.commitment !== undefined) {
+    results = checkCommitment(
+      receipt,
+      parseDocument(commitmentSchema, ...(await readJson(flags.commitment))),
+      flags.encoding,
+    );
+    verdict.proven.push('proposer', 'sequence', 'requests', 'results');
+  }
+  if (answer) checkAnswer(answer, results, flags.encoding, verdict);
+  return verdict;
+}
+
+function printVerdict({ receipt, proven, unchecked }: Verdict, isJson: boolean): void {
+  const { position, digest, path, timestamp } = receipt;
+  const signers = receipt.signatures.map(({ replica }) => replica);
+  if (isJson) {
+    printJson({ valid: true, position, digest, path, timestamp, signers, proven, unchecked });
+    return;
+  }
+  const rows = [
+    ['position', position],
+    ['digest', digest],
+    ['path', path],
+    ['agreed time', new Date(timestamp / 1000).toISOString()],
+    ['signed by', `replicas ${signers.join(', ')}`],
+  ];
+  if (proven.length > 0) rows.push(['also proven', proven.join(', ')]);
+  if (unchecked.length > 0) rows.push(['not checked', `${unchecked.join(', ')} (add --commitment)`]);
+  console.log(`The receipt is valid.\n${formatColumns(rows)}`);
+}
+
+async function run(path: string, flags: Flags): Promise<void> {
+  if (path === '-' && flags.commitment === '-')
+    throw new UsageError('only one of the two can come from standard input');
+  try {
+    printVerdict(await check(path, readClusterFile(flags.cluster), flags), flags.json === true);
+  } catch (error) {
+    if (flags.json && error instanceof PhalanxError)
+      printJson({ valid: false, code: error.code, detail: error.message });
+    throw error;
+  }
+}
+
+export function register(program: Command): void {
+  program
+    .command('verify')
+    .description('check a receipt offline, with only the cluster file')
+    .argument(
+      '<receipt>',
+      'a file with a receipt, or with a whole answer that holds one; - is standard input',
+    )
+    .option('--commitment <file>', "the position's commitment, to prove each request and result too")
+    .addOption(
+      new Option('--encoding <name>', 'the encoding that the API was asked for')
+        .choices(['base64', 'utf8'])
+        .default('base64'),
+    )
+    .addOption(clusterOption())
+    .addOption(jsonOption())
+    .action(run);
+}
