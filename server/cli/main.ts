@@ -24,6 +24,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   restore: () => import('./restore.js'),
   replay: () => import('./replay.js'),
   simulate: () => import('./simulate.js'),
+  bench: () => import('./bench.js'),
 };
 
 async function main(): Promise<void> {

@@ -9,6 +9,7 @@ import { terminalSafe } from './shared/terminal.js';
 interface StartFlags extends SettingFlags {
   recover?: boolean;
   faulty?: string;
+  baseline?: boolean;
 }
 
 /** How long after `api.drainMs` a stop may take. Ending abruptly is safe at any moment. */
@@ -40,13 +41,19 @@ async function faultyCore(text: string): Promise<CreateCore> {
   return (options, now) => createFaultyCore(options, now, fault, sendOverHttp(options));
 }
 
+async function baselineCore(): Promise<CreateCore> {
+  const { PlainHotStuff } = await import('../bench/baseline.js');
+  return (options, now) => new PlainHotStuff(options, now);
+}
+
 async function run(folder: string, flags: StartFlags): Promise<void> {
   const stop = stopSignal();
   const { settings, warnings } = await settingsOf(folder, flags);
   const logger = await createLogger(settings.logLevel);
   for (const warning of warnings) logger.warn(warning);
-  const createCore = flags.faulty === undefined ? undefined : await faultyCore(flags.faulty);
-  if (createCore) logger.warn(`faulty on purpose: ${flags.faulty}`);
+  const faulty = flags.faulty === undefined ? undefined : await faultyCore(flags.faulty);
+  if (faulty) logger.warn(`faulty on purpose: ${flags.faulty}`);
+  const createCore = flags.baseline ? await baselineCore() : faulty;
   const { startNode } = await import('../node/node.js');
   const node = await startNode({ settings, logger, recover: flags.recover, createCore });
   // Nothing can be answered any more, so there is nothing to drain.
@@ -71,7 +78,8 @@ export function register(program: Command): void {
     .description('run one replica in this process')
     .argument('<folder>', "the replica's folder, with its key and settings")
     .option('--recover', 'rejoin after the database was lost, or restored from a copy')
-    // How `dev --faulty` starts its attackers.
+    // How `dev --faulty` starts its attackers, and `bench` its baseline.
+    .addOption(new Option('--baseline').hideHelp())
     .addOption(new Option('--faulty <behaviour>').hideHelp());
   addSettingFlags(command).action(run);
 }

@@ -1,23 +1,12 @@
 // Takes decided order-batches one at a time through the ordering rule and the application, to commitments.
-import { NO_BYTES, ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import { requestsOf } from '../../sdk/protocol/command.js';
-import { type Checkpoint, chainHash } from '../../sdk/protocol/commitment.js';
-import { MerkleTree } from '../../sdk/protocol/merkle.js';
-import { hashResults } from '../../sdk/protocol/results.js';
 import { decodeOrderBatch, raiseHeads } from '../consensus/order-batch.js';
 import type { ChainCursor, Mempool } from '../mempool/mempool.js';
 import type { BodyStore, TakenSlots } from '../mempool/ports.js';
 import { OrderingRule } from '../ordering/rule.js';
 import type { Picked, RuleOutput } from '../ordering/types.js';
 import type { Context } from '../runtime/context.js';
-import type {
-  CommandRunner,
-  Commitment,
-  CommitmentStore,
-  DecisionSource,
-  PickAt,
-  RuleStore,
-} from './ports.js';
+import { type CommitmentBatch, CommitmentChain } from './commitment-chain.js';
+import type { CommandRunner, CommitmentStore, DecisionSource, PickAt, RuleStore } from './ports.js';
 import { ReleasedSequences } from './released-sequences.js';
 
 /** A replica that is catching up must go on answering. */
@@ -31,10 +20,7 @@ export interface StageTimes {
   orderMs: number;
 }
 
-export interface Executed {
-  checkpoint: Checkpoint;
-  commitments: Commitment[];
-  tree: MerkleTree;
+export interface Executed extends CommitmentBatch {
   stageTimes: StageTimes[];
 }
 
@@ -58,7 +44,7 @@ export class Executor implements TakenSlots {
   height: number;
   decidedHeight = 0;
   readonly rule: OrderingRule;
-  private last: Commitment | undefined;
+  private readonly chain: CommitmentChain;
   private readonly released: ReleasedSequences;
   private readonly parked: Map<string, PickAt>;
   private picks: Picks | undefined;
@@ -66,11 +52,11 @@ export class Executor implements TakenSlots {
   constructor(
     private readonly context: Context,
     private readonly store: ExecutorStores,
-    private readonly runner: CommandRunner | undefined,
+    runner: CommandRunner | undefined,
   ) {
     const parked = store.rule.parked();
     this.height = store.rule.lastCursors()?.height ?? 0;
-    this.last = store.commitments.last();
+    this.chain = new CommitmentChain(store, runner);
     this.released = new ReleasedSequences(store.commitments);
     this.parked = new Map(parked.map((pick) => [slotKey(pick), pick]));
     const { replicas, cluster } = context;
@@ -78,7 +64,7 @@ export class Executor implements TakenSlots {
   }
 
   get position(): number {
-    return this.last?.position ?? 0;
+    return this.chain.position;
   }
 
   isTaken(proposer: string, sequence: number): boolean {
@@ -130,18 +116,14 @@ export class Executor implements TakenSlots {
   private execute(picks: Picks, mempool: Mempool): Executed | undefined {
     const { store } = this;
     const { height, picked, released } = picks;
-    const commitments: Commitment[] = [];
     const stageTimes: StageTimes[] = [];
     for (const pick of released) {
       const winner = mempool.pool.byDigest(pick.digest);
       if (winner?.bodyId === undefined) throw new Error(`the body of command ${pick.digest} is gone`);
-      const commitment = this.commit(pick, winner.bodyId);
       const parked = this.parked.size > 0 ? this.parked.get(slotKey(pick)) : undefined;
       if (parked && this.parked.delete(slotKey(pick))) store.rule.unpark(pick);
-      store.commitments.add(commitment, winner.bodyId, parked?.height ?? height);
-      store.bodies.settle(winner.bodyId);
+      this.chain.append(pick, winner.bodyId, parked?.height ?? height);
       mempool.executed(pick);
-      commitments.push(commitment);
       const { loggedAtMs, certifiedAtMs } = winner;
       if (loggedAtMs === undefined || certifiedAtMs === undefined) continue;
       stageTimes.push({ certifyMs: certifiedAtMs - loggedAtMs, orderMs: this.context.nowMs - certifiedAtMs });
@@ -156,38 +138,7 @@ export class Executor implements TakenSlots {
     this.released.written();
     this.height = height;
 
-    const first = commitments[0]?.position;
-    if (first === undefined) return undefined;
-    const tree = new MerkleTree(commitments.map(({ chain }) => chain));
-    return {
-      checkpoint: { first, count: commitments.length, root: tree.root },
-      commitments,
-      tree,
-      stageTimes,
-    };
-  }
-
-  private commit({ proposer, sequence, digest, path, timestamp: lowUs }: Picked, bodyId: number): Commitment {
-    const { runner, store } = this;
-    const position = this.position + 1;
-    const previous = this.last?.chain ?? ZERO_HASH;
-    const timestamp = Math.max(lowUs, this.last?.timestamp ?? 0);
-    const results =
-      runner?.run(requestsOf(store.bodies.read(bodyId)), { proposer, position, timestamp }) ?? NO_BYTES;
-    const resultsHash = hashResults(results);
-    const chain = chainHash(previous, { position, digest, path, timestamp, resultsHash });
-    this.last = {
-      position,
-      digest,
-      path,
-      timestamp,
-      resultsHash,
-      proposer,
-      sequence,
-      results,
-      previous,
-      chain,
-    };
-    return this.last;
+    const batch = this.chain.closeBatch();
+    return batch && Object.assign(batch, { stageTimes });
   }
 }

@@ -13,14 +13,14 @@ import type { Admission, Origin } from '../mempool/admission.js';
 import type { Compose } from '../mempool/author.js';
 import { Mempool } from '../mempool/mempool.js';
 import { Context, type Identity, type Instant, type Link } from '../runtime/context.js';
+import { stretchMs } from '../runtime/tuning.js';
 import type { Store } from '../storage/store.js';
-import type { Core, CoreStatus, Effects, Notice, Outgoing, PeerReport, ProposerStatus } from './core.js';
-import { CHANNELS, type Channel, decodeReplicaMessage, encodeReplicaMessage, onChannel } from './messages.js';
+import type { Core, CoreStatus, Effects, Notice, PeerReport, ProposerStatus } from './core.js';
+import { CHANNELS, decodeReplicaMessage, encodeReplicaMessage } from './messages.js';
+import { Outbox } from './outbox.js';
 import { Recovery } from './recovery.js';
 
 export const HEARTBEAT_MS = 1000;
-/** The time between logs grows by this for each pending command, up to the busy interval. */
-const STRETCH_MS_A_COMMAND = 0.4;
 
 export interface ReplicaOptions extends Identity {
   store: Store;
@@ -38,11 +38,11 @@ export class Replica implements Core {
   private readonly engine: Engine;
   private readonly checkpoints: Checkpoints;
   private readonly recovery: Recovery;
-  private readonly link = this.linkOn('replica');
+  private readonly outbox: Outbox;
+  private readonly link: Link;
   private readonly reports = new Map<number, PeerReport>();
   private readonly sentGarbage = new Set<number>();
-  private messages: Outgoing[] = [];
-  private notices: Notice[] = [];
+  private readonly notices: Notice[] = [];
   private heartbeatAtMs = 0;
 
   /** Resumes from the store. The caller holds a transaction open, as in any turn. */
@@ -55,10 +55,12 @@ export class Replica implements Core {
     context.now = now;
     this.context = context;
     this.store = store;
+    this.outbox = new Outbox(context.others);
+    this.link = this.outbox.linkOn('replica');
     const executor = new Executor(context, store, options.runner);
     const { bodies, logs, consensus, meta } = store;
     const mempool = new Mempool(context, {
-      link: this.linkOn('mempool'),
+      link: this.outbox.linkOn('mempool'),
       bodies,
       logs,
       taken: executor,
@@ -86,11 +88,11 @@ export class Replica implements Core {
     ) {
       host.recall(next.payload);
     }
-    this.engine = createEngine(host, { context, link: this.linkOn('engine'), store: consensus });
+    this.engine = createEngine(host, { context, link: this.outbox.linkOn('engine'), store: consensus });
     mempool.suspended = false;
     this.checkpoints = new Checkpoints(
       context,
-      this.linkOn('checkpoints'),
+      this.outbox.linkOn('checkpoints'),
       store.checkpoints,
       executor.position,
     );
@@ -133,7 +135,7 @@ export class Replica implements Core {
     this.engine.advance();
     const executed = executor
       .advance(mempool)
-      .map((batch) => ({ ...batch, signature: checkpoints.sign(batch.checkpoint) }));
+      .map((batch) => Object.assign(batch, { signature: checkpoints.sign(batch.checkpoint) }));
     mempool.logs.advance();
     if (this.recovery.advance(executor.height))
       this.notify('info', `recovered up to position ${executor.position}`);
@@ -145,9 +147,8 @@ export class Replica implements Core {
       context.wakeAt(this.heartbeatAtMs);
     }
 
-    const { messages, notices } = this;
-    this.messages = [];
-    this.notices = [];
+    const messages = this.outbox.take();
+    const notices = this.notices.splice(0);
     const { receiptPosition } = checkpoints;
     return { messages, executed, notices, receiptPosition, wakeAtMs: context.wakeAtMs, halt: context.halt };
   }
@@ -188,9 +189,7 @@ export class Replica implements Core {
   }
 
   private get stretchMs(): number {
-    const { orderingIntervalMs, busyOrderingIntervalMs } = this.context.tuning;
-    const others = Math.max(0, this.mempool.pool.size - 1);
-    return Math.max(0, Math.min(others * STRETCH_MS_A_COMMAND, busyOrderingIntervalMs - orderingIntervalMs));
+    return stretchMs(this.context.tuning, this.mempool.pool.size);
   }
 
   private receiveOwn(from: number, bytes: Uint8Array): void {
@@ -223,15 +222,5 @@ export class Replica implements Core {
 
   private notify(level: Notice['level'], message: string): void {
     this.notices.push({ level, message });
-  }
-
-  private linkOn(channel: Channel): Link {
-    return {
-      send: (to, bytes) => this.messages.push({ to, message: onChannel(channel, bytes) }),
-      broadcast: (bytes) => {
-        const message = onChannel(channel, bytes);
-        for (const to of this.context.others) this.messages.push({ to, message });
-      },
-    };
   }
 }

@@ -23,3 +23,11 @@ export const DEFAULT_TUNING: Tuning = {
   heldBackSeconds: 600,
   clientShare: 0.25,
 };
+
+const STRETCH_MS_A_COMMAND = 0.4;
+
+/** How much the time between logs grows with the pending commands. A lone command adds nothing. */
+export function stretchMs(tuning: Tuning, pending: number): number {
+  const mostMs = tuning.busyOrderingIntervalMs - tuning.orderingIntervalMs;
+  return Math.max(0, Math.min((pending - 1) * STRETCH_MS_A_COMMAND, mostMs));
+}

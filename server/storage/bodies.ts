@@ -35,8 +35,13 @@ export class BodyTable implements BodyStore {
     );
   }
 
+  /** The body alone, with no mark that it is pending. */
+  write(body: Uint8Array): number {
+    return Number(this.insert.run(body).lastInsertRowid);
+  }
+
   add(body: Uint8Array, held: boolean, entry: Uint8Array | undefined): number {
-    const id = Number(this.insert.run(body).lastInsertRowid);
+    const id = this.write(body);
     this.mark(id, held, entry);
     return id;
   }

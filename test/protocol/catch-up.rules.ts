@@ -29,9 +29,9 @@ function recover(world, index, backup = undefined) {
 export const rules = {
   'a crash at any point repeats no request and skips none': {
     bug: [
-      'server/execution/executor.ts',
+      'server/execution/commitment-chain.ts',
       'const resultsHash = hashResults(results);',
-      "const resultsHash = hashResults(results); store.database.exec('COMMIT; BEGIN');",
+      "const resultsHash = hashResults(results); this.store.database.exec('COMMIT; BEGIN');",
     ],
     run() {
       for (let effects = 0; effects < 90; effects++) {

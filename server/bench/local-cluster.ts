@@ -1,0 +1,87 @@
+// A cluster of real replica processes with the default settings, in a folder that the caller removes.
+import { once } from 'node:events';
+import { readdirSync, statSync } from 'node:fs';
+import { type AddressInfo, createServer } from 'node:net';
+import { join } from 'node:path';
+import type { CertificateKind } from '../../sdk/protocol/cluster.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { ReplicaProcess } from '../cli/shared/replica-process.js';
+import { LOOPBACK } from '../node/addresses.js';
+import { createCluster } from '../node/create-cluster.js';
+import { DATABASE_FILE, replicaFolderIn } from '../node/folder.js';
+import { Target } from './target.js';
+
+export interface LocalPlan {
+  replicas: number;
+  certificates: CertificateKind;
+  /** Plain HotStuff in place of Phalanx. */
+  baseline: boolean;
+  /** One-way delays, by sender and receiver. */
+  delaysMs?: number[][];
+}
+
+async function freePorts(count: number): Promise<number[]> {
+  const servers = Array.from({ length: count }, () => createServer().listen(0, LOOPBACK));
+  await Promise.all(servers.map((server) => once(server, 'listening')));
+  const ports = servers.map((server) => (server.address() as AddressInfo).port);
+  await Promise.all(servers.map((server) => once(server.close(), 'close')));
+  return ports;
+}
+
+export class LocalCluster extends Target {
+  private readonly processes: ReplicaProcess[] = [];
+
+  static async create(folder: string, plan: LocalPlan): Promise<LocalCluster> {
+    const ports = await freePorts(2 * plan.replicas);
+    const addresses = ports.slice(plan.replicas).map((peerPort, replica) => ({
+      api: `http://${LOOPBACK}:${ports[replica]}`,
+      peer: `wss://${LOOPBACK}:${peerPort}`,
+    }));
+    const cluster = await createCluster(folder, {
+      addresses,
+      certificates: plan.certificates,
+      settings: (replica) => ({ logLevel: 'error', peers: { delayMs: plan.delaysMs?.[replica] } }),
+    });
+    return new LocalCluster(cluster, folder, plan.baseline);
+  }
+
+  private constructor(
+    cluster: Target['cluster'],
+    private readonly folder: string,
+    private readonly baseline: boolean,
+  ) {
+    super(cluster);
+  }
+
+  async start(replicas = this.running): Promise<void> {
+    const startOne = async (replica: number): Promise<void> => {
+      const report = (line: string): void => console.error(`replica ${replica}: ${line}`);
+      const args = [...(this.baseline ? ['--baseline'] : []), '--', replicaFolderIn(this.folder, replica)];
+      const child = new ReplicaProcess(args, { logged: ({ msg }) => report(msg), printed: report });
+      this.processes[replica] = child;
+      if (!(await child.started))
+        throw new PhalanxError('replica-failed', `replica ${replica} did not start`);
+    };
+    await Promise.all(replicas.map(startOne));
+    await this.ready(replicas);
+  }
+
+  async stop(replicas = [...this.processes.keys()]): Promise<void> {
+    await Promise.all(replicas.map((replica) => this.processes[replica]?.stop()));
+  }
+
+  /** From starting the process to its being ready to order. */
+  async restartMs(replica: number): Promise<number> {
+    await this.stop([replica]);
+    const startMs = performance.now();
+    await this.start([replica]);
+    return Math.round(performance.now() - startMs);
+  }
+
+  /** The database, with its write-ahead log. */
+  diskBytes(replica: number): number {
+    const folder = replicaFolderIn(this.folder, replica);
+    const files = readdirSync(folder).filter((name) => name.startsWith(DATABASE_FILE));
+    return files.reduce((sum, name) => sum + statSync(join(folder, name)).size, 0);
+  }
+}
