@@ -22,8 +22,8 @@ import { jsonOption, wholeNumber } from './shared/options.js';
 import { printJson } from './shared/terminal.js';
 
 const ATTACKS = [...BEHAVIOURS, ...CLIENT_ATTACKS];
-/** A run is held in memory whole. These keep it to about a gigabyte. */
-const MAX_ENTRIES = 2_000_000;
+/** A run is held in memory whole, and these keep it within Node's heap. */
+const MAX_ENTRIES = 1_000_000;
 const MAX_BATCHES = 1_000_000;
 
 interface SimulateOptions {

@@ -66,7 +66,7 @@ test.each([
   ['simulate --faulty 4', 'must leave an honest replica'],
   ['simulate --attack bribe', 'Expected one or more of reverse'],
   ['simulate --preset paper --replicas 7', 'cannot be used with'],
-  ['simulate --commands 2000000', 'at most 500000 with 4 replicas'],
+  ['simulate --commands 300000', 'at most 250000 with 4 replicas'],
   ['dev --faulty 0=bribe', '"bribe" is not a faulty behaviour'],
 ])('%s is wrong usage', async (line, message) => {
   const cwd = scratchFolder();
