@@ -22,6 +22,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   status: () => import('./status.js'),
   backup: () => import('./backup.js'),
   restore: () => import('./restore.js'),
+  audit: () => import('./audit.js'),
   replay: () => import('./replay.js'),
   simulate: () => import('./simulate.js'),
   bench: () => import('./bench.js'),

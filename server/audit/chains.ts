@@ -1,0 +1,61 @@
+// Streams each author's chain of certified logs, as far as order-batches agree on it.
+import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { CertificateVerifier } from '../crypto/certificates.js';
+import { decodeLog, type Log, type LogCertificate, logStatement } from '../mempool/log.js';
+import { Stop } from './report.js';
+import { Lie, type Source, type Sources } from './sources.js';
+
+export class ChainReader {
+  private agreed: Pick<Log, 'number' | 'digest'> = { number: 0, digest: ZERO_HASH };
+  /** Checked, and not yet agreed. Newest first. */
+  private ahead: Log[] = [];
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly verifier: CertificateVerifier,
+    private readonly sources: Sources,
+    private readonly author: number,
+  ) {}
+
+  /** The logs that a decided order-batch adds by naming this head. A stale head adds none. */
+  async agree(head: LogCertificate, height: number): Promise<Log[]> {
+    const name = `block ${height} names a log ${head.number} of replica ${this.author}`;
+    if (!this.isCertified(head))
+      throw new Stop({ verdict: 'broken', reason: `${name} that is not certified` });
+    const logs: Log[] = [];
+    while (this.agreed.number < head.number) {
+      if (this.ahead.length === 0) {
+        const what = `log ${this.agreed.number + 1} of replica ${this.author}`;
+        this.ahead = await this.sources.any(what, (source) => this.readPage(source));
+      }
+      const log = this.ahead.pop() as Log;
+      logs.push(log);
+      this.agreed = log;
+    }
+    if (head.number === this.agreed.number && head.digest !== this.agreed.digest) {
+      throw new Stop({ verdict: 'broken', reason: `${name}, and a different one is certified too` });
+    }
+    return logs;
+  }
+
+  private async readPage(source: Source): Promise<Log[] | undefined> {
+    const { author } = this;
+    const logs: Log[] = [];
+    for (const { bytes, certificate } of await source.logs(author, this.agreed.number + 1)) {
+      const before = logs.at(-1) ?? this.agreed;
+      const log = decodeLog(bytes, this.cluster.replicas.length);
+      const name = `log ${before.number + 1} of replica ${author}`;
+      if (log.author !== author || log.number !== before.number + 1 || log.previous !== before.digest) {
+        throw new Lie(`served a ${name} that does not follow the log before it`);
+      }
+      if (!this.isCertified({ ...log, certificate })) throw new Lie(`served a ${name} that is not certified`);
+      logs.push(log);
+    }
+    return logs.length > 0 ? logs.reverse() : undefined;
+  }
+
+  private isCertified(log: LogCertificate): boolean {
+    return this.verifier.verify(logStatement(this.cluster.id, log), log.certificate);
+  }
+}

@@ -1,0 +1,133 @@
+// One replica's API as a source of history.
+import { setTimeout as sleep } from 'node:timers/promises';
+import * as z from 'zod/mini';
+import { fromBase64, type Hex } from '../../sdk/protocol/bytes.js';
+import { PATHS } from '../../sdk/protocol/commitment.js';
+import { hexField, integerField, parseDocument } from '../../sdk/protocol/documents.js';
+import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
+import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
+import type { Decision } from '../consensus/engine.js';
+import type { StoredLog } from '../mempool/messages.js';
+import type { Conflict } from '../runtime/context.js';
+import { type ServedCommitment, type Source, Unavailable } from './sources.js';
+
+/** Above a page that ends with the largest command and results that any cluster allows. */
+const MAX_ANSWER_BYTES = 32 * 2 ** 20;
+/** A page's certificates are checked in one go, and with BLS each takes a millisecond. */
+const PAGE_ITEMS = 256;
+const BUSY_TRIES = 3;
+const BUSY_WAIT_MS = 1000;
+
+// Base64 is not validated: whatever it decodes to is then hashed or verified.
+const bytes = z.pipe(z.string(), z.transform(fromBase64));
+const signed = z.object({ statement: bytes, signature: bytes });
+
+const statusSchema = z.object({ cluster: hexField(32), receiptPosition: integerField(0) });
+const decisionsSchema = z.object({
+  decisions: z.array(z.object({ height: integerField(1), payload: bytes, proof: bytes })),
+});
+const logsSchema = z.object({ logs: z.array(z.object({ bytes, certificate: bytes })) });
+const commitmentsSchema = z.object({
+  commitments: z.array(
+    z.object({
+      position: integerField(1),
+      digest: hexField(32),
+      proposer: hexField(32),
+      sequence: integerField(1),
+      requests: z.array(z.string()),
+      results: z.array(z.string()),
+      refused: z.array(integerField(0)),
+      path: z.enum(PATHS),
+      timestamp: integerField(0),
+      chain: hexField(32),
+    }),
+  ),
+});
+const conflictsSchema = z.object({
+  conflicts: z.array(
+    z.object({
+      kind: z.enum(['log', 'vote', 'checkpoint']),
+      replica: integerField(0),
+      first: signed,
+      second: signed,
+    }),
+  ),
+});
+
+export class HttpSource implements Source {
+  /** `timeoutMs` covers one whole answer. */
+  constructor(
+    private readonly api: string,
+    private readonly clusterId: Hex,
+    private readonly timeoutMs: number,
+  ) {}
+
+  async receiptPosition(): Promise<number> {
+    const { cluster, receiptPosition } = await this.get('/v1/status', statusSchema);
+    if (cluster !== this.clusterId) throw new Unavailable(`belongs to another cluster, ${cluster}`);
+    return receiptPosition;
+  }
+
+  async decisions(from: number): Promise<Decision[]> {
+    return (await this.get(`/v1/decisions?from=${from}&limit=${PAGE_ITEMS}`, decisionsSchema)).decisions;
+  }
+
+  async logs(author: number, from: number): Promise<StoredLog[]> {
+    return (await this.get(`/v1/logs/${author}?from=${from}&limit=${PAGE_ITEMS}`, logsSchema)).logs;
+  }
+
+  async commitments(from: number, limit: number): Promise<ServedCommitment[]> {
+    const { commitments } = await this.get(`/v1/commitments?from=${from}&limit=${limit}`, commitmentsSchema);
+    return commitments.map(({ requests, results, refused, ...commitment }) => {
+      const isRefused = new Set(refused);
+      const decoded = results.map((value, i) => ({ refused: isRefused.has(i), value: fromBase64(value) }));
+      const resultsHash = hashResults(encodeResults(decoded));
+      return { ...commitment, requests: requests.map(fromBase64), resultsHash };
+    });
+  }
+
+  receipt(position: number): Promise<Receipt> {
+    return this.get(`/v1/commitments/${position}/receipt`, receiptSchema);
+  }
+
+  async conflicts(): Promise<Conflict[]> {
+    return (await this.get('/v1/conflicts', conflictsSchema)).conflicts;
+  }
+
+  private async get<T>(path: string, schema: z.core.$ZodType<T>): Promise<T> {
+    for (let tries = 1; ; tries++) {
+      const { status, body } = await this.download(path);
+      if (status === 200) return parseDocument(schema, body, `its answer to ${path}`);
+      if (status !== 429 || tries === BUSY_TRIES)
+        throw new Unavailable(`answered ${path} with status ${status}`);
+      await sleep(BUSY_WAIT_MS);
+    }
+  }
+
+  private async download(path: string): Promise<{ status: number; body: Uint8Array }> {
+    const limit = new AbortController();
+    const timer = setTimeout(() => limit.abort(`it took over ${this.timeoutMs} ms`), this.timeoutMs);
+    try {
+      // A redirect would let a replica aim the auditor at any address.
+      const response = await fetch(this.api.replace(/\/+$/, '') + path, {
+        signal: limit.signal,
+        redirect: 'manual',
+      });
+      const chunks: Uint8Array[] = [];
+      let size = 0;
+      for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
+        size += chunk.length;
+        if (size > MAX_ANSWER_BYTES) limit.abort(`it is over ${MAX_ANSWER_BYTES} bytes`);
+        limit.signal.throwIfAborted();
+        chunks.push(chunk);
+      }
+      return { status: response.status, body: Buffer.concat(chunks) };
+    } catch (error) {
+      const { cause } = error as { cause?: NodeJS.ErrnoException };
+      const reason = limit.signal.reason ?? cause?.code ?? cause?.message ?? String(error);
+      throw new Unavailable(`gave no answer to ${path}: ${reason}`);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+}

@@ -1,0 +1,85 @@
+// What an audit finds. `phalanx audit --json` prints it as it is.
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import type { Path } from '../../sdk/protocol/commitment.js';
+import type { Conflict } from '../runtime/context.js';
+
+/** What the rule decides of one position. */
+export interface Place {
+  digest: Hex;
+  path: Path;
+  timestamp: number;
+}
+
+export type Outcome =
+  | { verdict: 'verified' }
+  /** f+1 replicas signed something else than the rule gives, or two different results. */
+  | { verdict: 'differs'; reason: string; position: number; derived: Place; signed: Place }
+  /** A quorum certified what no honest replica would. */
+  | { verdict: 'broken'; reason: string }
+  /** Nothing checked was wrong, but it may not be the whole history. */
+  | { verdict: 'incomplete'; reason: string };
+
+/** How a replica failed the audit as a source. Answers are not signed, so this convinces only the auditor. */
+export interface SourceProblem {
+  replica: number;
+  kind: 'lied' | 'unavailable' | 'behind';
+  detail: string;
+  /** The first position at which the commitments that it served are not the signed ones. */
+  position?: number;
+}
+
+export interface ConflictProof {
+  kind: `conflicting-${Conflict['kind']}s`;
+  replica: number;
+  detail: string;
+  first: { statement: Hex; signature: Hex };
+  second: { statement: Hex; signature: Hex };
+}
+
+export interface SequenceProof {
+  kind: 'out-of-sequence';
+  replica: number;
+  detail: string;
+  proposer: Hex;
+  /** Two entries of the replica's certified chain, in the order in which it has them. */
+  first: { log: number; sequence: number };
+  second: { log: number; sequence: number };
+}
+
+export type Proof = ConflictProof | SequenceProof;
+
+export interface Disagreement {
+  replica: number;
+  /** Neighbours in its chain that another replica logged too. */
+  pairs: number;
+  /** Those that most such replicas have the other way round. */
+  reversed: number;
+  standsOut: boolean;
+}
+
+export interface Progress {
+  /** Every position up to here is derived and matches its signed commitment. */
+  positions: number;
+  /** The highest position for which a replica showed a receipt when the audit began. */
+  signedPositions: number;
+  blocks: number;
+  logs: number;
+}
+
+export type AuditReport = Outcome &
+  Progress & {
+    cluster: Hex;
+    paths: Record<Path, number>;
+    /** Evidence of a faulty replica that anyone can check. */
+    proofs: Proof[];
+    /** Never evidence: a distant or slow replica disagrees too. */
+    suspicion: Disagreement[];
+    sources: SourceProblem[];
+  };
+
+/** Ends an audit early. */
+export class Stop extends Error {
+  constructor(readonly outcome: Exclude<Outcome, { verdict: 'verified' }>) {
+    super(outcome.reason);
+  }
+}

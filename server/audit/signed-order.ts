@@ -1,0 +1,152 @@
+// Holds the derived order against the commitments that f+1 replicas signed.
+import { type Hex, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { buildCommand } from '../../sdk/protocol/command.js';
+import { chainHash } from '../../sdk/protocol/commitment.js';
+import { VerificationError } from '../../sdk/protocol/errors.js';
+import type { Receipt } from '../../sdk/protocol/receipt.js';
+import { checkReceipt } from '../../sdk/verify.js';
+import { type Place, Stop } from './report.js';
+import { Lie, type ServedCommitment, type Source, type Sources } from './sources.js';
+
+/** The last position of a replica's history, with the chain value that its receipt proves. */
+interface End {
+  replica: number;
+  position: number;
+  chain: Hex;
+}
+
+const placeOf = ({ digest, path, timestamp }: Place): Place => ({ digest, path, timestamp });
+
+const isSamePlace = (a: Place, b: Place): boolean =>
+  a.digest === b.digest && a.path === b.path && a.timestamp === b.timestamp;
+
+const chainOf = (receipt: Receipt): Hex => chainHash(receipt.previous, receipt);
+
+/** The first position in (good, bad] that fails. Once one link of a hash chain is wrong, so is each later one. */
+async function bisect(
+  good: number,
+  bad: number,
+  holds: (position: number) => Promise<boolean>,
+): Promise<number> {
+  let [low, high] = [good, bad];
+  while (high - low > 1) {
+    const middle = Math.floor((low + high) / 2);
+    if (await holds(middle)) low = middle;
+    else high = middle;
+  }
+  return high;
+}
+
+export class SignedOrder {
+  /** Every position up to here has matched. */
+  position = 0;
+  private chain = ZERO_HASH;
+  private ends: End[] = [];
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly sources: Sources,
+  ) {}
+
+  /** Asks every replica where its history ends. Returns the positions of those that could prove it. */
+  async findEnds(): Promise<number[]> {
+    const ends = await this.sources.each(async (source, replica) => {
+      const position = await source.receiptPosition();
+      const chain = position === 0 ? ZERO_HASH : chainOf(await this.receipt(source, position));
+      return { replica, position, chain };
+    });
+    this.ends = ends.filter((end) => end !== undefined);
+    return this.ends.map(({ position }) => position);
+  }
+
+  /** Checks the first of the places that follow `position`, and moves it on by at least one. */
+  async match(derived: readonly Place[]): Promise<void> {
+    const before = this.position;
+    const chains = await this.sources.any(`signed commitment ${before + 1}`, (source) =>
+      this.readPage(source, derived),
+    );
+    this.position += chains.length;
+    this.chain = chains.at(-1) ?? this.chain;
+    for (const end of this.ends) {
+      const chain = chains[end.position - before - 1];
+      if (chain !== undefined && chain !== end.chain) await this.stopAtFork(end, chain);
+    }
+  }
+
+  /** Returns the page's chain values. One receipt, for the last of them, vouches for all. */
+  private async readPage(source: Source, derived: readonly Place[]): Promise<Hex[] | undefined> {
+    const first = this.position + 1;
+    const page = (await source.commitments(first, derived.length)).slice(0, derived.length);
+    const chains: Hex[] = [];
+    let difference: { derived: Place; signed: Place } | undefined;
+    for (const [i, served] of page.entries()) {
+      chains.push(this.checkAlone(served, first + i, chains.at(-1) ?? this.chain));
+      const place = derived[i] as Place;
+      if (isSamePlace(served, place)) continue;
+      difference = { derived: place, signed: placeOf(served) };
+      break;
+    }
+    if (chains.length === 0) return undefined;
+
+    const last = first + chains.length - 1;
+    const isSigned = async (position: number): Promise<boolean> => {
+      try {
+        return chainOf(await this.receipt(source, position)) === chains[position - first];
+      } catch (error) {
+        if (error instanceof VerificationError) return false;
+        throw error;
+      }
+    };
+    if (!(await isSigned(last))) {
+      const position = await bisect(first - 1, last, isSigned);
+      throw new Lie(`served a commitment ${position} that f+1 signatures do not vouch for`, position);
+    }
+    if (!difference) return chains;
+    this.position = last - 1;
+    const reason = 'f+1 replicas signed a commitment that the rule does not give';
+    throw new Stop({ verdict: 'differs', reason, position: last, ...difference });
+  }
+
+  /** Returns the commitment's chain value. */
+  private checkAlone(served: ServedCommitment, position: number, previous: Hex): Hex {
+    if (served.position !== position || served.chain !== chainHash(previous, served)) {
+      throw new Lie(`served a commitment ${position} that does not follow the one before it`, position);
+    }
+    if (buildCommand(this.cluster.id, served, served.requests).digest !== served.digest) {
+      throw new Lie(`served a commitment ${position} with another command than its digest names`, position);
+    }
+    return served.chain;
+  }
+
+  /** Two histories are signed. Neither is in memory, so their receipts show where they part. */
+  private async stopAtFork(end: End, chain: Hex): Promise<never> {
+    const reason = `replica ${end.replica} holds a second history that f+1 replicas signed`;
+    const fork = await this.sources
+      .any('the receipts of both signed histories', async (ours) => {
+        if (chainOf(await this.receipt(ours, end.position)) !== chain) return undefined;
+        return this.sources.one(end.replica, async (theirs) => {
+          const both = (position: number): Promise<[Receipt, Receipt]> =>
+            Promise.all([this.receipt(ours, position), this.receipt(theirs, position)]);
+          const position = await bisect(0, end.position, async (middle) => {
+            const [a, b] = await both(middle);
+            return chainOf(a) === chainOf(b);
+          });
+          const [derived, signed] = await both(position);
+          return { position, derived: placeOf(derived), signed: placeOf(signed) };
+        });
+      })
+      .catch((error: unknown) => {
+        throw error instanceof Stop ? new Stop({ verdict: 'broken', reason }) : error;
+      });
+    throw new Stop({ verdict: 'differs', reason, ...fork });
+  }
+
+  private async receipt(source: Source, position: number): Promise<Receipt> {
+    const receipt = await source.receipt(position);
+    if (receipt.position !== position)
+      throw new VerificationError(`served another receipt for position ${position}`);
+    checkReceipt(receipt, this.cluster);
+    return receipt;
+  }
+}
