@@ -1,7 +1,8 @@
-// Compiles sdk/ and server/ into dist/.
+// Compiles sdk/ and server/ into dist/, and bundles the explorer into dist/explorer/.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, rmSync } from 'node:fs';
+import { chmodSync, copyFileSync, rmSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
+import { buildSync } from 'esbuild';
 
 const path = (relative) => fileURLToPath(new URL(`../${relative}`, import.meta.url));
 
@@ -13,3 +14,17 @@ const compiler = spawnSync(process.execPath, [path('node_modules/typescript/bin/
 });
 if (compiler.status !== 0) process.exit(1);
 chmodSync(path('dist/server/cli/main.js'), 0o755);
+
+// From the compiled files, because those are what the "browser" field of package.json swaps.
+const page = 'server/api/explorer/page';
+buildSync({
+  entryPoints: [path(`dist/${page}/main.js`)],
+  outfile: path('dist/explorer/script.js'),
+  bundle: true,
+  minify: true,
+  format: 'esm',
+});
+rmSync(path(`dist/${page}`), { recursive: true });
+for (const name of ['index.html', 'style.css', 'icon.svg']) {
+  copyFileSync(path(`${page}/${name}`), path(`dist/explorer/${name}`));
+}

@@ -13,6 +13,8 @@ import { Quota } from './quota.js';
 import { registerAudit } from './routes/audit.js';
 import { registerCommands } from './routes/commands.js';
 import { registerCommitments } from './routes/commitments.js';
+import { registerExplanation } from './routes/explanation.js';
+import { registerExplorer } from './routes/explorer.js';
 import { registerOperations } from './routes/operations.js';
 import { registerQuery } from './routes/query.js';
 import { registerRequests } from './routes/requests.js';
@@ -91,6 +93,8 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   registerClientSocket(app, context);
   registerQuery(app, context);
   registerAudit(app, context);
+  registerExplanation(app, context);
   registerOperations(app, context);
+  registerExplorer(app, context);
   return app;
 }

@@ -19,6 +19,7 @@ const COMMANDS: Record<string, () => Promise<CommandModule>> = {
   submit: () => import('./submit.js'),
   tail: () => import('./tail.js'),
   verify: () => import('./verify.js'),
+  explain: () => import('./explain.js'),
   status: () => import('./status.js'),
   backup: () => import('./backup.js'),
   restore: () => import('./restore.js'),

@@ -1,0 +1,61 @@
+// Asks every replica for an explanation, and prefers the one that f+1 of them give.
+import { Agent, request } from 'undici';
+import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js';
+import { PhalanxError } from '../../../sdk/protocol/errors.js';
+import { problemSchema } from '../problems.js';
+import { explanationSchema, type PositionExplanation } from './schema.js';
+
+const TIMEOUT_MS = 5000;
+const MAX_ANSWER_BYTES = 2 ** 20;
+
+export interface Account {
+  explanation: PositionExplanation;
+  /** The replicas that gave it. */
+  from: number[];
+}
+
+/** Leaves out what a replica may have learnt since the pick, on which honest ones can differ. */
+function essenceOf({ logged, ...rest }: PositionExplanation): string {
+  const counted = logged.map((entry) => (entry?.counted ? entry : null));
+  return JSON.stringify({ ...rest, counted }, (key, value) => (key === 'position' ? undefined : value));
+}
+
+async function askOne(api: string, position: number, dispatcher: Agent): Promise<PositionExplanation> {
+  const url = `${api.replace(/\/+$/, '')}/v1/commitments/${position}/explanation`;
+  const { statusCode, body } = await request(url, { dispatcher, signal: AbortSignal.timeout(TIMEOUT_MS) });
+  const json = await body.json().catch(() => undefined);
+  const { data: explanation } = explanationSchema.safeParse(json);
+  if (statusCode === 200 && explanation?.position === position) return explanation;
+  const { data: problem } = problemSchema.safeParse(json);
+  const detail = problem?.detail.slice(0, 200) ?? `answers HTTP ${statusCode} with no explanation`;
+  throw new PhalanxError(problem?.code ?? 'unreadable', detail);
+}
+
+/** It does not wait for the slowest replica. Without f+1 alike, it gives the commonest. */
+export async function askForExplanation({ replicas }: Cluster, position: number): Promise<Account> {
+  const dispatcher = new Agent({ maxResponseSize: MAX_ANSWER_BYTES, connectTimeout: TIMEOUT_MS });
+  const accounts = new Map<string, Account>();
+  const faults: string[] = [];
+  const ask = async (api: string, replica: number): Promise<void> => {
+    try {
+      const explanation = await askOne(api, position, dispatcher);
+      const essence = essenceOf(explanation);
+      const account = accounts.get(essence) ?? { explanation, from: [] };
+      accounts.set(essence, account);
+      if (account.from.push(replica) > faultsTolerated(replicas.length)) await dispatcher.destroy();
+    } catch (error) {
+      faults[replica] = error instanceof PhalanxError ? error.message : 'no answer';
+    }
+  };
+  await Promise.all(replicas.map(({ api }, replica) => ask(api, replica)));
+  await dispatcher.destroy();
+  const [best] = [...accounts.values()].sort((a, b) => b.from.length - a.from.length);
+  if (best) return { ...best, from: best.from.sort((a, b) => a - b) };
+  throw new PhalanxError(
+    'no-explanation',
+    `no replica explains position ${position}: ${[...new Set(faults)].join('; ')}`,
+    {
+      remedy: 'Run "phalanx status" to see which replicas are up, and their last position.',
+    },
+  );
+}

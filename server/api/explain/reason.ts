@@ -1,0 +1,40 @@
+// The rule's step in words.
+import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js';
+import type { PickState } from './schema.js';
+
+const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
+
+function listed(items: readonly number[]): string {
+  return items.length > 1 ? `${items.slice(0, -1).join(', ')} and ${items.at(-1)}` : items.join('');
+}
+
+function stepInWords(digest: string, { step, fronts, forced }: PickState, cluster: Cluster): string {
+  const enough = faultsTolerated(cluster.replicas.length) + 1;
+  const leading = fronts.flatMap((front, replica) => (front?.digest === digest ? replica : []));
+  const blockers = counted(forced?.blockerCount ?? 0, 'other command');
+  const stuck = `No command led ${enough} queues, and each had another that may have come first.`;
+  const unproven = 'Forced means not proven fair; it does not mean unfair.';
+  switch (step) {
+    case 'agreed-front':
+      return `It was at the front of the queues of replicas ${listed(leading)}. Any ${enough} replicas include an honest one, so it jumped no command that all honest replicas received first.`;
+    case 'unblocked':
+      return `No command led ${enough} queues. It was the earliest that nothing blocked: for each other open command, at least ${enough} replicas had logged this one first, and one of those is honest.`;
+    case 'overlapping-front':
+      return `${stuck} It led the queue of replica ${listed(leading)}, and the stamps could not show that any of the ${blockers} that blocked it came first. ${unproven}`;
+    case 'anchor-blocker':
+      return `It blocked the anchor, the command with the earliest trusted timestamp, and this strategy picks an anchor together with its blockers. ${unproven}`;
+    case 'anchor':
+      if (cluster.strategy === 'timestamp')
+        return 'It had the earliest trusted timestamp, and this strategy asks nothing else.';
+      return `${cluster.strategy === 'anchor' ? stuck : `No command led ${enough} queues.`} It was the anchor: it had the earliest trusted timestamp, and was blocked by ${blockers}. ${unproven}`;
+  }
+}
+
+export function reasonFor(digest: string, pick: PickState | null, cluster: Cluster): string {
+  if (!pick)
+    return "Too many commands were open to rebuild the rule's state here. `phalanx audit` checks every pick.";
+  const waited = pick.parked
+    ? ' It then waited for an earlier command of its proposer, and followed it.'
+    : '';
+  return stepInWords(digest, pick, cluster) + waited;
+}

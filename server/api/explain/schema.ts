@@ -1,0 +1,66 @@
+// The answer to "why is this command here?".
+import * as z from 'zod';
+import { STRATEGIES } from '../../../sdk/protocol/cluster.js';
+import { PATHS } from '../../../sdk/protocol/commitment.js';
+
+const other = z.object({
+  digest: z.string(),
+  position: z.int().nullable().describe('Where it committed, if it has.'),
+});
+const times = {
+  low: z.int().describe('The (f+1)-th smallest of its stamps.'),
+  high: z.int().describe('The (f+1)-th largest of its stamps.'),
+};
+
+const loggedSchema = z.object({
+  log: z.int().describe("The number of the replica's certified log that holds it."),
+  index: z.int().describe('Its place in that log, from 0.'),
+  entries: z.int().describe('How many entries that log has.'),
+  timestamp: z.int().describe("The replica's stamp."),
+  relayedFrom: z
+    .int()
+    .nullable()
+    .describe('The replica in whose log this one found it, or null if no log led to it.'),
+  counted: z.boolean().describe('The log was agreed when the rule picked. If not, it had no say.'),
+});
+
+const pickSchema = z.object({
+  step: z.enum(['agreed-front', 'unblocked', 'overlapping-front', 'anchor', 'anchor-blocker']),
+  ...times,
+  fronts: z.array(other.nullable()).describe('By replica, the front of its queue, or null if it was empty.'),
+  forced: z
+    .object({
+      anchor: other.extend(times),
+      blockers: z.array(other.extend({ low: times.low.optional(), high: times.high.optional() })),
+      blockerCount: z.int().describe('How many there were. Only the first few are listed.'),
+    })
+    .optional(),
+  parked: z.boolean().describe('After the pick, it waited for an earlier command of its proposer.'),
+});
+
+export const explanationSchema = z
+  .object({
+    position: z.int(),
+    digest: z.string(),
+    proposer: z.string(),
+    sequence: z.int(),
+    path: z.enum(PATHS),
+    timestamp: z.int(),
+    strategy: z.enum(STRATEGIES),
+    height: z.int().describe('The decided order-batch after which the rule picked it.'),
+    reason: z.string().describe('For people. The wording may change.'),
+    logged: z
+      .array(loggedSchema.nullable())
+      .describe('By replica. Null if it is in none of the logs searched.'),
+    searchedAll: z
+      .boolean()
+      .describe('False if the logs that were agreed at the pick were too long to search.'),
+    pick: pickSchema
+      .nullable()
+      .describe("The rule's state at the pick. Null if it was too large to rebuild."),
+  })
+  .meta({ id: 'Explanation', description: 'Times are in microseconds since 1970.' });
+
+export type PositionExplanation = z.output<typeof explanationSchema>;
+export type Logged = z.output<typeof loggedSchema>;
+export type PickState = z.output<typeof pickSchema>;

@@ -1,0 +1,27 @@
+// Phrases that the command line and the explorer share. It runs in browsers too.
+import type { Logged, PositionExplanation } from './schema.js';
+
+/** A stamp against the trusted timestamp. A faulty replica's may be off by any amount. */
+export function offsetInWords(stampUs: number, { pick, timestamp }: PositionExplanation): string {
+  const ms = (stampUs - (pick?.low ?? timestamp)) / 1000;
+  const size = Math.abs(ms);
+  return `${ms < 0 ? '-' : '+'}${size < 10_000 ? `${size.toFixed(2)} ms` : `${(size / 1000).toFixed(0)} s`}`;
+}
+
+export const placeInWords = ({ log, index, entries }: Logged): string =>
+  `log ${log}, entry ${index + 1} of ${entries}`;
+
+export function notesInWords({ relayedFrom, counted }: Logged): string {
+  const relay = relayedFrom === null ? [] : [`relayed from replica ${relayedFrom}`];
+  return [...relay, ...(counted ? [] : ['agreed after the pick'])].join(', ');
+}
+
+export const absenceInWords = ({ searchedAll }: PositionExplanation): string =>
+  searchedAll ? 'not logged before the pick' : 'not in the logs searched';
+
+export function commandInWords(command: { digest: string; position: number | null }, self: string): string {
+  if (command.digest === self) return 'this command';
+  return command.position === null
+    ? `${command.digest.slice(0, 12)}, not committed`
+    : `position ${command.position}`;
+}

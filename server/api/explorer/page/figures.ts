@@ -1,0 +1,90 @@
+// The figures along the top: health, position, throughput, paths and replicas.
+import type { Cluster } from '../../../../sdk/protocol/cluster.js';
+import { PATHS } from '../../../../sdk/protocol/commitment.js';
+import type { PeerStatus, Status } from '../../status.js';
+import type { View } from '../view.js';
+import { byId, formatCount, html, setText, svg } from './dom.js';
+
+const CHART_MS = 60_000;
+const RATE_MS = 2000;
+/** Peers report every second. */
+const SILENT_MS = 4000;
+
+const PATH_MEANINGS = {
+  normal: 'Enough replicas had it first.',
+  safe: 'Nothing could have come before it.',
+  forced: 'The logs could not prove an order, so timestamps decided.',
+};
+
+const samples: { atMs: number; position: number; rate: number }[] = [];
+
+function drawThroughput(position: number): void {
+  const atMs = performance.now();
+  const base = samples.findLast((sample) => sample.atMs <= atMs - RATE_MS) ?? samples[0];
+  const rate = base
+    ? Math.max(0, ((position - base.position) * 1000) / Math.max(RATE_MS / 4, atMs - base.atMs))
+    : 0;
+  samples.push({ atMs, position, rate });
+  while ((samples[0]?.atMs ?? atMs) < atMs - CHART_MS) samples.shift();
+  const peak = Math.max(1, ...samples.map((sample) => sample.rate));
+  const spanMs = Math.max(RATE_MS, atMs - (samples[0]?.atMs ?? atMs));
+  const line = samples.map(
+    (sample) => `${100 - ((atMs - sample.atMs) / spanMs) * 100},${20 - (sample.rate / peak) * 19}`,
+  );
+  const points = `0,20 ${line.join(' ')}`;
+  setText('rate', rate > 0 && rate < 10 ? rate.toFixed(1) : formatCount(rate));
+  byId('sparkline').replaceChildren(
+    svg('polygon', { points: `${points} 100,20` }),
+    svg('polyline', { points }),
+  );
+}
+
+function stateOf({ connected, lag, reportAgeMs }: PeerStatus): [text: string, tone: string] {
+  if (!connected) return ['no link', 'bad'];
+  if (lag === null || reportAgeMs === null || reportAgeMs > SILENT_MS) return ['silent', 'warning'];
+  if (lag <= 0) return ['in step', 'good'];
+  // What has committed since its last report is not its fault.
+  const usualLag = samples.slice(-8).reduce((most, { rate }) => Math.max(most, rate), 0) * (RATE_MS / 1000);
+  return [`lag ${formatCount(lag)}`, lag > usualLag ? 'warning' : 'good'];
+}
+
+export function drawStatus(status: Status, cluster: Cluster): void {
+  const { position, round, pending, ready, recovering, peers } = status;
+  const { id, replicas, strategy } = cluster;
+  setText('identity', `Cluster ${id.slice(0, 8)} · ${strategy} strategy · replica ${status.replica}`);
+  if (ready) setText('health', 'Ordering', 'pill good');
+  else setText('health', recovering ? 'Recovering' : 'No quorum', 'pill bad');
+  setText('position', formatCount(position));
+  setText('progress', `round ${formatCount(round)} · ${formatCount(pending)} pending`);
+  drawThroughput(position);
+
+  const items = replicas.map(({ name }, replica) => {
+    const peer = peers.find((other) => other.replica === replica);
+    const [text, tone] = peer ? stateOf(peer) : ['this one', recovering ? 'warning' : 'good'];
+    const title = [name, peer?.problem?.detail].filter(Boolean).join(': ');
+    return html(
+      'li',
+      { title },
+      html('b', {}, `Replica ${replica}`),
+      html('span', { class: `dot ${tone}` }, text),
+    );
+  });
+  byId('replicas').replaceChildren(...items);
+}
+
+export function drawPaths({ paths }: View): void {
+  const total = paths.normal + paths.safe + paths.forced;
+  setText('paths-over', total > 0 ? `of the last ${formatCount(total)}` : '');
+  const percent = (count: number): number => (count * 100) / Math.max(1, total);
+  const parts = PATHS.map((path) => {
+    const part = html('span', { class: path });
+    part.style.width = `${percent(paths[path])}%`;
+    return part;
+  });
+  const shares = PATHS.map((path) => {
+    const share = `${path} ${Number(percent(paths[path]).toFixed(1))}%`;
+    return html('li', { class: `dot ${path}`, title: PATH_MEANINGS[path] }, share);
+  });
+  byId('path-bar').replaceChildren(...parts);
+  byId('paths').replaceChildren(...shares);
+}

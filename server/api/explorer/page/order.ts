@@ -1,0 +1,107 @@
+// The list of commitments, and the explanation of the chosen one.
+import type { PositionExplanation } from '../../explain/schema.js';
+import {
+  absenceInWords,
+  commandInWords,
+  notesInWords,
+  offsetInWords,
+  placeInWords,
+} from '../../explain/wording.js';
+import type { View, ViewCommand } from '../view.js';
+import { byId, colourOf, formatCount, html, redraw } from './dom.js';
+
+const ROWS = 12;
+
+/** Control characters and the marks that reverse text are shown as escapes, so that no request can pose as another. */
+const visible = (text: string): string =>
+  text.replace(
+    /[\p{Cc}\p{Bidi_Control}]/gu,
+    (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+
+function requestText({ preview, bytes }: ViewCommand): string {
+  if (!preview) return `(${formatCount(bytes)} bytes)`;
+  const { text, isText, isCut, requests } = preview;
+  const more = requests > 1 ? `[1 of ${formatCount(requests)}] ` : '';
+  return `${more}${isText ? visible(text) || '(empty)' : `0x${text}`}${isCut ? '…' : ''}`;
+}
+
+function row(command: ViewCommand): HTMLElement {
+  const { position, proposer, sequence, path } = command;
+  const place = html('span', { class: 'dot' }, formatCount(position));
+  place.style.color = colourOf(position);
+  const button = html(
+    'button',
+    { type: 'button', 'data-position': position },
+    place,
+    html('span', { class: 'text' }, requestText(command)),
+    html('span', { class: 'muted' }, html('code', {}, `${proposer.slice(0, 6)} #${sequence}`)),
+    html('span', { class: path }, path),
+  );
+  return html('li', {}, button);
+}
+
+export function drawOrder({ commands }: View, chosen: number | undefined): void {
+  const newestFirst = commands.toReversed();
+  const page = Math.floor(
+    Math.max(
+      0,
+      newestFirst.findIndex(({ position }) => position === chosen),
+    ) / ROWS,
+  );
+  redraw(byId('order'), newestFirst.slice(page * ROWS, (page + 1) * ROWS).map(row), chosen);
+}
+
+function replicaTable(explanation: PositionExplanation): HTMLElement {
+  const { logged, pick, digest } = explanation;
+  const rows = logged.map((entry, replica) => {
+    const front = pick?.fronts[replica];
+    const where = entry
+      ? [placeInWords(entry), html('div', { class: 'muted' }, notesInWords(entry))]
+      : [html('span', { class: 'muted' }, absenceInWords(explanation))];
+    return html(
+      'tr',
+      {},
+      html('td', {}, String(replica)),
+      html('td', {}, ...where),
+      html('td', {}, entry ? offsetInWords(entry.timestamp, explanation) : '–'),
+      html(
+        'td',
+        { class: front?.digest === digest ? 'good' : '' },
+        front ? commandInWords(front, digest) : '–',
+      ),
+    );
+  });
+  const heads = ['Replica', 'Logged in', 'Stamp', 'Its front then'].map((name) =>
+    html('th', { scope: 'col' }, name),
+  );
+  return html('table', {}, html('thead', {}, html('tr', {}, ...heads)), html('tbody', {}, ...rows));
+}
+
+export function drawExplanation(explanation: PositionExplanation, command: ViewCommand | undefined): void {
+  const { position, path, reason, pick, digest, proposer, sequence, height } = explanation;
+  const blockers = pick?.forced?.blockers.map((blocker) => commandInWords(blocker, digest)) ?? [];
+  const link = (name: string, suffix: string): HTMLElement =>
+    html('a', { href: `v1/commitments/${position}${suffix}` }, name);
+  byId('explanation').replaceChildren(
+    html('h2', {}, `Position ${formatCount(position)}`, html('span', { class: `pill ${path}` }, path)),
+    ...(command ? [html('p', { class: 'text' }, requestText(command))] : []),
+    html('p', {}, reason),
+    ...(blockers.length > 0 ? [html('p', { class: 'muted' }, `Blocked by ${blockers.join('; ')}.`)] : []),
+    replicaTable(explanation),
+    html(
+      'p',
+      { class: 'muted' },
+      `Command ${sequence} of ${proposer.slice(0, 8)}, picked at height ${formatCount(height)}.`,
+      link('Commitment', '?encoding=utf8'),
+      link('Receipt', '/receipt'),
+    ),
+  );
+}
+
+export function drawFailedExplanation(position: number, message: string): void {
+  byId('explanation').replaceChildren(
+    html('h2', {}, `Position ${formatCount(position)}`),
+    html('p', { class: 'bad' }, `No explanation: ${message}.`),
+  );
+}

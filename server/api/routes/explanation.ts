@@ -1,0 +1,25 @@
+// GET /v1/commitments/{position}/explanation.
+import type { ApiContext } from '../context.js';
+import { Explainer } from '../explain/explainer.js';
+import { explanationSchema } from '../explain/schema.js';
+import { problems } from '../problems.js';
+import { TimeBudget } from '../time-budget.js';
+import type { Routes } from '../validation.js';
+import { notCommitted, positionParams } from './commitments.js';
+
+const schema = {
+  summary: 'Where each replica logged a command, and why the rule picked it then',
+  tags: ['audit'],
+  params: positionParams,
+  response: { 200: explanationSchema, ...problems(400, 404, 429) },
+};
+
+export function registerExplanation(app: Routes, { service }: ApiContext): void {
+  const explainer = new Explainer(service.store, service.cluster);
+  const budget = new TimeBudget('explanations');
+  app.get('/v1/commitments/:position/explanation', { schema }, ({ params: { position } }) => {
+    const commitment = service.store.commitments.at(position);
+    if (!commitment) throw notCommitted(service, position);
+    return budget.spend(() => explainer.explain(commitment));
+  });
+}

@@ -1,0 +1,80 @@
+import type { Command } from 'commander';
+import { faultsTolerated } from '../../sdk/protocol/cluster.js';
+import type { PositionExplanation } from '../api/explain/schema.js';
+import {
+  absenceInWords,
+  commandInWords,
+  notesInWords,
+  offsetInWords,
+  placeInWords,
+} from '../api/explain/wording.js';
+import { readClusterFile } from '../node/files.js';
+import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
+import { formatColumns, printJson, printWarning, terminalSafe } from './shared/terminal.js';
+
+interface ExplainFlags {
+  cluster: string;
+  json?: boolean;
+}
+
+const timeInWords = (us: number): string => new Date(us / 1000).toISOString();
+
+const wrap = (text: string): string =>
+  terminalSafe(text)
+    .replace(/(.{1,100})(?: |$)/g, '$1\n')
+    .trimEnd();
+
+function describe(explanation: PositionExplanation): string {
+  const { position, digest, proposer, sequence, path, strategy, height, timestamp, reason, logged, pick } =
+    explanation;
+  const facts = [
+    ['Position', position],
+    ['Command', digest],
+    ['Proposer', `${proposer}, sequence ${sequence}`],
+    ['Agreed time', timeInWords(timestamp)],
+    ['Picked', `at height ${height}, on the ${path} path of the ${strategy} strategy`],
+  ];
+  const rows = logged.map((entry, replica) => {
+    const front = pick?.fronts[replica];
+    return [
+      replica,
+      entry ? placeInWords(entry) : absenceInWords(explanation),
+      entry ? offsetInWords(entry.timestamp, explanation) : '-',
+      front ? commandInWords(front, digest) : '-',
+      entry ? notesInWords(entry) : '',
+    ];
+  });
+  const blockers = pick?.forced?.blockers.map((blocker) => commandInWords(blocker, digest)) ?? [];
+  const unlisted = (pick?.forced?.blockerCount ?? 0) - blockers.length;
+  if (unlisted > 0) blockers.push(`${unlisted} more`);
+  return [
+    formatColumns(facts),
+    formatColumns([['REPLICA', 'LOGGED IN', 'STAMP', 'ITS FRONT THEN', ''], ...rows]),
+    wrap(reason),
+    ...(blockers.length > 0 ? [wrap(`Blocked by ${blockers.join('; ')}.`)] : []),
+    `Stamps are against the trusted timestamp, ${timeInWords(pick?.low ?? timestamp)}.`,
+  ].join('\n\n');
+}
+
+async function run(position: number, flags: ExplainFlags): Promise<void> {
+  const cluster = readClusterFile(flags.cluster);
+  const { askForExplanation } = await import('../api/explain/ask.js');
+  const { explanation, from } = await askForExplanation(cluster, position);
+  if (from.length <= faultsTolerated(cluster.replicas.length)) {
+    printWarning(
+      `only replica ${from.join(', ')} gave this account, which is too few to include an honest one for sure`,
+    );
+  }
+  if (flags.json) printJson({ ...explanation, from });
+  else console.log(describe(explanation));
+}
+
+export function register(program: Command): void {
+  program
+    .command('explain')
+    .description('show where each replica logged a command, and why the rule picked it then')
+    .argument('<position>', 'a position in the order', wholeNumber(1))
+    .addOption(clusterOption())
+    .addOption(jsonOption())
+    .action(run);
+}
