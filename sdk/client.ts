@@ -71,7 +71,7 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
       const limit = replicas.cluster.limits.requestBytes - ORDERED_QUERY_PREFIX.length;
       if (bytes.length > limit)
         throw new SubmitError('too-large', `the query has ${bytes.length} bytes, and the limit is ${limit}`);
-      const answer = await askReplicas(replicas, bytes, signal);
+      const answer = await askReplicas(replicas, bytes, settings.timeoutMs, signal);
       if (answer) return { result: answer.value, refused: answer.refused };
       const { result, refused } = await proposer.submit(concatBytes(ORDERED_QUERY_PREFIX, bytes), signal);
       return { result, refused };

@@ -25,6 +25,7 @@ export class Flights {
   private window: number;
   /** Refusals up to here come from before the window was last halved. */
   private slowedThrough = 0;
+  private refusedThrough = 0;
   private lastSequence = 0;
 
   constructor(
@@ -75,27 +76,47 @@ export class Flights {
   }
 
   sweep(): void {
-    const owed = new Map<Link, Flight[]>();
-    let isOldest = true;
-    for (const flight of this.bySequence.values()) {
-      // Later commands wait for the oldest, so repeating them too would only add to an overload.
-      const isSilent = ++flight.idleSweeps >= SILENT_SWEEPS && isOldest;
-      isOldest = false;
-      if (!isSilent && (flight.refusedBy.length === 0 || flight.idleSweeps < flight.patience)) continue;
-      for (const link of this.replicas.links) {
-        if (isSilent || flight.refusedBy.includes(link.replica))
-          owed.set(link, [...(owed.get(link) ?? []), flight]);
-      }
+    const flights = [...this.bySequence.values()];
+    for (const flight of flights) flight.idleSweeps++;
+    // Later commands wait for the oldest, so repeating them all would only add to an overload.
+    const [oldest] = flights;
+    if (oldest && oldest.idleSweeps >= SILENT_SWEEPS)
+      oldest.refusedBy = this.replicas.links.map(({ replica }) => replica);
+    const due = flights
+      .slice(0, this.window)
+      .filter((flight) => flight.refusedBy.length > 0 && flight.idleSweeps >= flight.patience);
+    for (const flight of due) flight.patience = Math.min(flight.patience * 2, MAX_PATIENCE);
+    this.retry(due);
+  }
+
+  /** Sends commands again to the replicas that refused them. */
+  private retry(flights: Flight[]): void {
+    if (flights.length === 0) return;
+    for (const link of this.replicas.links)
+      this.resend(
+        link,
+        flights.filter(({ refusedBy }) => refusedBy.includes(link.replica)),
+      );
+    for (const flight of flights) {
       flight.refusedBy = [];
       flight.idleSweeps = 0;
-      flight.patience = Math.min(flight.patience * 2, MAX_PATIENCE);
     }
-    for (const [link, flights] of owed) this.resend(link, flights);
+  }
+
+  /** A commit has made room for one command, and a second finds out whether there is more. */
+  private useFreedRoom(): void {
+    const refused = [...this.bySequence.values()].filter(
+      ({ refusedBy }) => refusedBy.length > this.replicas.faults,
+    );
+    const next = refused.slice(0, 2);
+    for (const flight of next) flight.patience = 1;
+    this.retry(next);
   }
 
   private refused(replica: number, { sequence, code, detail }: FrameOf<'refused'>): void {
     const flight = this.bySequence.get(sequence);
     if (!flight || flight.refusedBy.includes(replica)) return;
+    this.refusedThrough = Math.max(this.refusedThrough, sequence);
     this.refusal = { flight, text: `replica ${replica} refused it: ${quoteReplica(`${detail} (${code})`)}` };
     if (flight.refusedBy.push(replica) <= this.replicas.faults || sequence <= this.slowedThrough) return;
     this.window = Math.ceil(Math.min(this.window, this.size) / 2);
@@ -113,6 +134,7 @@ export class Flights {
     this.bytes -= body.length;
     this.window = Math.min(this.window + 1, this.maxCommands);
     if (this.refusal?.flight === flight) this.refusal = undefined;
+    if (sequence <= this.refusedThrough) this.useFreedRoom();
     this.ended(flight, outcome);
   };
 

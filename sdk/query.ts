@@ -13,6 +13,7 @@ const ANSWER_WAIT_MS = 2000;
 export function askReplicas(
   replicas: Replicas,
   request: Uint8Array,
+  timeoutMs: number,
   signal: AbortSignal | undefined,
 ): Promise<Result | undefined> {
   const query: FrameOf<'query'> = {
@@ -40,7 +41,7 @@ export function askReplicas(
   return runPoll<Result>(replicas, signal, {
     start(control) {
       replicas.broadcast(encodeClientFrame(query));
-      control.giveUpIn(ANSWER_WAIT_MS);
+      control.giveUpIn(Math.min(ANSWER_WAIT_MS, timeoutMs));
     },
     async received({ replica }, frame, control) {
       if ((frame.kind !== 'answer' && frame.kind !== 'declined') || frame.id !== query.id) return;

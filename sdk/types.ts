@@ -92,7 +92,7 @@ export interface Client {
   submit(request: string | Uint8Array, options?: CallOptions): Promise<Submitted>;
 
   /**
-   * Resolves when few requests wait to be sent. A loop that awaits it goes at the cluster's pace.
+   * Resolves when few requests wait to be sent, or on abort. A loop that awaits it goes at the cluster's pace.
    *
    * @example
    * for (const line of lines) await client.ready().then(() => void client.submit(line).catch(report));
