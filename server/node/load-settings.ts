@@ -50,8 +50,7 @@ export function parseOverride({ name, text, source }: Override): unknown {
   const items = trimmed.split(',').flatMap((item) => item.trim() || []);
   const isList = z.safeParse(field, []).success && !trimmed.startsWith('[');
   const value = isList ? items.map(asJson) : z.safeParse(field, trimmed).success ? trimmed : asJson(trimmed);
-  // A bare string would be taken for a file's text.
-  return parseDocument(z.object({ value: field }), { value }, source).value;
+  return parseDocument(field, JSON.stringify(value), source);
 }
 
 function locate(settings: Settings, name: string): [holder: Record<string, unknown>, field: string] {
