@@ -7,7 +7,6 @@ import { signingKey } from '../crypto/ed25519.js';
 import { createScheme } from '../crypto/scheme.js';
 import { checkApplication, createRunner } from '../execution/load-application.js';
 import { Mesh } from '../peers/mesh.js';
-import type { PeerLinkStatus } from '../peers/status.js';
 import type { Core } from '../replica/core.js';
 import { Replica, type ReplicaOptions } from '../replica/replica.js';
 import { ReplicaService } from '../replica/service.js';
@@ -15,6 +14,7 @@ import type { Instant } from '../runtime/context.js';
 import { explainStorageError } from '../storage/database.js';
 import { hostAndPort, portOf } from './addresses.js';
 import { beginRecovery, openStore, readMembership } from './identity.js';
+import { LinkLog } from './link-log.js';
 import { findApplication, startupWarnings } from './preflight.js';
 import type { Settings } from './settings.js';
 
@@ -73,18 +73,6 @@ async function listen(
   }
 }
 
-function logLink(logger: Logger, { replica, problem }: PeerLinkStatus): void {
-  if (!problem) logger.info({ peer: replica }, `linked to replica ${replica}`);
-  else {
-    // Replicas never start at the same moment, and a link that was lost has had its warning.
-    const level = problem.code === 'unreachable' ? 'info' : 'warn';
-    logger[level](
-      { peer: replica, problem: problem.code },
-      `no link to replica ${replica}: ${problem.detail}`,
-    );
-  }
-}
-
 export async function startNode(options: NodeOptions): Promise<RunningNode> {
   const { settings, createCore = (replicaOptions, now) => new Replica(replicaOptions, now) } = options;
   const membership = readMembership(settings);
@@ -119,13 +107,15 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     const failure = new Promise<unknown>((resolve) => service.once('failed', resolve));
     service.on('notice', ({ level, message }) => logger[level](message));
 
+    const linkLog = new LinkLog(logger);
+    undo.push(() => linkLog.close());
     const mesh = new Mesh({
       cluster,
       self,
       seed: secret.seed,
       loop: service.loop,
       delayMs: settings.peers.delayMs,
-      changed: (status) => logLink(logger, status),
+      changed: (status) => linkLog.changed(status),
     });
     undo.push(() => mesh.close());
     const api = await createApi({

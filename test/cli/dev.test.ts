@@ -36,7 +36,9 @@ test('dev runs quietly, stops on Ctrl-C, resumes on other ports, outlives a repl
   expect(first.pids).toHaveLength(4);
   expect(paste(first).position).toBe(1);
   const clusterFile = readFileSync(join(directory, 'cluster.json'), 'utf8');
-  expect((await runCli(['dev', '--dir', directory, '--port', await freePort()])).stderr).toContain('in use by another');
+  expect((await runCli(['dev', '--dir', directory, '--port', await freePort()])).stderr).toContain(
+    'in use by another',
+  );
   expect(readFileSync(join(directory, 'cluster.json'), 'utf8')).toBe(clusterFile);
   process.kill(-first.child.pid, 'SIGINT');
   expect(await first.ended).toMatchObject({ status: 0, stderr: '' });

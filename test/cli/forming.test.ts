@@ -24,14 +24,20 @@ test('four operators form a cluster from public files, move a replica, and order
   const names = ['a', 'b', 'c', 'd'];
   const urls = (at) => `--api http://127.0.0.1:${at} --peer wss://127.0.0.1:${at + 100}`;
   await Promise.all(names.map((name, i) => phalanx(`keygen --dir ${name} --name ${name} ${urls(port + i)}`)));
-  expect([modeOf(cwd, 'a'), modeOf(cwd, 'a/key.json'), modeOf(cwd, 'a/member.json')]).toEqual([0o700, 0o600, 0o644]);
+  expect([modeOf(cwd, 'a'), modeOf(cwd, 'a/key.json'), modeOf(cwd, 'a/member.json')]).toEqual([
+    0o700, 0o600, 0o644,
+  ]);
   expect(await phalanx(`keygen --dir a ${urls(port)}`)).toMatchObject(failure(1, 'exists already'));
 
   const three = 'a/member.json b/member.json c/member.json';
-  expect(await phalanx(`assemble ${three} a/member.json`)).toMatchObject(failure(1, 'is also the key of a/member.json'));
+  expect(await phalanx(`assemble ${three} a/member.json`)).toMatchObject(
+    failure(1, 'is also the key of a/member.json'),
+  );
   expect(await phalanx(`assemble ${three} d/key.json`)).toMatchObject(failure(1, 'secret key file'));
   const { id } = JSON.parse((await phalanx(`assemble ${three} d/member.json --app kv --json`)).stdout);
-  expect(await phalanx(`address 3 --cluster cluster.json ${urls(port)}`)).toMatchObject(failure(2, 'is also the api of replica 0'));
+  expect(await phalanx(`address 3 --cluster cluster.json ${urls(port)}`)).toMatchObject(
+    failure(2, 'is also the api of replica 0'),
+  );
   await phalanx(`address 3 --cluster cluster.json ${urls(newPort)}`);
   const { stdout } = await phalanx('inspect d/member.json --cluster cluster.json');
   expect(stdout).toContain(id);
@@ -58,7 +64,9 @@ test("keygen writes a proposer's key privately, and never over another", async (
 test('init puts every choice in the cluster file, keeps secrets out of it, and never overwrites', async () => {
   const { cwd, phalanx } = shell();
   const choices = '--strategy timestamp --certificates bls-threshold --app kv --command-bytes 1000';
-  await phalanx(`init --dir c --port 9000 --hosts a,b,10.0.0.3,::1,e --proposers ${'AB'.repeat(32)} ${choices}`);
+  await phalanx(
+    `init --dir c --port 9000 --hosts a,b,10.0.0.3,::1,e --proposers ${'AB'.repeat(32)} ${choices}`,
+  );
   expect(await phalanx('init --dir c')).toMatchObject(failure(1, 'exists already'));
   const cluster = readClusterFile(join(cwd, 'c/cluster.json'));
   expect(cluster).toMatchObject({
@@ -91,7 +99,9 @@ test.each([
 
 test('docs/cli.md names every command', async () => {
   const { status, stdout } = await runCli(['--help']);
-  const commands = [...stdout.matchAll(/^ {2}([a-z]+) /gm)].map(([, name]) => name).filter((name) => name !== 'help');
+  const commands = [...stdout.matchAll(/^ {2}([a-z]+) /gm)]
+    .map(([, name]) => name)
+    .filter((name) => name !== 'help');
   expect([status, commands.includes('dev')]).toEqual([0, true]);
   const page = readFileSync('docs/cli.md', 'utf8');
   expect(commands.filter((name) => !page.includes(`\`${name}`))).toEqual([]);

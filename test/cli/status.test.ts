@@ -31,7 +31,9 @@ async function standIn(net, self, changes) {
 
 const seenByAll = (net, peer, code) =>
   until(() =>
-    net.nodes.every(({ mesh }) => mesh.status().some((link) => link.replica === peer && link.problem?.code === code)),
+    net.nodes.every(({ mesh }) =>
+      mesh.status().some((link) => link.replica === peer && link.problem?.code === code),
+    ),
   );
 
 /** An honest replica with some of its methods wrapped. */
@@ -55,7 +57,10 @@ test('a healthy cluster, then one replica down, then no quorum, then nobody', as
   expect(JSON.parse(degraded.stdout)).toMatchObject({
     ordering: true,
     summary: expect.stringContaining('cannot lose another'),
-    findings: [{ code: 'no-answer', replica: 3 }, { code: 'unreachable', replica: 3 }],
+    findings: [
+      { code: 'no-answer', replica: 3 },
+      { code: 'unreachable', replica: 3 },
+    ],
   });
 
   await net.stop(2);
@@ -64,13 +69,19 @@ test('a healthy cluster, then one replica down, then no quorum, then nobody', as
     stdout: expect.stringMatching(/there is no quorum. It needs 3 of its 4 .* and has 2/),
   });
   await Promise.all([net.stop(0), net.stop(1)]);
-  expect(await net.cli(['status'])).toMatchObject({ status: 1, stdout: expect.stringContaining('No replica of this') });
+  expect(await net.cli(['status'])).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining('No replica of this'),
+  });
 });
 
 test('a replica whose API is closed to this machine still counts, by the word of its peers', async () => {
   const net = await cluster();
   await Promise.all([1, 2, 3].map((replica) => net.nodes[replica].api.close()));
-  expect(await net.cli(['status'])).toMatchObject({ status: 0, stdout: expect.stringContaining('with 4 of 4') });
+  expect(await net.cli(['status'])).toMatchObject({
+    status: 0,
+    stdout: expect.stringContaining('with 4 of 4'),
+  });
 });
 
 test('a wrong key and an incompatible version', async () => {
@@ -81,7 +92,9 @@ test('a wrong key and an incompatible version', async () => {
   const { status, stdout } = await net.cli(['status']);
   expect(status).toBe(1);
   expect(stdout).toContain('Replicas 0 and 1 have no link to replica 2, as it has the wrong key');
-  expect(stdout).toContain('no link to replica 3, as it has an incompatible protocol version (it speaks protocol version 2');
+  expect(stdout).toContain(
+    'no link to replica 3, as it has an incompatible protocol version (it speaks protocol version 2',
+  );
 });
 
 test("another cluster's id", async () => {
@@ -102,7 +115,10 @@ test('a clock far off is blamed on its own replica alone', async () => {
   const slow = (now) => ({ ...now, wallUs: now.wallUs - 3 * 3600e6 });
   const createCore = wrapped((core, self) => {
     const methods = self === 1 ? ['advance', 'receive', 'linkChanged'] : [];
-    const shifted = (name) => (...args) => Replica.prototype[name].call(core, ...args.with(-1, slow(args.at(-1))));
+    const shifted =
+      (name) =>
+      (...args) =>
+        Replica.prototype[name].call(core, ...args.with(-1, slow(args.at(-1))));
     return Object.fromEntries(methods.map((name) => [name, shifted(name)]));
   });
   const net = await cluster({ createCore });
@@ -114,7 +130,8 @@ test('a clock far off is blamed on its own replica alone', async () => {
 
 test('links that are up while nothing commits', async () => {
   const net = await cluster({ createCore: wrapped((_, self) => (self > 1 ? { receive() {} } : {})) });
-  for (const url of net.urls.slice(0, 2)) await fetch(`${url}/v1/requests?wait=false`, { method: 'POST', body: 'x' });
+  for (const url of net.urls.slice(0, 2))
+    await fetch(`${url}/v1/requests?wait=false`, { method: 'POST', body: 'x' });
   expect(await net.cli(['status'])).toMatchObject({
     status: 1,
     stdout: expect.stringContaining('a quorum is linked, but commands have waited'),
@@ -124,7 +141,10 @@ test('links that are up while nothing commits', async () => {
 test("a replica's words cannot steer the terminal, and another program is not taken for one", async () => {
   const net = await cluster({ only: [0] });
   const lie = { ...(await net.status(0)), replica: 1, cluster: '\x1b[2J\nAll is well.' };
-  for (const [replica, body] of [[1, JSON.stringify(lie)], [2, '<html>']]) {
+  for (const [replica, body] of [
+    [1, JSON.stringify(lie)],
+    [2, '<html>'],
+  ]) {
     const server = createServer((_, response) => response.end(body)).listen(net.port + replica, '127.0.0.1');
     onTestFinished(() => void server.close());
     await once(server, 'listening');

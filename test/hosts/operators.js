@@ -70,6 +70,11 @@ class Operator {
 
 export function createOperators(network, root) {
   mkdirSync(join(root, 'bin'));
-  symlinkSync(fileURLToPath(new URL('../../dist/server/cli/main.js', import.meta.url)), join(root, 'bin/phalanx'));
-  return HOSTS.map((host) => new Operator(['acme', 'globex', 'initech', 'umbrella'][host], host, network, root));
+  symlinkSync(
+    fileURLToPath(new URL('../../dist/server/cli/main.js', import.meta.url)),
+    join(root, 'bin/phalanx'),
+  );
+  return HOSTS.map(
+    (host) => new Operator(['acme', 'globex', 'initech', 'umbrella'][host], host, network, root),
+  );
 }

@@ -24,7 +24,15 @@ const network = new Network(`phalanx${process.pid}`);
 const folder = mkdtempSync(join(tmpdir(), 'phalanx-hosts-'));
 try {
   network.create();
-  const command = ['netns', 'exec', network.hub, process.execPath, path('scenario.js'), network.prefix, folder];
+  const command = [
+    'netns',
+    'exec',
+    network.hub,
+    process.execPath,
+    path('scenario.js'),
+    network.prefix,
+    folder,
+  ];
   const scenario = spawn('ip', command, { stdio: 'inherit' });
   for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => scenario.kill());
   const [status] = await once(scenario, 'exit');

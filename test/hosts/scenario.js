@@ -17,13 +17,18 @@ const operators = createOperators(network, process.argv[3]);
 const [acme, globex, initech, umbrella] = operators;
 const everyone = (act) => Promise.all(operators.map(act));
 const url = (host, path) => `http://${addressOf(host)}:7400${path}`;
-const get = async (host, path) => (await fetch(url(host, path), { signal: AbortSignal.timeout(10_000) })).json();
+const get = async (host, path) =>
+  (await fetch(url(host, path), { signal: AbortSignal.timeout(10_000) })).json();
 const statuses = () => Promise.all(HOSTS.map((host) => get(host, '/v1/status')));
 
 /** Resolves with the seconds that it took. */
 async function until(what, check) {
   const startMs = performance.now();
-  while (!(await Promise.resolve().then(check).catch(() => false))) {
+  while (
+    !(await Promise.resolve()
+      .then(check)
+      .catch(() => false))
+  ) {
     assert(performance.now() - startMs < 120_000, `gave up waiting until ${what}`);
     await sleep(50);
   }
@@ -31,7 +36,9 @@ async function until(what, check) {
 }
 
 const allLinked = () =>
-  until('all are linked', async () => (await statuses()).every(({ peers }) => peers.every((peer) => peer.connected)));
+  until('all are linked', async () =>
+    (await statuses()).every(({ peers }) => peers.every((peer) => peer.connected)),
+  );
 
 const answered = [];
 const answersBy = HOSTS.map(() => 0);
@@ -92,7 +99,9 @@ async function cutOneOff() {
   assert.match(await operators[rest[0]].sh(STATUS), /ordering with 3 of 4/);
   assert((await get(rest[0], '/v1/status')).position > position);
   network.heal();
-  console.log(`Host ${leader} was cut off, and the rest went on. It answered ${await answersFrom([leader], 1)} s after the heal.`);
+  console.log(
+    `Host ${leader} was cut off, and the rest went on. It answered ${await answersFrom([leader], 1)} s after the heal.`,
+  );
   await answersFrom(HOSTS);
 }
 
@@ -136,10 +145,13 @@ async function checkHistory() {
   });
   const [history, ...others] = await Promise.all(HOSTS.map(historyOf));
   for (const other of others) assert.deepEqual(other, history, 'the replicas forked');
-  for (const { body, position, index } of answered) assert.equal(history[position - 1]?.requests[index], body);
+  for (const { body, position, index } of answered)
+    assert.equal(history[position - 1]?.requests[index], body);
   const requests = history.flatMap((commitment) => commitment.requests);
   assert.equal(new Set(requests).size, requests.length, 'a request committed twice');
-  console.log(`All four hold the same ${history.length} commitments, with all ${answered.length} answered requests in place.`);
+  console.log(
+    `All four hold the same ${history.length} commitments, with all ${answered.length} answered requests in place.`,
+  );
 }
 
 async function moveToTls() {
@@ -151,7 +163,9 @@ async function moveToTls() {
   for (const operator of operators) operator.env.NODE_EXTRA_CA_CERTS = join(umbrella.home, 'fullchain.pem');
   await everyone((operator) => operator.follow('address'));
   umbrella.start('start-tls');
-  await until('the moved replica is linked', async () => /^3 umbrella +https:\S+ +ready .* 0 1 2$/m.test(await acme.sh(STATUS)));
+  await until('the moved replica is linked', async () =>
+    /^3 umbrella +https:\S+ +ready .* 0 1 2$/m.test(await acme.sh(STATUS)),
+  );
   // The rest are a quorum only with the moved replica.
   await initech.stop();
   await acme.sh("phalanx submit 'moved' --cluster replica/cluster.json");

@@ -17,8 +17,14 @@ async function samples() {
   const addresses = [0, 1, 2, 3].map((i) => addressesAt('127.0.0.1', 9000 + i));
   const cluster = await createCluster(directory, { addresses });
   const folder = join(directory, 'replica-0');
-  writeFileSync(join(folder, 'member.json'), JSON.stringify({ name: 'Zürich', ...cluster.replicas[0] }, null, 2));
-  writeFileSync(join(folder, 'bare.key'), `${JSON.parse(readFileSync(join(folder, 'key.json'), 'utf8')).secretKey}\n`);
+  writeFileSync(
+    join(folder, 'member.json'),
+    JSON.stringify({ name: 'Zürich', ...cluster.replicas[0] }, null, 2),
+  );
+  writeFileSync(
+    join(folder, 'bare.key'),
+    `${JSON.parse(readFileSync(join(folder, 'key.json'), 'utf8')).secretKey}\n`,
+  );
   return {
     cluster: [join(directory, 'cluster.json'), readClusterFile],
     key: [join(folder, 'key.json'), readKeyFile],
@@ -48,28 +54,53 @@ test.each(
 test.each([
   ['cluster', '"anchor"', '"fifo"', 'strategy: expected "anchor" or'],
   ['cluster', '"anchor"', '"timestamp"', 'id: the contents hash to'],
-  ['cluster', 'wss://127.0.0.1:9102', '127.0.0.1:9102', 'replicas[2].peer: expected a URL that starts with wss://'],
+  [
+    'cluster',
+    'wss://127.0.0.1:9102',
+    '127.0.0.1:9102',
+    'replicas[2].peer: expected a URL that starts with wss://',
+  ],
   ['member', /"key": "\w/, '"key": "', 'key: expected 64 hex digits'],
   ['member', '"api"', '"secretKey"', 'this is a secret key file'],
   ['settings', '"host"', '"hots"', 'api: unknown field "hots"'],
-  ['settings', '"127.0.0.1"', '"0.0.0.0:80"', 'api.host: expected an IP address or a host name, with no port'],
-  ['settings', '{', '{"tuning": {"roundTimeoutMs": "1s"},', 'tuning.roundTimeoutMs: expected a number from 10 to 600000'],
+  [
+    'settings',
+    '"127.0.0.1"',
+    '"0.0.0.0:80"',
+    'api.host: expected an IP address or a host name, with no port',
+  ],
+  [
+    'settings',
+    '{',
+    '{"tuning": {"roundTimeoutMs": "1s"},',
+    'tuning.roundTimeoutMs: expected a number from 10 to 600000',
+  ],
   ['settings', '"../cluster.json",', '"../cluster.json"', 'not valid JSON at line 3'],
   ['key', /"publicKey": "\w+"/, `"publicKey": "${'0'.repeat(64)}"`, 'publicKey: expected'],
   ['bare', '\n', '0\n', 'secretKey: expected 64 hex digits'],
-])('a mistake in the %s file gets the file, the field and what was expected: %s to %s', async (kind, from, to, words) => {
-  const [path, read] = (await samples())[kind];
-  writeFileSync(path, readFileSync(path, 'utf8').replace(from, to));
-  expect(() => read(path)).toThrow(`${path}: ${words}`);
-});
+])(
+  'a mistake in the %s file gets the file, the field and what was expected: %s to %s',
+  async (kind, from, to, words) => {
+    const [path, read] = (await samples())[kind];
+    writeFileSync(path, readFileSync(path, 'utf8').replace(from, to));
+    expect(() => read(path)).toThrow(`${path}: ${words}`);
+  },
+);
 
 test('no error repeats the secret of a broken key file', async () => {
   const [path] = (await samples()).key;
   const { secretKey } = JSON.parse(readFileSync(path, 'utf8'));
-  for (const text of [`{"secretKey": ${secretKey}}`, `{"secretKey": "${secretKey}x"}`, `key = ${secretKey}`]) {
+  for (const text of [
+    `{"secretKey": ${secretKey}}`,
+    `{"secretKey": "${secretKey}x"}`,
+    `key = ${secretKey}`,
+  ]) {
     writeFileSync(path, text);
     expect(() => readKeyFile(path)).toThrow(
-      expect.objectContaining({ code: 'malformed', message: expect.not.stringContaining(secretKey.slice(0, 8)) }),
+      expect.objectContaining({
+        code: 'malformed',
+        message: expect.not.stringContaining(secretKey.slice(0, 8)),
+      }),
     );
   }
 });
@@ -85,9 +116,18 @@ describe('settings', () => {
 
   test('come from the file, then the environment, then flags, each with its own base for paths', () => {
     const folder = scratchFolder();
-    const file = { key: 'k', application: 'kv', api: { port: 1, waitMs: 1, drainMs: 1, tlsKeyFile: 'tls/key.pem' } };
+    const file = {
+      key: 'k',
+      application: 'kv',
+      api: { port: 1, waitMs: 1, drainMs: 1, tlsKeyFile: 'tls/key.pem' },
+    };
     writeFileSync(join(folder, 'settings.json'), JSON.stringify(file));
-    const environment = { PHALANX_API_PORT: '2', PHALANX_API_WAIT_MS: '2', PHALANX_DATABASE: 'd', PHALANX_KEY: '' };
+    const environment = {
+      PHALANX_API_PORT: '2',
+      PHALANX_API_WAIT_MS: '2',
+      PHALANX_DATABASE: 'd',
+      PHALANX_KEY: '',
+    };
     expect(loadSettings(folder, [flag('api.port', '3')], environment).settings).toMatchObject({
       key: join(folder, 'k'),
       database: resolve('d'),
@@ -106,7 +146,9 @@ describe('settings', () => {
     ['tuning.clientShare', '0.5', 0.5],
   ])('read %s=%s as the type that it has', (name, text, value) => {
     const [section, field] = name.split('.');
-    expect(loadSettings(scratchFolder(), [], { [variableOf(name)]: text }).settings[section][field]).toEqual(value);
+    expect(loadSettings(scratchFolder(), [], { [variableOf(name)]: text }).settings[section][field]).toEqual(
+      value,
+    );
   });
 
   test('name a bad variable without its value, and warn of a misspelt one and of an open token', () => {
@@ -125,7 +167,8 @@ describe('settings', () => {
 
   test('are all in the docs', () => {
     const docs = ['operations', 'api'].map((page) => readFileSync(`docs/${page}.md`, 'utf8')).join();
-    const isNamed = (name) => docs.includes(`\`${name}\``) || docs.includes(`\`${name.replace('api.', '')}\``);
+    const isNamed = (name) =>
+      docs.includes(`\`${name}\``) || docs.includes(`\`${name.replace('api.', '')}\``);
     expect([...SETTING_FIELDS.keys()].filter((name) => !isNamed(name))).toEqual([]);
   });
 });

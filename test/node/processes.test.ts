@@ -30,7 +30,10 @@ async function order(replica) {
 async function historyOf(replica) {
   const history = [];
   for (;;) {
-    const { commitments } = await net.get(replica, `/v1/commitments?from=${history.length + 1}&encoding=utf8`);
+    const { commitments } = await net.get(
+      replica,
+      `/v1/commitments?from=${history.length + 1}&encoding=utf8`,
+    );
     if (commitments.length === 0) return history;
     history.push(...commitments);
   }
@@ -110,7 +113,10 @@ test("restore refuses another replica's backup and a damaged one, and changes no
     [cut, 'malformed'],
     [empty, 'is not a Phalanx database'],
   ]) {
-    expect(await runCli(['restore', net.folder(2), source])).toMatchObject({ status: 1, stderr: expect.stringContaining(words) });
+    expect(await runCli(['restore', net.folder(2), source])).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining(words),
+    });
   }
   expect(readFileSync(database).equals(before)).toBe(true);
   await net.start(2);
@@ -124,7 +130,10 @@ test('an old database stops its replica with advice, and --recover brings it bac
   await net.kill(3, 'SIGTERM');
   copyFileSync(old, database);
   const { ended } = await net.start(3);
-  expect(await ended).toMatchObject({ status: 1, stderr: expect.stringContaining('start it with --recover') });
+  expect(await ended).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('start it with --recover'),
+  });
   const run = await net.start(3, ['--recover']);
   await until(() => run.stdout.includes('recovered up to position'));
   for (const replica of [3, ...ALL, ...ALL]) await order(replica);
@@ -139,7 +148,11 @@ test('SIGTERM answers the client that waits, then exits 0 with no WAL left', asy
   await until(() => net.processes[0].stdout.includes('"stopping"'));
   await Promise.all([net.start(2), net.start(3)]);
   await waiting;
-  expect(await stopped).toMatchObject({ status: 0, stderr: '', stdout: expect.stringContaining('"msg":"stopped"') });
+  expect(await stopped).toMatchObject({
+    status: 0,
+    stderr: '',
+    stdout: expect.stringContaining('"msg":"stopped"'),
+  });
   expect(existsSync(join(net.folder(0), 'replica.db-wal'))).toBe(false);
   await net.start(0, ['--log-level', 'debug']);
   await expectOneHistory();
@@ -148,8 +161,17 @@ test('SIGTERM answers the client that waits, then exits 0 with no WAL left', asy
 test('no secret is logged or served', async () => {
   await order(0);
   const { secretKey } = JSON.parse(readFileSync(join(net.folder(0), 'key.json'), 'utf8'));
-  const paths = ['/', '/v1/status', '/v1/cluster', '/metrics', '/openapi.json', '/key.json', '/settings.json'];
+  const paths = [
+    '/',
+    '/v1/status',
+    '/v1/cluster',
+    '/metrics',
+    '/openapi.json',
+    '/key.json',
+    '/settings.json',
+  ];
   const pages = await Promise.all(paths.map(async (path) => (await fetch(net.urls[0] + path)).text()));
   const { stdout, stderr } = await net.kill(0, 'SIGINT');
-  for (const text of [...pages, stdout, stderr]) expect(text).not.toMatch(new RegExp(`${secretKey}|${TOKEN}`));
+  for (const text of [...pages, stdout, stderr])
+    expect(text).not.toMatch(new RegExp(`${secretKey}|${TOKEN}`));
 });

@@ -57,7 +57,10 @@ test.each([
   const server = createServer().listen(net.port + offset, '127.0.0.1');
   onTestFinished(() => void server.close());
   await once(server, 'listening');
-  await expectRefusal([net.folder(0)], `cannot listen for ${whom} on 127.0.0.1:${net.port + offset}: the port is in use`);
+  await expectRefusal(
+    [net.folder(0)],
+    `cannot listen for ${whom} on 127.0.0.1:${net.port + offset}: the port is in use`,
+  );
 });
 
 test("a key that is no member's, a folder that is no replica's and a bad flag are named", async () => {
@@ -67,14 +70,21 @@ test("a key that is no member's, a folder that is no replica's and a bad flag ar
   copyFileSync(key, join(net.folder(0), 'key.json'));
   await expectRefusal([net.folder(0)], 'is not that of any replica in');
   await expectRefusal([net.directory], 'Name the folder of one replica');
-  await expectRefusal([net.folder(1), '--api-port', '70000'], '--api-port: expected a whole number from 1 to 65535', 2);
+  await expectRefusal(
+    [net.folder(1), '--api-port', '70000'],
+    '--api-port: expected a whole number from 1 to 65535',
+    2,
+  );
 });
 
 test("the application must be the cluster's", async () => {
   const application = join(scratchFolder(), 'app.mjs');
   writeFileSync(application, "export default { name: 'counter', execute() {} };");
   const net = await stoppedCluster({ application });
-  await expectRefusal([net.folder(0), '--app', 'kv'], 'runs the application "counter", and this replica was given "kv"');
+  await expectRefusal(
+    [net.folder(0), '--app', 'kv'],
+    'runs the application "counter", and this replica was given "kv"',
+  );
   writeFileSync(join(net.folder(1), 'settings.json'), '{"cluster": "../cluster.json"}');
   await expectRefusal([net.folder(1)], /"counter", which is not built in\nName its file with --app/);
   await net.start(0);
