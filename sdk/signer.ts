@@ -52,5 +52,11 @@ function fromSigner(signer: Signer): ProposerKey {
 export function proposerKey(key: ConnectOptions['key']): ProposerKey {
   if (key === undefined) return fromSecret(randomBytes(SECRET_BYTES));
   if (key instanceof Uint8Array && key.length === SECRET_BYTES) return fromSecret(Uint8Array.from(key));
+  // Other libraries keep the secret and the public key together, and as a file that would be named wrongly.
+  if (key instanceof Uint8Array && key.length === 2 * SECRET_BYTES && key.some((byte) => byte > 0x7f)) {
+    throw new FormatError(`key: expected a secret of ${SECRET_BYTES} bytes, found ${key.length}`, {
+      remedy: 'If this is a secret followed by its public key, pass the first half.',
+    });
+  }
   return typeof (key as Signer | null)?.sign === 'function' ? fromSigner(key as Signer) : fromKeyFile(key);
 }

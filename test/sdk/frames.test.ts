@@ -62,15 +62,13 @@ function history() {
   };
 }
 
-const taken = keys
-  .slice(0, 2)
-  .map((key) => ({
-    kind: 'taken',
-    sequence: 1,
-    digest: hash(3),
-    signature: key.sign(slotStatement(cluster.id, command, hash(3))),
-    nextSequence: 2,
-  }));
+const taken = keys.slice(0, 2).map((key) => ({
+  kind: 'taken',
+  sequence: 1,
+  digest: hash(3),
+  signature: key.sign(slotStatement(cluster.id, command, hash(3))),
+  nextSequence: 2,
+}));
 
 /** The frame with one bit changed, unless that is no frame at all. */
 function flipped(frame, at) {
