@@ -12,7 +12,7 @@ afterEach(() => vi.unstubAllGlobals());
 describe.each([
   ['node:crypto', node, globalThis.crypto],
   ['WebCrypto', browser, globalThis.crypto],
-  ['@noble/curves', browser, {}],
+  ['@noble/curves', browser, { getRandomValues: crypto.getRandomValues.bind(crypto) }],
 ])('Ed25519 by %s', (_, platform, crypto) => {
   test('signs as the replicas do, accepts their signatures, and refuses any other', async () => {
     vi.stubGlobal('crypto', crypto);
