@@ -1,0 +1,127 @@
+import { describe, expect, test, vi } from 'vitest';
+import { STRATEGIES } from '../../sdk/protocol/cluster.js';
+import { Explainer } from '../../server/api/explain/explainer.js';
+import { TimeBudget } from '../../server/api/time-budget.js';
+import { decodeOrderBatch, raiseHeads } from '../../server/consensus/order-batch.js';
+import { decodeLog } from '../../server/mempool/log.js';
+import { OrderingRule } from '../../server/ordering/rule.js';
+import { Replica } from '../../server/replica/replica.js';
+import { until } from '../support/basics.js';
+import { call, clusterWith, newKey, postRequest, range, sign } from './helpers.js';
+
+/** Each replica rotates its logs by another amount and replica 0 reverses them, so that every step is needed. */
+const scrambling = (options, now) => {
+  const compose = (entries) => {
+    const cut = Math.floor((entries.length * options.self) / 4);
+    return options.self === 0 ? entries.toReversed() : [...entries.slice(cut), ...entries.slice(0, cut)];
+  };
+  return new Replica({ ...options, compose }, now);
+};
+
+/** The naive twin: one rule over the whole history, from the first decision on. */
+function explainFromStart({ store, cluster }) {
+  const picks = new Map();
+  const onPick = (explanation) => picks.set(explanation.pick.digest, { ...explanation, order: picks.size });
+  const rule = new OrderingRule({ replicas: 4, strategy: cluster.strategy, onPick });
+  let heads = [0, 0, 0, 0];
+  for (const { payload } of store.consensus.decisions(1, 1e6, 1e9)) {
+    const raised = raiseHeads(heads, decodeOrderBatch(payload, 4));
+    const logs = heads.flatMap((head, author) =>
+      store.logs.page(author, head + 1, raised[author] - head, 1e9),
+    );
+    rule.apply(logs.map(({ bytes }) => decodeLog(bytes, 4)));
+    heads = raised;
+  }
+  return picks;
+}
+
+test.each(STRATEGIES)(
+  'with %s, the rebuilt state is the one that the whole history leads to',
+  async (strategy) => {
+    const net = await clusterWith({}, { strategy, createCore: scrambling });
+    const services = net.nodes.map(({ service }) => service);
+    const keys = range(1, 4).map(newKey);
+    for (let wave = 0; wave < 12; wave++) {
+      const commands = keys.flatMap((key) => [1, 2, 3].map((i) => sign(net, key, wave * 3 + i, 'x')));
+      await Promise.all(
+        services.flatMap((service) =>
+          commands.map((command) => service.submit(command, { sentToAll: true })),
+        ),
+      );
+    }
+    const [service] = services;
+    await until(() => service.receiptPosition === 144 && service.core.status().pending === 0);
+
+    const expected = explainFromStart(service);
+    const all = service.store.commitments.page(1, 144, 1e9);
+    const explainer = new Explainer(service.store, net.cluster);
+    for (const commitment of all) {
+      const { pick, logged } = explainer.explain(commitment);
+      const { step, low, high, fronts, forced, order } = expected.get(commitment.digest);
+      const earlier = all.filter(
+        ({ proposer, sequence }) => proposer === commitment.proposer && sequence < commitment.sequence,
+      );
+      const parked = earlier.some(({ digest }) => expected.get(digest).order > order);
+      expect(pick).toMatchObject({ step, low, high, forced, parked });
+      expect(pick.fronts.map((front) => front?.digest ?? null)).toEqual(fronts);
+      const stamps = logged.flatMap((entry) => (entry?.counted ? entry.timestamp : [])).sort((a, b) => a - b);
+      expect([stamps[1], stamps.at(-2)]).toEqual([low, high]);
+    }
+    expect(all.some(({ path }) => path !== 'normal')).toBe(true);
+  },
+);
+
+test('shows a log that was agreed only after the pick, in the route and in the lanes', async () => {
+  const net = await clusterWith({}, { only: [3] });
+  const command = sign(net, newKey(), 1, 'x');
+  await net.nodes[3].service.submit(command, { sentToAll: true });
+  await net.stop(3);
+  for (const { service } of await Promise.all([0, 1, 2].map((replica) => net.start(replica)))) {
+    void service.submit(command, { sentToAll: true });
+  }
+  await until(() => net.nodes[0].service.receiptPosition === 1);
+  const path = '/v1/commitments/1/explanation';
+  expect((await net.get(0, path)).logged[3]).toBeNull();
+  await net.start(3);
+  const logged = await until(async () => (await call(net.urls[0] + path)).json.logged[3]);
+  expect(logged).toMatchObject({ log: 1, index: 0, counted: false });
+  expect((await net.get(0, '/explorer/view?count=5')).lanes[3]).toEqual({ positions: [1], complete: true });
+});
+
+test('phalanx explain needs no particular replica, and says when it has too few or none', async () => {
+  const net = await clusterWith({}, { only: [1, 2, 3] });
+  for (const url of net.urls.slice(1)) await postRequest(url, 'x');
+  const [text, json, missing] = await Promise.all(
+    [['1'], ['1', '--json'], ['99']].map((args) => net.cli(['explain', ...args])),
+  );
+  expect(text).toMatchObject({ status: 0, stderr: '' });
+  expect(text.stdout).toMatch(/^0 +not logged before the pick/m);
+  expect(text.stdout).toMatch(/^1 +log 1, entry 1 of 1 +-\d+\.\d\d ms +this command$/m);
+  expect(text.stdout).toMatch(/^2 .*relayed from replica/m);
+  expect(text.stdout).toContain('front of the queues of replicas 1, 2 and 3');
+  expect(JSON.parse(json.stdout)).toMatchObject({
+    position: 1,
+    path: 'normal',
+    pick: { step: 'agreed-front' },
+  });
+  expect(missing).toMatchObject({ status: 1, stderr: expect.stringContaining("past this replica's last") });
+
+  await Promise.all([net.stop(2), net.stop(3)]);
+  expect(await net.cli(['explain', '1'])).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining('only replica 1'),
+  });
+});
+
+describe('the time budget', () => {
+  test('refuses once it is spent, and comes back at a tenth of real time', ({ onTestFinished }) => {
+    vi.useFakeTimers({ toFake: ['performance'] });
+    onTestFinished(() => void vi.useRealTimers());
+    const budget = new TimeBudget('tests');
+    budget.spend(() => vi.advanceTimersByTime(1000));
+    vi.advanceTimersByTime(3900);
+    expect(() => budget.spend(() => 1)).toThrow(expect.objectContaining({ code: 'too-many-requests' }));
+    vi.advanceTimersByTime(200);
+    expect(budget.spend(() => 1)).toBe(1);
+  });
+});
