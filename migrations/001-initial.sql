@@ -1,4 +1,4 @@
--- Keys, digests and hashes are blobs. docs/protocol.md gives the format of each encoded value.
+-- Keys, digests and hashes are blobs. docs/formats.md gives the format of each encoded value.
 
 CREATE TABLE meta (key TEXT PRIMARY KEY, value BLOB NOT NULL) STRICT, WITHOUT ROWID;
 
@@ -22,7 +22,8 @@ CREATE TABLE engine_state (key TEXT PRIMARY KEY, value BLOB NOT NULL) STRICT, WI
 
 CREATE TABLE decisions (height INTEGER PRIMARY KEY, payload BLOB NOT NULL, proof BLOB NOT NULL) STRICT;
 
--- After each executed order-batch: how far the rule had read each chain, and its oldest log with an open entry.
+-- After each executed order-batch: how far the rule had read each chain, its oldest log with an open entry,
+-- and its last stamp.
 CREATE TABLE cursors (height INTEGER PRIMARY KEY, cursors BLOB NOT NULL) STRICT;
 
 -- Picks that wait for an earlier command of their proposer.

@@ -77,7 +77,7 @@ export class Executor implements TakenSlots {
 
   /** The rule's queues are not stored: they are the agreed logs, less the taken slots. */
   restore(mempool: Mempool): void {
-    const fresh = mempool.logs.chains.map(() => ({ agreed: 0, oldestOpen: 1 }));
+    const fresh = mempool.logs.chains.map(() => ({ agreed: 0, oldestOpen: 1, stampUs: 0 }));
     const { picked } = this.rule.apply(mempool.restore(this.store.rule.lastCursors()?.cursors ?? fresh));
     if (picked.length > 0) throw new Error('the stored logs and commitments do not fit together');
     mempool.take([]);

@@ -7,6 +7,8 @@ import type { LogStore } from './ports.js';
 import type { ReceiveOrder } from './receive-order.js';
 
 const RESEND_MS = 500;
+/** The least time from the last log to an empty one. */
+const EMPTY_LOG_INTERVAL_MS = 500;
 
 /** Turns the waiting entries into those of a log. An honest replica leaves them as they are. */
 export type Compose = (entries: Entry[]) => Entry[];
@@ -20,6 +22,7 @@ interface Outstanding extends Proposal {
 export class Author {
   private outstanding: Outstanding | undefined;
   private sealedAtMs = Number.NEGATIVE_INFINITY;
+  private nudged = false;
 
   constructor(
     private readonly context: Context,
@@ -60,12 +63,19 @@ export class Author {
     if (this.outstanding) this.outstanding.resendAtMs = 0;
   }
 
-  advance(intervalMs: number): void {
+  /** A peer that lost its disk votes again only once this chain has grown, which on an idle cluster it would not. */
+  nudge(): void {
+    this.nudged = true;
+  }
+
+  /** `maySeal` is false while this replica catches up, as it would log what has long been ordered. */
+  advance(intervalMs: number, maySeal: boolean): void {
     const { context } = this;
     if (this.outstanding && this.proposal) {
       if (context.isDue(this.outstanding.resendAtMs)) this.send(this.outstanding, true);
-    } else if (!this.order.isEmpty && this.chain.hasRoom && context.isDue(this.sealedAtMs + intervalMs)) {
-      this.seal();
+    } else if (maySeal && this.chain.hasRoom && (this.nudged || !this.order.isEmpty)) {
+      if (context.isDue(this.sealedAtMs + (this.order.isEmpty ? EMPTY_LOG_INTERVAL_MS : intervalMs)))
+        this.seal();
     }
   }
 
@@ -73,7 +83,8 @@ export class Author {
     const { context, chain, order } = this;
     const { unshared } = order;
     const entries = this.compose(order.take());
-    if (entries.length === 0) return;
+    if (entries.length === 0 && !this.nudged) return;
+    this.nudged = false;
     this.sealedAtMs = context.nowMs;
     const log = buildLog({ author: context.self, number: chain.number + 1 }, chain.digest, entries);
     const share = context.certificates.share(logStatement(context.cluster.id, log));

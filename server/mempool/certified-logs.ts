@@ -90,7 +90,11 @@ export class CertifiedLogs {
     const chain = this.chain(author);
     const before = chain.number;
     for (const stored of page) {
-      const log = this.parse(stored);
+      // Copied, since a view would keep the whole page in memory for as long as the log.
+      const log = this.parse({
+        bytes: new Uint8Array(stored.bytes),
+        certificate: new Uint8Array(stored.certificate),
+      });
       if (log.number <= chain.number) continue;
       if (log.author !== author || !chain.isNext(log) || !chain.hasRoom || !this.isValid(log)) break;
       this.events.certified(log);

@@ -51,7 +51,10 @@ export class Chain {
       Math.max(0, number + 1 - this.oldestOpen),
     );
     this.agreed = Math.max(this.agreed, number);
-    this.agreedStampUs = logs.at(-1)?.entries.at(-1)?.timestamp ?? this.agreedStampUs;
+    this.agreedStampUs = logs.reduce(
+      (stampUs, log) => log.entries.at(-1)?.timestamp ?? stampUs,
+      this.agreedStampUs,
+    );
     return logs;
   }
 

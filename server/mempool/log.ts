@@ -86,7 +86,6 @@ export function decodeLog(bytes: Uint8Array, replicas: number): Log {
     const { author, number } = readLogName(reader, replicas);
     const previous = reader.hex();
     const entries = reader.list(MAX_LOG_ENTRIES, () => readEntry(reader, replicas));
-    if (entries.length === 0) throw new FormatError('a log needs at least one entry');
     return { author, number, previous, entries, bytes, digest: sha256(CONTENT_TAG, bytes) };
   });
 }

@@ -28,6 +28,8 @@ import { Voter } from './voter.js';
 export interface ChainCursor {
   agreed: number;
   oldestOpen: number;
+  /** The author's last agreed stamp. */
+  stampUs: number;
 }
 
 export interface MempoolOptions {
@@ -49,7 +51,7 @@ export class Mempool {
   /** After a lost disk, nothing is logged until the replica has its own chain back. */
   suspended = false;
   private readonly rules: CommandRules;
-  private readonly fetcher: BodyFetcher;
+  readonly fetcher: BodyFetcher;
 
   constructor(
     private readonly context: Context,
@@ -89,8 +91,10 @@ export class Mempool {
         entry: entry && decode(entry, (reader) => readEntry(reader, context.replicas)),
       };
     });
-    cursors.forEach(({ agreed, oldestOpen }, author) => {
-      // The last agreed log is always read, for the chain's head and its stamp.
+    cursors.forEach(({ agreed, oldestOpen, stampUs }, author) => {
+      this.logs.chain(author).agreedStampUs = stampUs;
+      if (author === context.self) this.order.raiseStamps(stampUs);
+      // The last agreed log is always read, as it may be the chain's head.
       this.logs.restore(author, Math.max(1, Math.min(agreed, oldestOpen)));
       const signed = this.options.logs.proposal(author, this.logs.chain(author).number + 1);
       const proposal = signed && { log: decodeLog(signed.bytes, context.replicas), share: signed.share };
@@ -110,16 +114,12 @@ export class Mempool {
     return this.agree(cursors.map(({ agreed }) => agreed)) ?? [];
   }
 
-  /** Makes a log that this replica signed earlier its outstanding one. Returns its pending commands. */
-  takeUp(proposal: Proposal): Candidate[] {
+  /** Makes a log that this replica signed earlier its outstanding one. */
+  takeUp(proposal: Proposal): void {
     this.author.propose(proposal);
-    const pending = proposal.log.entries.filter((entry) => !this.pool.isTaken(entry));
-    return pending.map((entry) => {
-      const candidate = this.pool.obtain(entry);
-      this.order.markOwn(candidate, entry);
-      this.fetcher.want(candidate, this.context.self, true);
-      return candidate;
-    });
+    for (const entry of proposal.log.entries) {
+      if (!this.pool.isTaken(entry)) this.order.markOwn(this.pool.obtain(entry), entry);
+    }
   }
 
   /** `positionOf` finds an executed command. */
@@ -166,10 +166,10 @@ export class Mempool {
         this.logs.receivePage(from, message.author, message.logs);
         break;
       case 'fetch-bodies':
-        this.fetcher.serve(from, message.digests);
+        this.fetcher.serve(from, message.author, message.digests);
         break;
       case 'bodies':
-        this.fetcher.receive(from, message.bodies);
+        this.fetcher.receive(from, message.author, message.bodies);
     }
   }
 
@@ -178,11 +178,11 @@ export class Mempool {
     return certificates.verifyShare(log.author, logStatement(cluster.id, log), share);
   }
 
-  advance(intervalMs: number): void {
+  advance(intervalMs: number, maySeal: boolean): void {
     for (const voter of this.voters.values()) voter.advance();
     if (!this.suspended) {
       this.intake.advance();
-      this.author.advance(intervalMs);
+      this.author.advance(intervalMs, maySeal);
     }
     this.fetcher.advance();
   }
@@ -208,9 +208,10 @@ export class Mempool {
         if (candidate.digest !== pick.digest) this.pool.discard(candidate);
       }
     }
+    for (const voter of this.voters.values()) voter.waste.picked(picks.length);
     return this.logs.chains.map((chain) => {
       chain.trim(this.pool);
-      return { agreed: chain.agreed, oldestOpen: chain.oldestOpen };
+      return { agreed: chain.agreed, oldestOpen: chain.oldestOpen, stampUs: chain.agreedStampUs };
     });
   }
 

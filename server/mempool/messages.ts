@@ -29,8 +29,9 @@ export type MempoolMessage =
   | { kind: 'order'; head: LogCertificate }
   | { kind: 'fetch-logs'; from: LogName }
   | { kind: 'logs'; author: number; logs: StoredLog[] }
-  | { kind: 'fetch-bodies'; digests: Hex[] }
-  | { kind: 'bodies'; bodies: Uint8Array[] };
+  /** `author` names the log's author, by whom the asker keeps its requests apart. The answer repeats it. */
+  | { kind: 'fetch-bodies'; author: number; digests: Hex[] }
+  | { kind: 'bodies'; author: number; bodies: Uint8Array[] };
 
 const KINDS = ['pre-order', 'vote', 'order', 'fetch-logs', 'logs', 'fetch-bodies', 'bodies'] as const;
 
@@ -61,10 +62,10 @@ export function encodeMempoolMessage(message: MempoolMessage): Uint8Array {
       writer.u8(message.author).list(message.logs, (out, log) => out.bytes(log.bytes).bytes(log.certificate));
       break;
     case 'fetch-bodies':
-      writer.list(message.digests, (out, digest) => out.hex(digest));
+      writer.u8(message.author).list(message.digests, (out, digest) => out.hex(digest));
       break;
     case 'bodies':
-      writer.list(message.bodies, (out, body) => out.bytes(body));
+      writer.u8(message.author).list(message.bodies, (out, body) => out.bytes(body));
   }
   return writer.finish();
 }
@@ -87,9 +88,17 @@ export function decodeMempoolMessage(bytes: Uint8Array, replicas: number): Mempo
         return { kind, author, logs: reader.list(MAX_PAGE_LOGS, read) };
       }
       case 'fetch-bodies':
-        return { kind, digests: reader.list(MAX_PAGE_BODIES, () => reader.hex()) };
+        return {
+          kind,
+          author: reader.index(replicas),
+          digests: reader.list(MAX_PAGE_BODIES, () => reader.hex()),
+        };
       case 'bodies':
-        return { kind, bodies: reader.list(MAX_PAGE_BODIES, () => reader.bytes()) };
+        return {
+          kind,
+          author: reader.index(replicas),
+          bodies: reader.list(MAX_PAGE_BODIES, () => reader.bytes()),
+        };
     }
   });
 }

@@ -30,6 +30,8 @@ export class Candidate implements Claim {
   own = false;
   /** The uncertified logs, and the held-back queue, that need the body kept. */
   keepers = 0;
+  /** It has left the pool. */
+  gone = false;
   /** When this replica logged it, and when that log was certified. */
   loggedAtMs: number | undefined;
   certifiedAtMs: number | undefined;
@@ -49,8 +51,10 @@ export class Candidate implements Claim {
 
 const NONE: readonly Candidate[] = [];
 
+const rivalKey = (claim: Claim): string => claim.digest + claim.size;
+
 export class Pool {
-  private readonly slots = new Map<Hex, Map<number, Candidate[]>>();
+  private readonly slots = new Map<Hex, Map<number, Map<string, Candidate>>>();
   private readonly withBody = new Map<Hex, Candidate>();
   /** Rises with every change that could unblock a vote or an entry, so that nobody rechecks in vain. */
   version = 0;
@@ -67,11 +71,12 @@ export class Pool {
   }
 
   inSlot(proposer: Hex, sequence: number): readonly Candidate[] {
-    return this.slots.get(proposer)?.get(sequence) ?? NONE;
+    const rivals = this.slots.get(proposer)?.get(sequence);
+    return rivals ? [...rivals.values()] : NONE;
   }
 
   ofProposer(proposer: Hex): Candidate[] {
-    return [...(this.slots.get(proposer)?.values() ?? [])].flat();
+    return [...(this.slots.get(proposer)?.values() ?? [])].flatMap((rivals) => [...rivals.values()]);
   }
 
   /** The candidate whose stored body has this digest. */
@@ -80,19 +85,16 @@ export class Pool {
   }
 
   find(claim: Claim): Candidate | undefined {
-    for (const candidate of this.inSlot(claim.proposer, claim.sequence)) {
-      if (candidate.digest === claim.digest && candidate.size === claim.size) return candidate;
-    }
-    return undefined;
+    return this.slots.get(claim.proposer)?.get(claim.sequence)?.get(rivalKey(claim));
   }
 
   obtain(claim: Claim): Candidate {
     const known = this.find(claim);
     if (known) return known;
     const candidate = new Candidate(claim, this.replicas);
-    const sequences = this.slots.get(claim.proposer) ?? new Map<number, Candidate[]>();
-    this.slots.set(claim.proposer, sequences);
-    sequences.set(claim.sequence, [...this.inSlot(claim.proposer, claim.sequence), candidate]);
+    const sequences = this.slots.get(claim.proposer) ?? new Map<number, Map<string, Candidate>>();
+    const rivals = sequences.get(claim.sequence) ?? new Map<string, Candidate>();
+    this.slots.set(claim.proposer, sequences.set(claim.sequence, rivals.set(rivalKey(claim), candidate)));
     this.size++;
     return candidate;
   }
@@ -106,6 +108,18 @@ export class Pool {
     candidate.bodyId = bodyId;
     this.withBody.set(candidate.digest, candidate);
     this.version++;
+  }
+
+  /** The candidates of the entries that are pending. Each stays until `letGo`. */
+  keep(entries: readonly Claim[]): Candidate[] {
+    const candidates = entries.filter((entry) => !this.isTaken(entry)).map((entry) => this.obtain(entry));
+    for (const candidate of candidates) candidate.keepers++;
+    return candidates;
+  }
+
+  /** Whether nothing is missing for a vote: each body is here, or is of no use any more. */
+  hasBodies(candidates: readonly Candidate[]): boolean {
+    return candidates.every((candidate) => candidate.bodyId !== undefined || this.isTaken(candidate));
   }
 
   /** Gives up one claim on the body, and drops a candidate that nothing else needs. */
@@ -127,10 +141,10 @@ export class Pool {
     const { proposer, sequence } = candidate;
     const sequences = this.slots.get(proposer);
     const rivals = sequences?.get(sequence);
-    if (!sequences || !rivals?.includes(candidate)) return false;
-    const rest = rivals.filter((rival) => rival !== candidate);
-    if (rest.length > 0) sequences.set(sequence, rest);
-    else sequences.delete(sequence);
+    if (candidate.gone || !sequences || !rivals) return false;
+    candidate.gone = true;
+    rivals.delete(rivalKey(candidate));
+    if (rivals.size === 0) sequences.delete(sequence);
     if (sequences.size === 0) this.slots.delete(proposer);
     if (candidate.bodyId !== undefined) this.withBody.delete(candidate.digest);
     this.size--;

@@ -6,6 +6,7 @@ import { type Entry, type Log, type LogCertificate, logStatement, type Proposal 
 import type { MempoolLink } from './messages.js';
 import type { Candidate, Pool } from './pool.js';
 import type { LogStore } from './ports.js';
+import { WasteAllowance } from './waste-allowance.js';
 
 interface Pin extends Proposal {
   unshared: boolean;
@@ -22,6 +23,7 @@ export interface VoterParts {
 }
 
 export class Voter {
+  readonly waste: WasteAllowance;
   /** After a lost disk: logs up to this number may already have this replica's vote. */
   abstainThrough = 0;
   /** The first proposal for the chain's next number. No other gets this replica's vote. */
@@ -35,7 +37,9 @@ export class Voter {
     private readonly author: number,
     private readonly chain: Chain,
     private readonly parts: VoterParts,
-  ) {}
+  ) {
+    this.waste = new WasteAllowance(context);
+  }
 
   get pinned(): Proposal | undefined {
     return this.pin;
@@ -45,8 +49,17 @@ export class Voter {
     return this.pin?.voted ? this.pin : undefined;
   }
 
+  get abstaining(): boolean {
+    return this.chain.number < this.abstainThrough;
+  }
+
   restoreVote(proposal: Proposal): void {
-    this.pin = { ...proposal, unshared: false, voted: true, candidates: this.keep(proposal.log) };
+    this.pin = {
+      ...proposal,
+      unshared: false,
+      voted: true,
+      candidates: this.parts.pool.keep(proposal.log.entries),
+    };
   }
 
   /** Takes a proposal whose share was checked. */
@@ -91,11 +104,14 @@ export class Voter {
     if (log.number <= this.abstainThrough) return;
     if (!pin.candidates) {
       if (!this.isAcceptable(log)) return;
-      pin.candidates = this.keep(log);
+      pin.candidates = pool.keep(log.entries);
       for (const candidate of pin.candidates) fetcher.want(candidate, this.author, pin.unshared);
     }
-    if (!pin.candidates.every((candidate) => candidate.bodyId !== undefined || pool.isTaken(candidate)))
+    if (!pool.hasBodies(pin.candidates)) return;
+    if (!this.waste.trySpend(log.entries.length - pin.candidates.length, pin.candidates.length)) {
+      this.checkedVersion = -1;
       return;
+    }
     pin.voted = true;
     logs.saveProposal(this.author, log.number, log.bytes, pin.share);
     this.sendVote(log);
@@ -105,13 +121,6 @@ export class Voter {
     for (const candidate of this.pin?.candidates ?? []) this.parts.pool.letGo(candidate);
     this.pin = pin;
     this.checkedVersion = -1;
-  }
-
-  private keep(log: Log): Candidate[] {
-    const { pool } = this.parts;
-    const candidates = log.entries.filter((entry) => !pool.isTaken(entry)).map((entry) => pool.obtain(entry));
-    for (const candidate of candidates) candidate.keepers++;
-    return candidates;
   }
 
   /** "No" may only mean that this replica lags the author, so the log is judged again as things change. */

@@ -11,6 +11,7 @@ export const TURN_MESSAGES = 256;
 const MAX_QUEUED_BYTES = MAX_FRAME_BYTES;
 /** What a queued frame costs besides its bytes. */
 const FRAME_OVERHEAD_BYTES = 256;
+const SMALL_FRAME_BYTES = 16_384;
 
 export interface InboxEvents {
   /** It is no longer full. */
@@ -22,6 +23,7 @@ export class Inbox {
   private frames: Uint8Array[] = [];
   private next = 0;
   private reader = new Reader(new Uint8Array(0));
+  private frameBytes = 0;
   private queuedBytes = 0;
   private scheduled = false;
 
@@ -71,9 +73,12 @@ export class Inbox {
       this.next++;
       this.queuedBytes -= frame.length + FRAME_OVERHEAD_BYTES;
       this.reader = new Reader(frame);
+      this.frameBytes = frame.length;
     }
     try {
-      return this.reader.bytes();
+      const message = this.reader.bytes();
+      // What the core keeps of a small message must not keep a large frame in memory.
+      return this.frameBytes > 2 * message.length + SMALL_FRAME_BYTES ? Buffer.from(message) : message;
     } catch {
       this.reader.skip(this.reader.remaining);
       this.events.malformed();

@@ -35,9 +35,11 @@ export interface RecoveryReport {
 export type ReplicaMessage =
   | { kind: 'heartbeat'; heartbeat: Heartbeat }
   | { kind: 'recover'; nonce: Hex }
-  | { kind: 'report'; report: RecoveryReport };
+  | { kind: 'report'; report: RecoveryReport }
+  /** Asks for a log, even an empty one. */
+  | { kind: 'nudge' };
 
-const KINDS = ['heartbeat', 'recover', 'report'] as const;
+const KINDS = ['heartbeat', 'recover', 'report', 'nudge'] as const;
 
 export function encodeReplicaMessage(message: ReplicaMessage): Uint8Array {
   const writer = new Writer().u8(KINDS.indexOf(message.kind));
@@ -48,7 +50,7 @@ export function encodeReplicaMessage(message: ReplicaMessage): Uint8Array {
   } else if (message.kind === 'report') {
     const { nonce, engine, heads, proposals } = message.report;
     writer.hex(nonce).bytes(engine).list(heads, writeLogCertificate).list(proposals, writeProposal);
-  } else {
+  } else if (message.kind === 'recover') {
     writer.hex(message.nonce);
   }
   return writer.finish();
@@ -57,6 +59,7 @@ export function encodeReplicaMessage(message: ReplicaMessage): Uint8Array {
 export function decodeReplicaMessage(bytes: Uint8Array, replicas: number): ReplicaMessage {
   return decode(bytes, (reader): ReplicaMessage => {
     const kind = reader.choice(KINDS);
+    if (kind === 'nudge') return { kind };
     if (kind === 'recover') return { kind, nonce: reader.hex() };
     if (kind === 'heartbeat') {
       const [position, decidedHeight, wallUs] = [reader.u64(), reader.u64(), reader.u64()];

@@ -5,8 +5,9 @@ import { decode, Writer } from '../../sdk/protocol/codec.js';
 import type { Engine } from '../consensus/engine.js';
 import type { Proposal } from '../mempool/log.js';
 import type { Mempool } from '../mempool/mempool.js';
+import type { Candidate } from '../mempool/pool.js';
 import type { Context, Link } from '../runtime/context.js';
-import { encodeReplicaMessage, type RecoveryReport } from './messages.js';
+import { encodeReplicaMessage, type RecoveryReport, type ReplicaMessage } from './messages.js';
 
 const ASK_AGAIN_MS = 500;
 /** A quorum's reports make it safe. The rest are awaited for a while, as they may know its outstanding log. */
@@ -26,6 +27,7 @@ export interface RecoveryParts {
   meta: MetaStore;
   mempool: Mempool;
   engine: Engine;
+  announce(message: string): void;
 }
 
 /** Marks a database, so that recovery goes on across restarts until it is done. The nonce must be fresh. */
@@ -35,12 +37,13 @@ export function markForRecovery(meta: MetaStore, nonce: Hex): void {
 
 export class Recovery {
   private nonce: Hex | undefined;
-  private readonly reported = new Set<number>();
+  /** By reporter, this replica's own uncertified log as that peer knows it, and its commands once they are sought. */
+  private readonly reported = new Map<number, { proposal?: Proposal; candidates?: Candidate[] }>();
   /** By author, the highest log that is proven to have been proposed. */
   private readonly proposed: number[];
-  private ownProposal: Proposal | undefined;
   private askAtMs = 0;
   private quorumAtMs: number | undefined;
+  private wasAbstaining = false;
   /** Known once the reports are in. */
   private targetHeight: number | undefined;
 
@@ -64,6 +67,13 @@ export class Recovery {
     return this.nonce !== undefined;
   }
 
+  /** It still counts among the f. So may f-1 others, whose chains need not grow. */
+  get abstaining(): boolean {
+    const { mempool, engine } = this.parts;
+    const awaited = [...mempool.voters.values()].filter((voter) => voter.abstaining);
+    return engine.status().abstaining || awaited.length >= this.context.faults;
+  }
+
   answer(peer: number, nonce: Hex): void {
     const { mempool, engine, link } = this.parts;
     // What a replica in recovery knows says nothing about what it has helped to certify.
@@ -82,51 +92,89 @@ export class Recovery {
 
   receive(peer: number, report: RecoveryReport): void {
     const { mempool, engine } = this.parts;
-    if (report.nonce !== this.nonce || this.targetHeight !== undefined) return;
+    if (report.nonce !== this.nonce || this.reported.has(peer)) return;
     engine.receive(peer, report.engine);
     for (const head of report.heads) mempool.logs.offer(head);
-    for (const proposal of report.proposals) {
-      const { author, number } = proposal.log;
-      if (number <= (this.proposed[author] ?? 0) || !mempool.isSigned(proposal)) continue;
-      this.proposed[author] = number;
-      if (author === this.context.self) this.ownProposal = proposal;
-    }
-    this.reported.add(peer);
+    const proposals = report.proposals.filter((proposal) => mempool.isSigned(proposal));
+    for (const { log } of proposals)
+      this.proposed[log.author] = Math.max(this.proposed[log.author] ?? 0, log.number);
+    this.reported.set(peer, { proposal: proposals.find(({ log }) => log.author === this.context.self) });
   }
 
-  /** True in the turn in which the replica has its history and its own chain back. */
-  advance(executedHeight: number): boolean {
-    const { mempool, meta } = this.parts;
-    if (!this.nonce) return false;
-    this.targetHeight ??= this.gather(this.nonce);
-    if (this.targetHeight === undefined || executedHeight < this.targetHeight) return false;
-    const own = mempool.logs.chain(this.context.self);
-    if (own.number < (own.highest?.number ?? 0)) return false;
-    if (this.ownProposal && own.isNext(this.ownProposal.log)) {
-      // Its share vouches for the bodies, so it must hold them before it asks for votes again.
-      if (mempool.takeUp(this.ownProposal).some((candidate) => candidate.bodyId === undefined)) return false;
+  advance(executedHeight: number): void {
+    if (this.nonce) {
+      this.ask((peer) => !this.reported.has(peer), { kind: 'recover', nonce: this.nonce });
+      if (this.targetHeight === undefined && this.hasEnough(this.reported.size))
+        this.targetHeight = this.setAbstention();
+      if (executedHeight >= (this.targetHeight ?? Number.POSITIVE_INFINITY)) this.takeUpChain();
+    } else {
+      this.leaveAbstention();
     }
+  }
+
+  /** Asks for the logs, and so the rounds, that take this replica past all that it may have signed. */
+  private leaveAbstention(): void {
+    const { mempool, engine, announce } = this.parts;
+    const inRounds = engine.status().abstaining;
+    const isAwaited = (peer: number): boolean => inRounds || mempool.voters.get(peer)?.abstaining === true;
+    if (this.context.others.some(isAwaited)) this.ask(isAwaited, { kind: 'nudge' });
+    if (!this.wasAbstaining || this.abstaining) return;
+    this.wasAbstaining = false;
+    announce('recovery is complete, and this replica votes again');
+  }
+
+  private ask(isAwaited: (peer: number) => boolean, message: ReplicaMessage): void {
+    const { context } = this;
+    this.wasAbstaining ||= this.abstaining;
+    if (!context.isDue(this.askAtMs)) return;
+    for (const peer of context.others.filter(isAwaited))
+      this.parts.link.send(peer, encodeReplicaMessage(message));
+    this.askAtMs = context.nowMs + ASK_AGAIN_MS;
+    context.wakeAt(this.askAtMs);
+  }
+
+  /** All peers, or a quorum after a wait for the rest. */
+  private hasEnough(peers: number): boolean {
+    const { context } = this;
+    if (peers < context.quorum) return false;
+    this.quorumAtMs ??= context.nowMs;
+    return peers === context.others.length || context.isDue(this.quorumAtMs + AWAIT_ALL_MS);
+  }
+
+  /**
+   * Its share vouches for the bodies of its outstanding log, so it must hold them before it asks for votes again. An
+   * honest voter can supply them. A report that names a log whose bodies never come is a liar's, and does not count.
+   */
+  private takeUpChain(): void {
+    const { mempool, meta } = this.parts;
+    const { pool, fetcher } = mempool;
+    const { self } = this.context;
+    const own = mempool.logs.chain(self);
+    if (own.number < (own.highest?.number ?? 0)) return;
+    const reports = [...this.reported.values()];
+    const outstanding = reports.filter(({ proposal }) => proposal && own.isNext(proposal.log));
+    for (const report of outstanding) {
+      if (report.candidates) continue;
+      this.quorumAtMs = undefined;
+      report.candidates = pool.keep(report.proposal?.log.entries ?? []);
+      for (const candidate of report.candidates) fetcher.want(candidate, self, true);
+    }
+    const complete = outstanding.filter(({ candidates = [] }) => pool.hasBodies(candidates));
+    if (!this.hasEnough(reports.length - outstanding.length + complete.length)) return;
+
+    if (complete[0]?.proposal) mempool.takeUp(complete[0].proposal);
+    for (const candidate of reports.flatMap(({ candidates = [] }) => candidates)) pool.letGo(candidate);
+    this.reported.clear();
     meta.delete(IN_PROGRESS_KEY);
     this.nonce = undefined;
     mempool.suspended = false;
-    return true;
+    this.askAtMs = this.context.nowMs;
+    this.context.wakeAt(this.askAtMs);
   }
 
-  /** Asks until enough peers have reported, and then returns the height to catch up to. */
-  private gather(nonce: Hex): number | undefined {
-    const { context, reported } = this;
-    const { link, meta, mempool, engine } = this.parts;
-    if (reported.size >= context.quorum) this.quorumAtMs ??= context.nowMs;
-    const waitedEnough = this.quorumAtMs !== undefined && context.isDue(this.quorumAtMs + AWAIT_ALL_MS);
-    if (reported.size < context.others.length && !waitedEnough) {
-      if (context.isDue(this.askAtMs)) {
-        const ask = encodeReplicaMessage({ kind: 'recover', nonce });
-        for (const peer of context.others) if (!reported.has(peer)) link.send(peer, ask);
-        this.askAtMs = context.nowMs + ASK_AGAIN_MS;
-        context.wakeAt(this.askAtMs);
-      }
-      return undefined;
-    }
+  /** Returns the height to catch up to. */
+  private setAbstention(): number {
+    const { meta, mempool, engine } = this.parts;
     // A vote for log k needed a quorum to have voted for k-1, and one of them has reported.
     const numbers = mempool.logs.chains.map(
       (chain, author) => Math.max(chain.highest?.number ?? 0, this.proposed[author] ?? 0) + 1,

@@ -21,6 +21,7 @@ import { Outbox } from './outbox.js';
 import { Recovery } from './recovery.js';
 
 export const HEARTBEAT_MS = 1000;
+const CATCHING_UP_HEIGHTS = 16;
 
 export interface ReplicaOptions extends Identity {
   store: Store;
@@ -96,7 +97,13 @@ export class Replica implements Core {
       store.checkpoints,
       executor.position,
     );
-    this.recovery = new Recovery(context, { link: this.link, meta, mempool, engine: this.engine });
+    this.recovery = new Recovery(context, {
+      link: this.link,
+      meta,
+      mempool,
+      engine: this.engine,
+      announce: (message) => this.notify('info', message),
+    });
   }
 
   submit(command: Command, origin: Origin, now: Instant): Admission {
@@ -137,9 +144,11 @@ export class Replica implements Core {
       .advance(mempool)
       .map((batch) => Object.assign(batch, { signature: checkpoints.sign(batch.checkpoint) }));
     mempool.logs.advance();
-    if (this.recovery.advance(executor.height))
-      this.notify('info', `recovered up to position ${executor.position}`);
-    mempool.advance(context.tuning.orderingIntervalMs + this.stretchMs);
+    this.recovery.advance(executor.height);
+    mempool.advance(
+      context.tuning.orderingIntervalMs + this.stretchMs,
+      executor.decidedHeight - executor.height < CATCHING_UP_HEIGHTS,
+    );
     checkpoints.advance();
     if (context.isDue(this.heartbeatAtMs)) {
       this.link.broadcast(this.heartbeat());
@@ -155,12 +164,12 @@ export class Replica implements Core {
 
   status(): CoreStatus {
     const { executor, mempool } = this;
-    const { round, leader, timeouts, abstaining } = this.engine.status();
+    const { round, leader, timeouts } = this.engine.status();
     return {
       round,
       leader,
       timeouts,
-      abstaining,
+      abstaining: this.recovery.abstaining,
       position: executor.position,
       receiptPosition: this.checkpoints.receiptPosition,
       decidedHeight: executor.decidedHeight,
@@ -197,6 +206,7 @@ export class Replica implements Core {
     const message = decodeReplicaMessage(bytes, context.replicas);
     if (message.kind === 'recover') this.recovery.answer(from, message.nonce);
     else if (message.kind === 'report') this.recovery.receive(from, message.report);
+    else if (message.kind === 'nudge') this.mempool.author.nudge();
     else {
       const { position, decidedHeight, wallUs, logs } = message.heartbeat;
       const clockOffsetMs = Math.round((wallUs - context.now.wallUs) / 1000);

@@ -37,13 +37,19 @@ export class RuleTables implements RuleStore {
     const row = this.selectCursors.get(upToHeight);
     if (!row) return undefined;
     const cursors = decode(row.cursors, (reader) =>
-      reader.list(MAX_REPLICAS, () => ({ agreed: reader.u64(), oldestOpen: reader.u64() })),
+      reader.list(MAX_REPLICAS, () => ({
+        agreed: reader.u64(),
+        oldestOpen: reader.u64(),
+        stampUs: reader.u64(),
+      })),
     );
     return { height: row.height, cursors };
   }
 
   saveCursors(height: number, cursors: readonly ChainCursor[]): void {
-    const writer = new Writer().list(cursors, (out, cursor) => out.u64(cursor.agreed).u64(cursor.oldestOpen));
+    const writer = new Writer().list(cursors, (out, cursor) =>
+      out.u64(cursor.agreed).u64(cursor.oldestOpen).u64(cursor.stampUs),
+    );
     this.insertCursors.run(height, writer.finish());
   }
 

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { GENESIS_QC, readDecision } from '../../server/consensus/hotstuff/block.js';
+import { Leaders } from '../../server/consensus/hotstuff/leaders.js';
 import { decodeOrderBatch, encodeOrderBatch } from '../../server/consensus/order-batch.js';
 import { alone, entryFor, Script } from './script.js';
 
@@ -196,13 +197,33 @@ export const rules = {
   },
 
   'the last f committed authors are not drawn': {
-    bug: [folder('leaders'), '.filter((replica) => !this.recentAuthors.includes(replica))', ''],
+    bug: [folder('leaders'), '.filter((replica) => !resting.includes(replica))', ''],
     run() {
       const world = new Script();
       world.order('p', 20);
       const blocks = committedBlocks(world);
       assert(blocks.length >= 39);
       for (let i = 4; i < blocks.length; i++) assert.notEqual(blocks[i].author, blocks[i - 3].author);
+    },
+  },
+
+  'faulty leaders that choose their voters cannot keep the lead': {
+    bug: [
+      folder('leaders'),
+      '[...new Set(this.recentAuthors.toReversed())]',
+      'this.recentAuthors.toReversed()',
+    ],
+    run() {
+      const [replicas, faults] = [16, 5];
+      const context = { replicas, faults, cluster: { id: '00' }, certificates: { signers: () => undefined } };
+      const leaders = new Leaders(context);
+      // Each leads three rounds running, so that the last f blocks have few authors.
+      const authors = Array.from({ length: 3 * faults }, (_, i) => Math.floor(i / 3));
+      const heard = Array.from({ length: replicas - faults }, (_, replica) => replica);
+      for (let round = 1; round < 200; round++) {
+        leaders.committed({ round, author: authors[round % authors.length], heard, qc: {} });
+        if (round >= authors.length) assert(leaders.of(round + 3) >= faults);
+      }
     },
   },
 

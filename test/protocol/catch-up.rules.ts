@@ -54,7 +54,7 @@ export const rules = {
       );
       logs.push(world.certifiedLog(3, [entryFor(first)], { number: 2, previous: logs[2].digest }));
       for (const log of logs) world.tell(1, 0, { type: 'mempool/logs', author: log.author, logs: [log] });
-      world.tell(1, 0, { type: 'mempool/bodies', bodies: [first.body, second.body] });
+      world.tell(1, 0, { type: 'mempool/bodies', author: 3, bodies: [first.body, second.body] });
       const blocks = [world.block(1, GENESIS_QC, encodeOrderBatch(logs.slice(0, 3)))];
       blocks.push(world.block(2, world.qc(blocks[0]), encodeOrderBatch([logs[3]])));
       blocks.push(world.block(3, world.qc(blocks[1])));
@@ -157,7 +157,7 @@ export const rules = {
   },
 
   'a recovered replica takes up its chain, the outstanding log included': {
-    bug: [RECOVERY, 'if (author === this.context.self) this.ownProposal = proposal;', ''],
+    bug: [RECOVERY, 'if (complete[0]?.proposal) mempool.takeUp(complete[0].proposal);', ''],
     run() {
       const world = new Script();
       world.order('p', 2);
@@ -231,12 +231,73 @@ export const rules = {
     },
   },
 
-  'recovery waits for a quorum of reports, across a restart too': {
+  'on an idle cluster a recovered replica gets back by itself, so that disks can be replaced in turn': {
+    bug: ['server/replica/replica.ts', 'this.mempool.author.nudge();', ';'],
+    run() {
+      const world = new Script();
+      world.order('p', 2);
+      for (const index of [0, 1, 2, 3]) {
+        recover(world, index);
+        world.until('it votes again', () => !world.status(index).abstaining);
+      }
+      world.machines[0].retire();
+      world.order('p', 2);
+    },
+  },
+
+  'a crash just after recovery leaves nobody abstaining for good': {
+    bug: [
+      'server/consensus/hotstuff/hotstuff.ts',
+      'safety.abstainUntilRound;\n    this.standing.save();',
+      'safety.abstainUntilRound;',
+    ],
+    run() {
+      const world = new Script();
+      world.machines[0].loseDisk();
+      world.machines[0].start({ recover: true });
+      // A command is answered in every turn, so that each one syncs.
+      while (world.status(0).recovering) {
+        world.submit(world.command('p', 2), [0]);
+        world.run(0.01);
+      }
+      world.machines[0].restart();
+      world.until('it votes again', () => !world.status(0).abstaining);
+    },
+  },
+
+  "a liar's report neither hides the outstanding log nor holds recovery up": {
     bug: [
       RECOVERY,
-      'if (reported.size >= context.quorum) this',
-      'if (reported.size >= context.quorum - 1) this',
+      'const complete = outstanding.filter(({ candidates = [] }) => pool.hasBodies(candidates));',
+      'const complete = outstanding;',
     ],
+    run() {
+      for (const number of [1, 2]) {
+        const world = new Script({ replicas: 7, puppets: [6] });
+        world.network.drop = ({ type }, _from, to) => type === 'mempool/vote' && to === 0;
+        const [outstanding, next] = [world.command('p', 1), world.command('q', 1)];
+        world.submit(outstanding, [0]);
+        world.run(20);
+        world.machines[0].loseDisk();
+        world.machines[0].start({ recover: true });
+        world.run(0.5);
+        const { nonce } = world.heard('replica/recover')[0];
+        const { proposal } = world.preOrder(0, [entryFor(world.command('lost', 1))], { number });
+        const engine = world.machines[1].core.engine.report();
+        world.tell(6, 0, {
+          type: 'replica/report',
+          report: { nonce, engine, heads: [], proposals: [proposal] },
+        });
+        world.until('it recovers', () => !world.status(0).recovering);
+        world.network.drop = undefined;
+        world.submit(next, [0]);
+        world.commit([outstanding, next]);
+      }
+    },
+  },
+
+  'recovery waits for a quorum of reports, across a restart too': {
+    bug: [RECOVERY, 'if (peers < context.quorum) return', 'if (peers < context.quorum - 1) return'],
     run() {
       const world = new Script({ puppets: [3] });
       world.machines[0].loseDisk();

@@ -88,9 +88,9 @@ export const rules = {
 
   'stamps rise even when the clock goes back, across a restart too': {
     bug: [
-      'server/mempool/mempool.ts',
-      'if (author === context.self) this.order.raiseStamps(entry.timestamp);',
-      '',
+      'server/mempool/receive-order.ts',
+      'Math.max(this.context.now.wallUs, this.lastStampUs + 1)',
+      'this.context.now.wallUs',
     ],
     run() {
       const world = new Script();
@@ -254,7 +254,7 @@ export const rules = {
         100,
       );
       world.machines[0].restart();
-      world.tell(3, 0, { type: 'mempool/bodies', bodies: [command.body] });
+      world.tell(3, 0, { type: 'mempool/bodies', author: 3, bodies: [command.body] });
       assert.equal(world.heard('mempool/pre-order')[0]?.proposal.log.entries[0].digest, command.digest);
     },
   },

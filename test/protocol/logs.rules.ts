@@ -6,6 +6,8 @@ import { alone, entryFor, Script } from './script.js';
 
 const VOTER = 'server/mempool/voter.ts';
 const AUTHOR = 'server/mempool/author.ts';
+const POOL = 'server/mempool/pool.ts';
+const LANE = 'server/mempool/fetch-lane.ts';
 const FETCHER = 'server/mempool/body-fetcher.ts';
 const many = (world, count) => Array.from({ length: count }, (_, i) => world.command(`p${i}`, 1));
 
@@ -27,7 +29,7 @@ export const rules = {
   },
 
   'logs are sealed no sooner than the interval, and a lone command does not wait for it': {
-    bug: [AUTHOR, 'context.isDue(this.sealedAtMs + intervalMs)', 'true'],
+    bug: [AUTHOR, ' : intervalMs)', ' : 0)'],
     run() {
       const world = new Script({ tuning: { orderingIntervalMs: 200, busyOrderingIntervalMs: 200 } });
       world.order('p', 2);
@@ -90,7 +92,7 @@ export const rules = {
   },
 
   'a vote needs every body': {
-    bug: [VOTER, 'candidate.bodyId !== undefined || pool.isTaken(candidate)', 'true'],
+    bug: [POOL, 'candidate.bodyId !== undefined || this.isTaken(candidate)', 'true'],
     run() {
       const world = alone();
       const [a, b] = many(world, 2);
@@ -114,8 +116,8 @@ export const rules = {
 
   'a taken slot needs no body': {
     bug: [
-      VOTER,
-      'candidate.bodyId !== undefined || pool.isTaken(candidate)',
+      POOL,
+      'candidate.bodyId !== undefined || this.isTaken(candidate)',
       'candidate.bodyId !== undefined',
     ],
     run() {
@@ -227,10 +229,11 @@ export const rules = {
   },
 
   'a fetch tries other peers, and blocks nothing meanwhile': {
-    bug: [FETCHER, 'context.peers.choose(want.holder, want.attempt, context.nowMs)', 'want.holder'],
+    bug: [LANE, 'peers.choose(this.author, want.attempt, nowMs)', 'this.author'],
     run() {
       const world = new Script();
-      world.network.drop = ({ type }, from, to) => type === 'mempool/bodies' && from === 1 && to === 0;
+      world.network.drop = ({ type, author }, from, to) =>
+        type === 'mempool/bodies' && from === author && to === 0;
       const command = world.command('p', 1);
       world.submit(command, [1]);
       world.run(20);
@@ -242,8 +245,41 @@ export const rules = {
     },
   },
 
+  "a faulty author's invented commands hold up no other fetch": {
+    bug: [FETCHER, 'this.lanes[author]?.want(', 'this.lanes[3]?.want('],
+    run() {
+      const world = new Script({ puppets: [3] });
+      const command = world.command('p', 1);
+      const invented = many(world, 30).map((other) => ({ ...entryFor(other), size: 2 ** 21 }));
+      for (const voter of [0, 2]) world.tell(3, voter, world.preOrder(3, [...invented, entryFor(command)]));
+      world.submit(command, [1]);
+      world.until('its log is certified', () => world.status(1).logs[1] === 1, 20);
+    },
+  },
+
+  'entries for taken slots are voted for at a bounded rate': {
+    bug: ['server/mempool/waste-allowance.ts', 'this.left -= cost;', ''],
+    run() {
+      const world = new Script({ puppets: [3] });
+      world.order('p');
+      world.network.drop = () => true;
+      const junk = Array.from({ length: 1024 }, (_, i) => ({ ...entryFor(world.command('p', 1)), size: i }));
+      let name = { number: 1, previous: ZERO_HASH };
+      while (name.number < 20 && world.offerLog([], junk, name)) {
+        const log = world.certifiedLog(3, junk, name);
+        world.tell(3, 0, { type: 'mempool/order', head: log });
+        name = { number: name.number + 1, previous: log.digest };
+      }
+      assert.equal(name.number, 9);
+      world.until(
+        'the vote comes',
+        () => world.heard('mempool/vote', ({ number }) => number === 9).length > 0,
+      );
+    },
+  },
+
   'a fetch is dropped when a rival takes the slot': {
-    bug: [FETCHER, ' || this.pool.find(candidate) !== candidate', ''],
+    bug: [LANE, ' || candidate.gone', ''],
     run() {
       const world = new Script({ puppets: [3] });
       world.offerLog([], [entryFor(world.command('p', 1, 'withheld'))]);
@@ -261,7 +297,7 @@ export const rules = {
       const command = world.command('p', 1);
       for (const voter of [0, 2]) {
         world.tell(3, voter, world.preOrder(3, [entryFor(command)]));
-        world.tell(3, voter, { type: 'mempool/bodies', bodies: [command.body] });
+        world.tell(3, voter, { type: 'mempool/bodies', author: 3, bodies: [command.body] });
       }
       world.network.drop = ({ type }) => type === 'engine/proposal';
       const { log } = world.preOrder(3, [entryFor(command)]).proposal;

@@ -68,7 +68,7 @@ export class Script extends World {
     const votes = () => this.heard('mempool/vote', ({ from, to }) => from === 0 && to === 3).length;
     const before = votes();
     this.tell(3, 0, this.preOrder(3, entries, name));
-    this.tell(3, 0, { type: 'mempool/bodies', bodies: commands.map(({ body }) => body) });
+    this.tell(3, 0, { type: 'mempool/bodies', author: 3, bodies: commands.map(({ body }) => body) });
     return votes() > before;
   }
 

@@ -154,6 +154,8 @@ function demandProgress(world, due) {
     world.until('an answer', () => answers.length > 0);
     assert.equal(answers[0].status, 'accepted');
   }
+  const isBack = ({ core }) => !core.status().abstaining;
+  world.until('a recovered replica votes again', () => running().every(isBack), HEALED_WITHIN_MS);
   world.until('new commands commit everywhere', done, HEALED_WITHIN_MS);
   world.run(2500);
   world.until('the cluster settles', done, HEALED_WITHIN_MS);

@@ -17,7 +17,7 @@ export interface AuthorLogs {
   later(): Log[];
 }
 
-const FRESH: ChainCursor = { agreed: 0, oldestOpen: 1 };
+const FRESH: ChainCursor = { agreed: 0, oldestOpen: 1, stampUs: 0 };
 
 export function readLogWindow(
   store: Store,

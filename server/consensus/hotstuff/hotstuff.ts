@@ -111,6 +111,7 @@ export class HotStuff implements Engine {
     const { safety, pacemaker, committer } = this.standing;
     safety.abstainUntilRound = Math.max(pacemaker.round + 1, safety.lastVotedRound);
     safety.lastVotedRound = safety.abstainUntilRound;
+    this.standing.save();
     return committer.commitQc ? committer.commitQc.height - 1 : 0;
   }
 

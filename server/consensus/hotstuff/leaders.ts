@@ -16,7 +16,7 @@ export class Leaders {
 
   /** How many of the last committed blocks a restarted replica must pass to `committed` again. */
   get memory(): number {
-    return this.context.faults + LAG_ROUNDS;
+    return (this.context.faults + 1) * LAG_ROUNDS;
   }
 
   of(round: number): number {
@@ -26,12 +26,14 @@ export class Leaders {
   committed(block: Block): void {
     const { certificates, cluster, faults } = this.context;
     this.recentAuthors.push(block.author);
-    if (this.recentAuthors.length > faults) this.recentAuthors.shift();
+    if (this.recentAuthors.length > faults * LAG_ROUNDS) this.recentAuthors.shift();
     for (const round of this.drawn.keys()) if (round <= block.round) this.drawn.delete(round);
 
-    // Leaving out the last f authors keeps faulty replicas from leading every committed block.
+    // Leaving out the last f authors keeps faulty replicas from leading every committed block. They are counted
+    // as distinct ones, since the lag lets each lead three rounds running.
+    const resting = [...new Set(this.recentAuthors.toReversed())].slice(0, faults);
     const alive = certificates.signers(block.qc.certificate) ?? block.heard;
-    const eligible = alive.filter((replica) => !this.recentAuthors.includes(replica));
+    const eligible = alive.filter((replica) => !resting.includes(replica));
     const lot = sha256(new Writer().hex(cluster.id).u64(block.round).finish());
     const leader = eligible[Number.parseInt(lot.slice(0, 8), 16) % eligible.length];
     if (leader !== undefined) this.drawn.set(block.round + LAG_ROUNDS, leader);
