@@ -50,14 +50,30 @@ function describe(issue: z.core.$ZodRawIssue): string | undefined {
   }
 }
 
+/** Whether more text could still make this valid JSON. The parser says so only in words. */
+function couldBeginJson(text: string): boolean {
+  try {
+    JSON.parse(text);
+    return true;
+  } catch (error) {
+    const position = /at position (\d+)( \(line.*)?$/.exec(String(error))?.[1];
+    return position ? Number(position) >= text.length : /end of (JSON input|data.*)$/.test(String(error));
+  }
+}
+
 function parseJson(text: string, source: string): unknown {
   try {
     return JSON.parse(text);
-  } catch (cause) {
-    // The parser's message quotes the text, which may be a secret, so only the place is passed on.
-    const offset = /position (\d+)/.exec(String(cause))?.[1];
-    const line = offset && ` at line ${text.slice(0, Number(offset)).split('\n').length}`;
-    throw new FormatError(`${source}: ${text.trim() ? `not valid JSON${line ?? ''}` : 'is empty'}`);
+  } catch {
+    if (!text.trim()) throw new FormatError(`${source}: is empty`);
+    // The parser's message may quote a secret and often names no place, so the place is searched for.
+    let [good, bad] = [0, text.length];
+    while (bad - good > 1) {
+      const middle = (good + bad) >>> 1;
+      if (couldBeginJson(text.slice(0, middle))) good = middle;
+      else bad = middle;
+    }
+    throw new FormatError(`${source}: not valid JSON at line ${text.slice(0, good).split('\n').length}`);
   }
 }
 

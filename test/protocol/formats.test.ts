@@ -130,7 +130,9 @@ describe('a cluster file', () => {
       /replicas\[1\].key: expected an Ed25519 public key/,
     ],
     [sealed({ ...cluster, replicas: cluster.replicas.slice(1) }), /at least 4 replicas/],
-    [text.replace('"anchor",', '"anchor"'), /not valid JSON at line \d+/],
+    [text.replace('"anchor",', '"anchor"'), /not valid JSON at line 5$/],
+    [text.replace('"anchor"', 'NaN'), /not valid JSON at line 4$/],
+    [text.replace('"none",', '"none", // comment'), /not valid JSON at line 6$/],
   ])('names its mistake (%#)', (content, why) => {
     expect(() => parseCluster(content, 'c.json')).toThrow(why);
   });
