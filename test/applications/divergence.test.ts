@@ -1,0 +1,54 @@
+import { mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { connect } from '../../sdk/index.js';
+import { scratchFolder, until } from '../support/basics.js';
+import { runCli } from '../support/cli.js';
+import { spawnCluster } from '../support/cluster.js';
+import { text } from './harness.js';
+
+const counter = (step) => `export default {
+  name: 'counter',
+  execute(request, { state }) {
+    const count = Number(new TextDecoder().decode(state.get('count'))) + ${step};
+    state.put('count', String(count));
+    return String(count);
+  },
+};`;
+
+test('a replica whose results differ stops and says so, misleads nobody, and can be repaired', async () => {
+  const folder = scratchFolder();
+  const [good, bad] = [join(folder, 'good.mjs'), join(folder, 'bad.mjs')];
+  writeFileSync(good, counter('1'));
+  writeFileSync(bad, counter('(request.length === 3 ? 100 : 1)'));
+  const net = await spawnCluster({ application: good, only: [0, 1, 2] });
+  onTestFinished(net.close);
+
+  const other = await runCli(['start', net.folder(3), '--app', 'kv']);
+  expect(other).toMatchObject({ status: 1, stderr: expect.stringMatching(/"counter".*"kv"/) });
+
+  const { ended } = await net.start(3, ['--app', bad]);
+  await net.linked();
+  const client = await connect({ cluster: net.cluster });
+  onTestFinished(() => client.close());
+  const count = async (request) => text((await client.submit(request)).result);
+  expect([await count('a'), await count('odd')]).toEqual(['1', '2']);
+  expect(await ended).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/results differ from those of replicas \d, \d.*by position 2\n.*--recover/),
+  });
+  expect(await count('b')).toBe('3');
+
+  // Started again as it is, it must not settle down to serving its own history.
+  const again = await runCli(['start', net.folder(3), '--app', good]);
+  expect(again).toMatchObject({ status: 1, stderr: expect.stringContaining('results differ') });
+
+  mkdirSync(join(folder, 'aside'));
+  for (const name of readdirSync(net.folder(3)).filter((name) => name.startsWith('replica.db'))) {
+    renameSync(join(net.folder(3), name), join(folder, 'aside', name));
+  }
+  await net.start(3, ['--recover']);
+  expect(await count('c')).toBe('4');
+  await until(async () => (await net.status(3)).receiptPosition === 4);
+  expect(await net.get(3, '/v1/commitments/4')).toEqual(await net.get(0, '/v1/commitments/4'));
+});
