@@ -1,4 +1,5 @@
 // One peer's input on its way to the core. However much it sends, it gets one slice of each turn.
+import { NO_BYTES } from '../../sdk/protocol/bytes.js';
 import { Reader } from '../../sdk/protocol/codec.js';
 import type { Core } from '../replica/core.js';
 import type { Loop } from '../replica/loop.js';
@@ -11,6 +12,9 @@ export const TURN_MESSAGES = 256;
 const MAX_QUEUED_BYTES = MAX_FRAME_BYTES;
 /** What a queued frame costs besides its bytes. */
 const FRAME_OVERHEAD_BYTES = 256;
+/** The part of this replica's time that one peer may take up with large answers, once it has had a burst. */
+const SERVING_SHARE = 0.2;
+const SERVING_BURST_MS = 100;
 const SMALL_FRAME_BYTES = 16_384;
 
 export interface InboxEvents {
@@ -22,10 +26,12 @@ export interface InboxEvents {
 export class Inbox {
   private frames: Uint8Array[] = [];
   private next = 0;
-  private reader = new Reader(new Uint8Array(0));
+  private reader = new Reader(NO_BYTES);
   private frameBytes = 0;
   private queuedBytes = 0;
   private scheduled = false;
+  private lastSliceMs = 0;
+  private restUntilMs = Number.NEGATIVE_INFINITY;
 
   constructor(
     private readonly peer: number,
@@ -44,20 +50,45 @@ export class Inbox {
     this.schedule();
   }
 
+  /** The last slice led to a large answer, which took this long to send. */
+  served(sendMs: number): void {
+    const earliestMs = performance.now() - SERVING_BURST_MS / SERVING_SHARE;
+    this.restUntilMs = Math.max(this.restUntilMs, earliestMs) + (this.lastSliceMs + sendMs) / SERVING_SHARE;
+    this.lastSliceMs = 0;
+  }
+
+  /** Forgets what is queued, as nobody is left to answer. */
+  clear(): void {
+    this.frames = [];
+    this.next = 0;
+    this.queuedBytes = 0;
+    this.reader = new Reader(NO_BYTES);
+  }
+
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
-    this.loop.enqueue((core, now) => void this.deliver(core, now));
+    this.enqueue();
+  }
+
+  private enqueue(): void {
+    this.loop.enqueue((core, now) => {
+      const restMs = this.restUntilMs - performance.now();
+      if (restMs > 0) setTimeout(() => this.enqueue(), restMs).unref();
+      else this.deliver(core, now);
+      return undefined;
+    });
   }
 
   private deliver(core: Core, now: Instant): void {
     const wasFull = this.full;
-    const endMs = performance.now() + TURN_MS;
+    const startMs = performance.now();
     for (let left = TURN_MESSAGES; left > 0; left--) {
       const message = this.take();
       if (!message) break;
       core.receive(this.peer, message, now);
-      if (performance.now() >= endMs) break;
+      this.lastSliceMs = performance.now() - startMs;
+      if (this.lastSliceMs >= TURN_MS) break;
     }
     this.frames.splice(0, this.next);
     this.next = 0;

@@ -15,6 +15,8 @@ const LAST_RETRY_MS = 2000;
 const STEADY_MS = 2000;
 /** The core takes a peer for up until it is told otherwise. */
 const FIRST_CONTACT_MS = 1000;
+/** Logs, blocks and votes are smaller. So much in one turn is a page that the peer asked for. */
+const LARGE_ANSWER_BYTES = 256 * 1024;
 
 export interface PeerOptions {
   self: number;
@@ -57,7 +59,10 @@ export class Peer {
 
   /** Lost if the link is down. The protocol sends again what matters. */
   send(messages: readonly Uint8Array[]): void {
+    const isLarge = messages.reduce((bytes, { length }) => bytes + length, 0) >= LARGE_ANSWER_BYTES;
+    const startMs = isLarge ? performance.now() : 0;
     this.link?.send(messages);
+    if (isLarge) this.inbox.served(performance.now() - startMs);
   }
 
   adopt(connection: Connection, dialer: number): void {
@@ -99,6 +104,7 @@ export class Peer {
 
   private lose(reason: string): void {
     this.link = undefined;
+    this.inbox.clear();
     this.problem = { code: 'dropped', detail: reason };
     if (performance.now() - this.linkedAtMs >= STEADY_MS) this.retryMs = FIRST_RETRY_MS;
     this.options.loop.linkChanged(this.options.replica, false);

@@ -54,3 +54,27 @@ test('a flood gets a slice of each turn, by count and by time', () => {
   expect(turnsOf(flood).turns[0]).toHaveLength(TURN_MESSAGES);
   expect(turnsOf(flood, 2).turns.map((turn) => turn.length)).toEqual(Array(500).fill(2));
 });
+
+test('a peer that asks for page after page gets a burst, and then a fifth of the time', () => {
+  vi.useFakeTimers();
+  onTestFinished(() => void vi.useRealTimers());
+  const tasks = [];
+  const inbox = new Inbox(1, { enqueue: (task) => tasks.push(task) }, { drained() {}, malformed() {} });
+  inbox.push(packFrames(Array(10_000).fill(Uint8Array.of(1)))[0]);
+  const pagesIn = (ms) => {
+    let pages = 0;
+    for (const endMs = performance.now() + ms; performance.now() < endMs; ) {
+      const before = pages;
+      tasks.shift()?.({ receive: () => pages++ });
+      vi.advanceTimersByTime(pages > before ? 10 : 1);
+      if (pages > before) inbox.served(10);
+    }
+    return pages;
+  };
+  // Each slice ends by count, and its answer takes 10 ms to send.
+  expect(pagesIn(100) / TURN_MESSAGES).toBe(10);
+  pagesIn(200);
+  expect(pagesIn(1000) / TURN_MESSAGES).toBe(20);
+  inbox.clear();
+  expect(pagesIn(1000)).toBe(0);
+});
