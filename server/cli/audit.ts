@@ -53,13 +53,15 @@ function describe(report: AuditReport): string {
   ]);
   const proofs = report.proofs.map(({ replica, detail }) => [`  replica ${replica}`, detail]);
   const sources = report.sources.map(({ replica, kind, detail }) => [`  replica ${replica}`, kind, detail]);
-  return [
+  const sections = [
     verdictOf(report),
-    `Paths\n${formatColumns(paths)}`,
-    `Proof of misbehaviour\n${formatColumns(proofs) || '  none'}`,
-    `Suspicion, not proof: neighbours in a log that most others have the other way round\n${formatColumns(suspicion)}`,
-    ...(sources.length > 0 ? [`Replicas that failed as a source\n${formatColumns(sources)}`] : []),
-  ].join('\n\n');
+    report.positions > 0 && `Paths\n${formatColumns(paths)}`,
+    report.logs + proofs.length > 0 && `Proof of misbehaviour\n${formatColumns(proofs) || '  none'}`,
+    report.logs > 0 &&
+      `Suspicion, not proof: neighbours in a log that most others have the other way round\n${formatColumns(suspicion)}`,
+    sources.length > 0 && `Replicas that failed as a source\n${formatColumns(sources)}`,
+  ];
+  return sections.filter(Boolean).join('\n\n');
 }
 
 async function run(flags: AuditFlags): Promise<void> {
