@@ -40,7 +40,7 @@ test('a replica whose results differ stops and says so, misleads nobody, and can
   expect(await count('b')).toBe('3');
 
   // Started again as it is, it must not settle down to serving its own history.
-  const again = await runCli(['start', net.folder(3), '--app', good]);
+  const again = await runCli(['start', net.folder(3), '--app', bad]);
   expect(again).toMatchObject({ status: 1, stderr: expect.stringContaining('results differ') });
 
   mkdirSync(join(folder, 'aside'));

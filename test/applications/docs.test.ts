@@ -40,7 +40,7 @@ test.each([
   ['The order book example', orderBook, 3],
 ])('the table in "%s" is a true transcript', (heading, application, count) => {
   const section = page.split('\n## ').find((text) => text.startsWith(heading));
-  const rows = [...section.matchAll(/^\| `(\{.*\})` \| (Refused: )?`(.*)` \|/gm)];
+  const rows = [...section.matchAll(/^\| `(\{.*\})` +\| (Refused: )?`(.*)` +\|/gm)];
   expect(rows).toHaveLength(count);
   const results = rows.map(([, , refused, result]) => (refused ? { refused: result } : result));
   expect(host(application).run(rows.map(([, request]) => request))).toEqual(results);
