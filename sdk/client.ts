@@ -2,14 +2,7 @@
 import { concatBytes } from '@noble/hashes/utils.js';
 import { connectAborted, findCluster } from './cluster-source.js';
 import { ConnectError, SubmitError } from './errors.js';
-import {
-  fitSettings,
-  MAX_DELAY_MS,
-  readSettings,
-  requestBytes,
-  type Settings,
-  wholeNumber,
-} from './options.js';
+import { MAX_DELAY_MS, readSettings, requestBytes, type Settings, wholeNumber } from './options.js';
 import { type PollControl, runPoll } from './poll.js';
 import { Proposer } from './proposer.js';
 import { ORDERED_QUERY_PREFIX } from './protocol/results.js';
@@ -67,7 +60,8 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
     },
     ready: (options) => proposer.ready(options?.signal),
     async query(request, { signal } = {}) {
-      const bytes = requestBytes(request);
+      // A copy, because it is needed again after the wait.
+      const bytes = Uint8Array.from(requestBytes(request));
       const limit = replicas.cluster.limits.requestBytes - ORDERED_QUERY_PREFIX.length;
       if (bytes.length > limit)
         throw new SubmitError('too-large', `the query has ${bytes.length} bytes, and the limit is ${limit}`);
@@ -86,11 +80,10 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
 
 /** Not public: the command line also looks at the links. */
 export async function openClient(options: ConnectOptions): Promise<{ client: Client; replicas: Replicas }> {
-  const wanted = readSettings(options ?? {});
+  const settings = readSettings(options ?? {});
   const key = proposerKey(options?.key);
   if (options?.signal?.aborted) throw connectAborted(options.signal);
-  const cluster = await findCluster(options ?? {}, wanted.timeoutMs);
-  const settings = fitSettings(wanted, cluster);
+  const cluster = await findCluster(options ?? {}, settings.timeoutMs);
   const replicas = new Replicas(cluster, key.publicKey);
   const proposer = new Proposer(replicas, key, settings);
   await openLinks(replicas, settings.timeoutMs, options.signal);

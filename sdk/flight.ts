@@ -8,7 +8,7 @@ import { decodeReply, type FrameOf, slotStatement } from './protocol/frames.js';
 import { rootFromProof } from './protocol/merkle.js';
 import type { Receipt } from './protocol/receipt.js';
 import { decodeResults, hashResults, type Result } from './protocol/results.js';
-import type { Request } from './request-queue.js';
+import type { RequestGroup } from './request-group.js';
 import { type CheckpointSignatures, signaturesOf, verifierOf } from './signatures.js';
 
 export type Outcome =
@@ -43,7 +43,7 @@ export class Flight {
   constructor(
     private readonly cluster: Cluster,
     readonly command: Command,
-    readonly requests: Request[],
+    readonly groups: RequestGroup[],
     private readonly decided: (flight: Flight, outcome: Outcome) => void,
   ) {}
 
@@ -125,6 +125,6 @@ export class Flight {
       proof,
     );
     if (root !== checkpoint.root) return undefined;
-    return { kind: 'committed', receipt, results: decodeResults(results, this.requests.length) };
+    return { kind: 'committed', receipt, results: decodeResults(results, this.command.requestCount) };
   }
 }

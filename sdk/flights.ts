@@ -5,7 +5,7 @@ import { type Link, quoteReplica } from './link.js';
 import type { Command } from './protocol/command.js';
 import { encodeClientFrame, type FrameOf, MAX_FRAME_COMMANDS, type ReplicaFrame } from './protocol/frames.js';
 import type { Replicas } from './replicas.js';
-import type { Request } from './request-queue.js';
+import type { RequestGroup } from './request-group.js';
 
 export const SWEEP_MS = 50;
 /** In sweeps: the longest back-off after a refusal, and the wait before a command nobody answers is repeated. */
@@ -48,8 +48,8 @@ export class Flights {
     return this.refusal?.text;
   }
 
-  add(command: Command, requests: Request[]): void {
-    const flight = new Flight(this.replicas.cluster, command, requests, this.decided);
+  add(command: Command, groups: RequestGroup[]): void {
+    const flight = new Flight(this.replicas.cluster, command, groups, this.decided);
     this.bySequence.set(command.sequence, flight);
     this.lastSequence = command.sequence;
     this.bytes += command.body.length;

@@ -1,7 +1,7 @@
 // Checks what callers pass in. JavaScript callers have no compiler to do it.
-import type { Cluster } from './protocol/cluster.js';
+
+import { utf8 } from './protocol/bytes.js';
 import { FormatError } from './protocol/errors.js';
-import { allocate, utf8 } from './protocol/native.js';
 import type { ConnectOptions } from './types.js';
 
 /** The longest delay that a timer takes. */
@@ -27,12 +27,6 @@ export function readSettings(options: ConnectOptions): Settings {
   };
 }
 
-export const fitSettings = (settings: Settings, { limits }: Cluster): Settings => ({
-  ...settings,
-  requestsPerCommand: Math.min(settings.requestsPerCommand, limits.requestsPerCommand),
-});
-
-/** A copy, because callers reuse their buffers while the request still waits. */
 export function requestBytes(request: string | Uint8Array): Uint8Array {
   if (typeof request === 'string') return utf8(request);
   if (!(request instanceof Uint8Array)) {
@@ -40,7 +34,5 @@ export function requestBytes(request: string | Uint8Array): Uint8Array {
       remedy: 'Encode it first, such as with JSON.stringify.',
     });
   }
-  const copy = allocate(request.length);
-  copy.set(request);
-  return copy;
+  return request;
 }

@@ -6,20 +6,22 @@ import type { Link } from './link.js';
 import type { Settings } from './options.js';
 import { defer } from './platform/transport.js';
 import { fromHex } from './protocol/bytes.js';
-import { attachSignature, buildCommand, type Command } from './protocol/command.js';
+import { attachSignature, type Command } from './protocol/command.js';
 import type { ReplicaFrame } from './protocol/frames.js';
-import type { Result } from './protocol/results.js';
 import type { Listener, Replicas } from './replicas.js';
-import { type Request, RequestQueue, TARGET_COMMAND_BYTES } from './request-queue.js';
+import { RequestGroup } from './request-group.js';
+import { RequestQueue } from './request-queue.js';
 import { Sequences } from './sequences.js';
 import type { ProposerKey } from './signer.js';
 import type { Submitted } from './types.js';
 
 /** `ready` resolves below this, which is enough to fill the commands that are sent next. */
 const READY_BYTES = 2 * 2 ** 20;
+/** A command stops growing here, so that it does not hold up the frames behind it. */
+const TARGET_COMMAND_BYTES = 256 * 1024;
 
 export class Proposer implements Listener {
-  private readonly queue = new RequestQueue();
+  private readonly queue: RequestQueue;
   private readonly sequences: Sequences;
   private readonly flights: Flights;
   /** Commands whose slot a rival took. Nothing new is sent until the fate of all others is known. */
@@ -39,6 +41,12 @@ export class Proposer implements Listener {
     private readonly key: ProposerKey,
     private readonly settings: Settings,
   ) {
+    const { limits } = replicas.cluster;
+    this.queue = new RequestQueue({
+      timeoutMs: settings.timeoutMs,
+      maxRequests: Math.min(settings.requestsPerCommand, limits.requestsPerCommand),
+      maxBytes: Math.min(TARGET_COMMAND_BYTES, limits.commandBytes),
+    });
     this.sequences = new Sequences(replicas);
     this.flights = new Flights(replicas, settings.commandsInFlight, (flight, outcome) =>
       this.ended(flight, outcome),
@@ -47,16 +55,12 @@ export class Proposer implements Listener {
     replicas.listeners.add(this);
   }
 
-  /** The bytes must not change afterwards. */
   submit(bytes: Uint8Array, signal: AbortSignal | undefined): Promise<Submitted> {
     const refusal = this.refusalOf(bytes, signal);
     if (refusal) return Promise.reject(refusal);
-    return new Promise((resolve, reject) => {
-      const deadlineMs = performance.now() + this.settings.timeoutMs;
-      this.queue.add({ bytes, deadlineMs, signal, resolve, reject, digest: undefined, settled: false });
-      this.sweeps ??= setInterval(() => this.sweep(), SWEEP_MS);
-      this.pumpSoon();
-    });
+    this.sweeps ??= setInterval(this.sweep, SWEEP_MS);
+    this.pumpSoon();
+    return this.queue.add(bytes, signal);
   }
 
   ready(signal: AbortSignal | undefined): Promise<void> {
@@ -84,8 +88,8 @@ export class Proposer implements Listener {
   closed(): void {
     clearInterval(this.sweeps);
     clearTimeout(this.linger);
-    this.failDue(Number.POSITIVE_INFINITY, (request) =>
-      this.queue.fail(request, 'closed', 'the client was closed'),
+    this.failDue(Number.POSITIVE_INFINITY, (group) =>
+      this.queue.fail(group, 'closed', 'the client was closed'),
     );
     this.flights.bySequence.clear();
     this.announceRoom();
@@ -116,9 +120,13 @@ export class Proposer implements Listener {
       );
     }
     if (this.queue.bytes < this.settings.maxQueuedBytes) return undefined;
-    return new SubmitError('queue-full', `${this.queue.length} requests are waiting to be sent already`, {
-      remedy: 'Await client.ready() before each submit, or raise maxQueuedBytes.',
-    });
+    return new SubmitError(
+      'queue-full',
+      `${this.queue.bytes} bytes of requests are waiting to be sent already`,
+      {
+        remedy: 'Await client.ready() before each submit, or raise maxQueuedBytes.',
+      },
+    );
   }
 
   private pumpSoon(): void {
@@ -128,18 +136,18 @@ export class Proposer implements Listener {
   }
 
   private get maySend(): boolean {
-    if (this.replicas.isClosed || this.isSigning || this.queue.length === 0) return false;
+    if (this.replicas.isClosed || this.isSigning || this.queue.isEmpty) return false;
     if (this.flights.size === 0) return true;
     return this.lost.length === 0 && !this.sequences.isCareful && this.flights.hasRoom;
   }
 
   private readonly pump = (): void => {
     this.isDeferred = false;
-    const { requestsPerCommand, lingerMs } = this.settings;
-    const maxBytes = Math.min(TARGET_COMMAND_BYTES, this.replicas.cluster.limits.commandBytes);
+    this.queue.endTick();
+    const { lingerMs } = this.settings;
     while (this.maySend) {
-      const { requests, isFull } = this.queue.peek(requestsPerCommand, maxBytes);
-      if (requests.length === 0) break;
+      const { groups, isFull } = this.queue.peek();
+      if (groups.length === 0) break;
       if (!isFull && this.flights.size > 0 && lingerMs > 0 && !this.hasLingered) {
         this.linger ??= setTimeout(() => {
           this.hasLingered = true;
@@ -150,23 +158,19 @@ export class Proposer implements Listener {
       clearTimeout(this.linger);
       this.linger = undefined;
       this.hasLingered = false;
-      this.seal(requests);
+      this.seal(groups);
     }
     this.flights.flush();
     this.announceRoom();
   };
 
   /** A number is used up only once its command is signed, so a signer that fails leaves no gap. */
-  private seal(requests: Request[]): void {
+  private seal(groups: RequestGroup[]): void {
     const slot = { proposer: this.key.publicKey, sequence: this.sequences.next };
-    const command = buildCommand(
-      this.replicas.clusterId,
-      slot,
-      requests.map(({ bytes }) => bytes),
-    );
+    const command = RequestGroup.join(this.replicas.clusterId, slot, groups);
     const signature = this.key.sign(fromHex(command.digest));
     if (signature instanceof Uint8Array) {
-      this.launch(attachSignature(command, signature), requests);
+      this.launch(attachSignature(command, signature), groups);
       return;
     }
     this.isSigning = true;
@@ -174,12 +178,12 @@ export class Proposer implements Listener {
     const signed = (bytes: Uint8Array): void => {
       // If a slot was lost meanwhile, or a request was told that it will not commit, the command is built again.
       const isCurrent = slot.sequence === this.sequences.next && losses === this.losses;
-      if (isCurrent && !requests.some(({ settled }) => settled))
-        this.launch(attachSignature(command, bytes), requests);
+      if (isCurrent && !groups.some(({ settled }) => settled))
+        this.launch(attachSignature(command, bytes), groups);
     };
     const failed = (cause: unknown): void => {
       const message = `the signer failed: ${cause instanceof Error ? cause.message : String(cause)}`;
-      for (const request of requests) this.queue.fail(request, 'signer-failed', message, { cause });
+      for (const group of groups) this.queue.fail(group, 'signer-failed', message, { cause });
     };
     void signature.then(signed, failed).then(() => {
       this.isSigning = false;
@@ -187,31 +191,31 @@ export class Proposer implements Listener {
     });
   }
 
-  private launch(command: Command, requests: Request[]): void {
+  private launch(command: Command, groups: RequestGroup[]): void {
     this.sequences.next++;
-    this.queue.take(requests, command.digest);
-    this.flights.add(command, requests);
+    this.queue.take(groups, command.digest);
+    this.flights.add(command, groups);
   }
 
   private ended(flight: Flight, outcome: Outcome): void {
-    const { requests, command } = flight;
+    const { groups, command } = flight;
     if (outcome.kind === 'committed') {
       const { receipt, results } = outcome;
-      const { position, digest } = receipt;
-      this.replicas.provenPosition = Math.max(this.replicas.provenPosition, position);
+      this.replicas.provenPosition = Math.max(this.replicas.provenPosition, receipt.position);
       this.lastCommitted = Math.max(this.lastCommitted, command.sequence);
       this.sequences.committed(command.sequence);
-      requests.forEach((request, index) => {
-        const { value, refused } = results[index] as Result;
-        this.queue.succeed(request, { position, index, digest, result: value, refused, receipt });
-      });
+      let index = 0;
+      for (const group of groups) {
+        this.queue.succeed(group, { receipt, results, index });
+        index += group.count;
+      }
     } else {
-      for (const request of requests) request.digest = undefined;
+      for (const group of groups) group.digest = undefined;
       this.lost.push(flight);
       this.losses++;
     }
     if (this.lost.length > 0 && this.flights.size === 0) this.retryLost();
-    if (this.queue.length > 0) this.pumpSoon();
+    if (!this.queue.isEmpty) this.pumpSoon();
   }
 
   /** Lost requests get a new slot, unless a later one has committed: that would break the order of the calls. */
@@ -220,33 +224,33 @@ export class Proposer implements Listener {
     this.lost = [];
     this.sequences.lost();
     const message = 'another client with the same key took the slot, and a later request has committed';
-    for (const { command, requests } of lost) {
+    for (const { command, groups } of lost) {
       if (command.sequence > this.lastCommitted) break;
-      for (const request of requests) {
-        this.queue.fail(request, 'key-in-use', message, { remedy: 'Give each client a key of its own.' });
+      for (const group of groups) {
+        this.queue.fail(group, 'key-in-use', message, { remedy: 'Give each client a key of its own.' });
       }
     }
-    this.queue.putBack(lost.flatMap(({ requests }) => requests.filter(({ settled }) => !settled)));
+    this.queue.putBack(lost.flatMap(({ groups }) => groups.filter(({ settled }) => !settled)));
   }
 
-  private sweep(): void {
+  private readonly sweep = (): void => {
     this.flights.sweep();
     let message: string | undefined;
-    this.failDue(performance.now(), (request) => {
+    this.failDue(performance.now(), (group) => {
       message ??= this.describeTimeout();
-      this.queue.fail(request, 'timeout', message);
+      this.queue.fail(group, 'timeout', message);
     });
     this.announceRoom();
-    if (this.queue.length > 0 || this.flights.size > 0) return;
+    if (!this.queue.isEmpty || this.flights.size > 0) return;
     clearInterval(this.sweeps);
     this.sweeps = undefined;
-  }
+  };
 
-  private failDue(nowMs: number, fail: (request: Request) => void): void {
-    for (const { requests } of [...this.lost, ...this.flights.bySequence.values()]) {
-      for (const request of requests) {
-        if (request.deadlineMs > nowMs) break;
-        fail(request);
+  private failDue(nowMs: number, fail: (group: RequestGroup) => void): void {
+    for (const { groups } of [...this.lost, ...this.flights.bySequence.values()]) {
+      for (const group of groups) {
+        if (group.deadlineMs > nowMs) break;
+        fail(group);
       }
     }
     this.queue.expire(nowMs, fail);

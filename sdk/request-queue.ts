@@ -3,108 +3,141 @@ import { SubmitError, type SubmitErrorCode } from './errors.js';
 import type { Hex } from './protocol/bytes.js';
 import { COMMAND_HEADER_BYTES } from './protocol/command.js';
 import type { ErrorDetails } from './protocol/errors.js';
+import { type Proven, RequestGroup } from './request-group.js';
 import type { Submitted } from './types.js';
 
-/** About what a waiting request and its promise take beside the bytes. */
+/** At most about what a waiting request's promise and its handlers take. */
 const OVERHEAD_BYTES = 256;
-/** A command stops growing here, so that it does not hold up the frames behind it. */
-export const TARGET_COMMAND_BYTES = 256 * 1024;
 
-export interface Request {
-  readonly bytes: Uint8Array;
-  readonly deadlineMs: number;
-  readonly signal: AbortSignal | undefined;
-  readonly resolve: (submitted: Submitted) => void;
-  readonly reject: (error: SubmitError) => void;
-  /** Of the command that carries it, while that command may commit. */
-  digest: Hex | undefined;
-  settled: boolean;
+export interface QueueOptions {
+  timeoutMs: number;
+  /** The most that a command holds. One request alone may have more bytes. */
+  maxRequests: number;
+  maxBytes: number;
 }
 
 export interface Batch {
-  requests: Request[];
+  groups: RequestGroup[];
   /** No further request would fit. */
   isFull: boolean;
 }
+
+const memoryOf = ({ size, count }: RequestGroup): number => size + count * OVERHEAD_BYTES;
 
 export class RequestQueue {
   /** The memory of the requests that wait to be sent. */
   bytes = 0;
   /** Oldest first, from `head` on. */
-  private waiting: Request[] = [];
+  private waiting: RequestGroup[] = [];
   private head = 0;
-  private readonly bySignal = new Map<AbortSignal, Set<Request>>();
+  /** The group that still takes requests. */
+  private open: RequestGroup | undefined;
+  /** The last command that the waiting requests would make. Groups end where it does, so commands are full. */
+  private tailCount = 0;
+  private tailSize = COMMAND_HEADER_BYTES;
+  private lastGroup: RequestGroup | undefined;
+  private readonly bySignal = new Map<AbortSignal, Set<RequestGroup>>();
 
-  get length(): number {
-    return this.waiting.length - this.head;
+  constructor(private readonly options: QueueOptions) {}
+
+  get isEmpty(): boolean {
+    return this.head === this.waiting.length;
   }
 
-  add(request: Request): void {
-    this.waiting.push(request);
-    this.bytes += request.bytes.length + OVERHEAD_BYTES;
-    const { signal } = request;
-    if (!signal) return;
-    const watched = this.bySignal.get(signal);
-    if (watched) watched.add(request);
-    else {
-      this.bySignal.set(signal, new Set([request]));
-      signal.addEventListener('abort', this.aborted);
+  add(request: Uint8Array, signal: AbortSignal | undefined): Promise<Submitted> {
+    const size = 4 + request.length;
+    if (
+      this.isEmpty ||
+      this.tailCount === this.options.maxRequests ||
+      this.tailSize + size > this.options.maxBytes
+    ) {
+      this.open = undefined;
+      this.tailCount = 0;
+      this.tailSize = COMMAND_HEADER_BYTES;
     }
+    this.tailCount++;
+    this.tailSize += size;
+    this.bytes += size + OVERHEAD_BYTES;
+    if (!this.open || this.open.signal !== signal || this.open.settled)
+      this.open = this.openGroup(signal, size);
+    return this.open.add(request);
+  }
+
+  endTick(): void {
+    this.open = undefined;
   }
 
   /** The oldest requests that fit one command. They stay here until `take`. */
-  peek(maxRequests: number, maxBytes: number): Batch {
+  peek(): Batch {
     this.dropSettled();
-    const requests: Request[] = [];
-    let size = COMMAND_HEADER_BYTES;
-    for (let at = this.head; at < this.waiting.length && requests.length < maxRequests; at++) {
-      const request = this.waiting[at] as Request;
-      if (request.settled) continue;
-      size += 4 + request.bytes.length;
-      if (size > maxBytes && requests.length > 0) break;
-      requests.push(request);
+    const { maxRequests, maxBytes } = this.options;
+    const groups: RequestGroup[] = [];
+    let [count, size] = [0, COMMAND_HEADER_BYTES];
+    for (let at = this.head; at < this.waiting.length && count < maxRequests; at++) {
+      const group = this.waiting[at] as RequestGroup;
+      if (group.settled) continue;
+      count += group.count;
+      size += group.size;
+      if (groups.length > 0 && (size > maxBytes || count > maxRequests)) break;
+      groups.push(group);
     }
-    return { requests, isFull: requests.length === maxRequests || size >= maxBytes };
+    return { groups, isFull: count >= maxRequests || size >= maxBytes };
   }
 
   /** Removes a batch from `peek`, none of which has been settled since. */
-  take(requests: readonly Request[], digest: Hex): void {
-    for (const request of requests) request.digest = digest;
+  take(groups: readonly RequestGroup[], digest: Hex): void {
+    for (const group of groups) group.digest = digest;
     this.dropSettled();
   }
 
   /** Puts requests whose command can no longer commit ahead of all others. */
-  putBack(requests: Request[]): void {
-    for (const request of requests) this.bytes += request.bytes.length + OVERHEAD_BYTES;
-    this.waiting = requests.concat(this.waiting.slice(this.head));
+  putBack(groups: RequestGroup[]): void {
+    for (const group of groups) this.bytes += memoryOf(group);
+    this.waiting = groups.concat(this.waiting.slice(this.head));
     this.head = 0;
   }
 
   /** Fails the waiting requests that are due by a time. All have the same timeout, so those are the oldest. */
-  expire(nowMs: number, fail: (request: Request) => void): void {
+  expire(nowMs: number, fail: (group: RequestGroup) => void): void {
     for (let at = this.head; at < this.waiting.length; at++) {
-      const request = this.waiting[at] as Request;
-      if (request.deadlineMs > nowMs) break;
-      fail(request);
+      const group = this.waiting[at] as RequestGroup;
+      if (group.deadlineMs > nowMs) break;
+      fail(group);
     }
     this.dropSettled();
   }
 
-  succeed(request: Request, submitted: Submitted): void {
-    if (this.settle(request)) request.resolve(submitted);
+  succeed(group: RequestGroup, proven: Proven): void {
+    if (this.settle(group)) group.resolve(proven);
   }
 
-  fail(request: Request, code: SubmitErrorCode, message: string, details?: ErrorDetails): void {
-    if (this.settle(request))
-      request.reject(new SubmitError(code, message, { ...details, digest: request.digest }));
+  fail(group: RequestGroup, code: SubmitErrorCode, message: string, details?: ErrorDetails): void {
+    if (this.settle(group))
+      group.reject(new SubmitError(code, message, { ...details, digest: group.digest }));
   }
 
-  private settle(request: Request): boolean {
-    if (request.settled) return false;
-    request.settled = true;
-    const { signal } = request;
+  private openGroup(signal: AbortSignal | undefined, firstSize: number): RequestGroup {
+    // Most groups are like the one before, so this seldom has to grow.
+    const expectedSize = Math.min(
+      firstSize * (this.lastGroup?.count ?? 1),
+      Math.max(firstSize, this.options.maxBytes),
+    );
+    const group = new RequestGroup(performance.now() + this.options.timeoutMs, signal, expectedSize);
+    this.waiting.push(group);
+    this.lastGroup = group;
+    if (!signal) return group;
+    // Adding the same listener again does nothing.
+    signal.addEventListener('abort', this.aborted);
+    this.bySignal.set(signal, (this.bySignal.get(signal) ?? new Set()).add(group));
+    return group;
+  }
+
+  private settle(group: RequestGroup): boolean {
+    if (group.settled) return false;
+    group.settled = true;
+    const { signal } = group;
     const watched = signal && this.bySignal.get(signal);
-    if (signal && watched?.delete(request) && watched.size === 0) {
+    if (signal && watched?.delete(group) && watched.size === 0) {
       this.bySignal.delete(signal);
       signal.removeEventListener('abort', this.aborted);
     }
@@ -113,8 +146,8 @@ export class RequestQueue {
 
   private readonly aborted = (event: Event): void => {
     const signal = event.target as AbortSignal;
-    for (const request of this.bySignal.get(signal) ?? []) {
-      this.fail(request, 'aborted', 'the request was aborted', { cause: signal.reason });
+    for (const group of this.bySignal.get(signal) ?? []) {
+      this.fail(group, 'aborted', 'the request was aborted', { cause: signal.reason });
     }
   };
 
@@ -122,9 +155,9 @@ export class RequestQueue {
   private dropSettled(): void {
     for (let next = this.waiting[this.head]; next; next = this.waiting[++this.head]) {
       if (!next.settled && next.digest === undefined) break;
-      this.bytes -= next.bytes.length + OVERHEAD_BYTES;
+      this.bytes -= memoryOf(next);
     }
-    if (this.head === 0 || this.head < this.length) return;
+    if (this.head === 0 || this.head * 2 < this.waiting.length) return;
     this.waiting = this.waiting.slice(this.head);
     this.head = 0;
   }

@@ -1,0 +1,71 @@
+// Requests that were submitted one after another in one tick, with one signal, for one command. They share
+// their fate, so they share all bookkeeping: a request itself costs only its bytes and its promise.
+import type { SubmitError } from './errors.js';
+import type { Hex } from './protocol/bytes.js';
+import { Writer } from './protocol/codec.js';
+import {
+  COMMAND_HEADER_BYTES,
+  type Command,
+  decodeCommand,
+  SIGNATURE_BYTES,
+  type Slot,
+} from './protocol/command.js';
+import type { Receipt } from './protocol/receipt.js';
+import type { Result } from './protocol/results.js';
+import type { Submitted } from './types.js';
+
+/** A command's proof and results, and the index in it of the next request to be answered. */
+export interface Proven {
+  receipt: Receipt;
+  results: Result[];
+  index: number;
+}
+
+/** A promise calls its handlers in the order of their registration, which is that of the requests. */
+function answerNext(proven: Proven): Submitted {
+  const { receipt } = proven;
+  const index = proven.index++;
+  const { value, refused } = proven.results[index] as Result;
+  return { position: receipt.position, index, digest: receipt.digest, result: value, refused, receipt };
+}
+
+export class RequestGroup {
+  count = 0;
+  /** What the requests take in a command. */
+  size = 0;
+  /** Of the command that carries it, while that command may commit. */
+  digest: Hex | undefined;
+  settled = false;
+  resolve: (proven: Proven) => void = () => {};
+  reject: (error: SubmitError) => void = () => {};
+  private readonly fate = new Promise<Proven>((resolve, reject) => {
+    this.resolve = resolve;
+    this.reject = reject;
+  });
+  private readonly writer: Writer;
+
+  constructor(
+    readonly deadlineMs: number,
+    readonly signal: AbortSignal | undefined,
+    expectedSize: number,
+  ) {
+    this.writer = new Writer(expectedSize);
+  }
+
+  /** Copies the bytes, because callers reuse their buffers while a request still waits. */
+  add(request: Uint8Array): Promise<Submitted> {
+    this.count++;
+    this.size += 4 + request.length;
+    this.writer.bytes(request);
+    return this.fate.then(answerNext);
+  }
+
+  /** Like `buildCommand`, for requests that are laid out already. */
+  static join(clusterId: Hex, { proposer, sequence }: Slot, groups: readonly RequestGroup[]): Command {
+    const size = groups.reduce((sum, group) => sum + group.size, COMMAND_HEADER_BYTES);
+    const count = groups.reduce((sum, group) => sum + group.count, 0);
+    const body = new Writer(size).raw(new Uint8Array(SIGNATURE_BYTES)).hex(proposer).u64(sequence).u32(count);
+    for (const { writer } of groups) body.raw(writer.finish());
+    return decodeCommand(clusterId, body.finish());
+  }
+}

@@ -1,0 +1,61 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { bundleSdk } from '../sdk/bundle.js';
+import { startCluster } from '../support/cluster.js';
+import { launchChromium } from './chromium.js';
+
+let net;
+let browser;
+let server;
+beforeAll(async () => {
+  const bundle = await bundleSdk();
+  const page = '<script type="module">import * as sdk from "/sdk.js"; window.sdk = sdk;</script>';
+  server = createServer(({ url }, response) => {
+    response
+      .setHeader('content-type', url === '/sdk.js' ? 'text/javascript' : 'text/html')
+      .end(url === '/sdk.js' ? bundle : page);
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  net = await startCluster({ application: 'kv', only: [0, 1, 2] });
+  browser = await launchChromium();
+});
+afterAll(async () => {
+  await browser?.close();
+  server.close();
+  await net?.close();
+});
+
+test.each(['WebCrypto', '@noble/curves'])(
+  'with %s, a page of another origin submits, queries, follows and verifies',
+  async (signing) => {
+    const page = await browser.newPage();
+    // Pages served over plain HTTP have no crypto.subtle.
+    if (signing !== 'WebCrypto') await page.addInitScript(() => delete Crypto.prototype.subtle);
+    await page.goto(`http://127.0.0.1:${server.address().port}/`);
+    const seen = await page.evaluate(
+      async ({ url, id, value }) => {
+        const { connect, verifyReceipt } = window.sdk;
+        const client = await connect({ cluster: url, clusterId: id });
+        const order = client.subscribe();
+        const put = (i) => client.submit(JSON.stringify({ op: 'put', key: 'k', value: value + i }));
+        const answers = await Promise.all(Array.from({ length: 600 }, (_, i) => put(i)));
+        const { value: commitment } = await order.next();
+        verifyReceipt(answers[0].receipt, client.cluster, commitment);
+        const { result } = await client.query('{"op":"get","key":"k"}');
+        await client.close();
+        return {
+          hasSubtle: 'subtle' in crypto,
+          requests: commitment.requests.length,
+          result: new TextDecoder().decode(result),
+        };
+      },
+      { url: net.urls[0], id: net.cluster.id, value: signing },
+    );
+    expect(seen).toEqual({
+      hasSubtle: signing === 'WebCrypto',
+      requests: 512,
+      result: `{"value":"${signing}599"}`,
+    });
+  },
+);
