@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, request } from 'undici';
 import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { type Status, statusSchema } from '../api/status.js';
+import { NETWORK_ERRORS } from '../peers/network-errors.js';
 
 export type Answer =
   | { status: Status; fault?: undefined }
@@ -23,14 +24,6 @@ const MAX_ANSWER_BYTES = 2 ** 20;
 /** Longer than a round's timeout at its default cap. */
 export const STALL_MS = 6000;
 const POLL_MS = 200;
-
-const REASONS: Record<string, string> = {
-  ECONNREFUSED: 'nothing listens there',
-  ENOTFOUND: 'the name is not known',
-  EHOSTUNREACH: 'there is no route to the host',
-  ENETUNREACH: 'there is no route to the network',
-  UND_ERR_CONNECT_TIMEOUT: `no answer in ${ANSWER_TIMEOUT_MS / 1000} s`,
-};
 
 function interpret(cluster: Cluster, replica: number, statusCode: number, text: string): Answer {
   let status: Status;
@@ -61,8 +54,10 @@ async function ask(cluster: Cluster, replica: number, dispatcher: Agent): Promis
     return interpret(cluster, replica, statusCode, await body.text());
   } catch (error) {
     const { code, message } = error as NodeJS.ErrnoException;
-    const reason =
-      REASONS[signal.aborted ? 'UND_ERR_CONNECT_TIMEOUT' : (code ?? '')] ?? (message.trim() || code);
+    const isLate = signal.aborted || code === 'UND_ERR_CONNECT_TIMEOUT';
+    const reason = isLate
+      ? `it was silent for ${ANSWER_TIMEOUT_MS / 1000} s`
+      : (NETWORK_ERRORS[code ?? ''] ?? message.trim());
     return { fault: { code: 'no-answer', detail: `does not answer: ${reason}` } };
   }
 }

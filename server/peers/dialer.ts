@@ -4,6 +4,7 @@ import { connect, type SecureContext } from 'node:tls';
 import { WebSocket } from 'ws';
 import type { Member } from '../../sdk/protocol/cluster.js';
 import { provenKey } from './credentials.js';
+import { NETWORK_ERRORS } from './network-errors.js';
 import type { LinkProblem } from './status.js';
 import {
   type Connection,
@@ -21,16 +22,6 @@ export interface Dial {
   opened(connection: Connection): void;
   failed(problem: LinkProblem): void;
 }
-
-const REASONS: Record<string, string> = {
-  ECONNREFUSED: 'nothing listens there',
-  ECONNRESET: 'the connection was cut',
-  EHOSTUNREACH: 'there is no route to the host',
-  ENETUNREACH: 'there is no route to the network',
-  ENOTFOUND: 'the name is not known',
-  EAI_AGAIN: 'the name could not be looked up',
-  ERR_SSL_WRONG_VERSION_NUMBER: 'what listens there is not a peer port',
-};
 
 /** Calls `opened` or `failed` once, unless it is cancelled first with the function that it returns. */
 export function dial({ member, secureContext, greeting, opened, failed }: Dial): () => void {
@@ -62,7 +53,7 @@ export function dial({ member, secureContext, greeting, opened, failed }: Dial):
   const broke = ({ code = 'the handshake failed' }: NodeJS.ErrnoException): void => {
     if (secured && (code === 'ECONNRESET' || code === 'EPIPE')) {
       fail({ code: 'key-refused', detail: "it hung up on this replica's key" });
-    } else unreachable(REASONS[code] ?? code);
+    } else unreachable(NETWORK_ERRORS[code] ?? code);
   };
   const timer = setTimeout(
     unreachable,

@@ -12,6 +12,7 @@ import {
   STRATEGIES,
   type Strategy,
 } from '../../../sdk/protocol/cluster.js';
+import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
 import { addressesAt, DEFAULT_PORT, LOOPBACK, PEER_PORT_OFFSET } from '../../node/addresses.js';
 import type { ClusterPlan, ClusterTerms } from '../../node/create-cluster.js';
 import { UsageError } from './errors.js';
@@ -32,7 +33,7 @@ export interface PlanFlags extends TermFlags {
 }
 
 const LIMIT_FLAGS: Record<keyof Limits, [description: string, min: number, max: number]> = {
-  requestBytes: ['the largest request', 1, MAX_COMMAND_BYTES],
+  requestBytes: ['the largest request', 1, MAX_COMMAND_BYTES - COMMAND_HEADER_BYTES - 4],
   commandBytes: ['the largest command', 256, MAX_COMMAND_BYTES],
   requestsPerCommand: ['the most requests in a command', 1, 65_536],
   backlogCommands: ['the most pending commands that one replica takes in', 4, 65_536],
