@@ -91,7 +91,7 @@ function ownFindings(cluster: Cluster, replica: number, { answers }: Survey): Fi
   if (status?.abstaining)
     return finding(
       'abstaining',
-      'has recovered, and votes again after the others have ordered a little more',
+      'has its history back, and does not vote yet. Recover no other replica until it does',
     );
   return [];
 }

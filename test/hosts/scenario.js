@@ -123,7 +123,7 @@ async function loseDisks() {
   const isBack = async (host) => {
     await answersFrom(HOSTS);
     await until(`host ${host} votes`, async () => !(await get(host, '/v1/status')).abstaining);
-    assert.match(operators[host].replica.output, /recovered up to position/);
+    assert.match(operators[host].replica.output, /"recovering":true/);
   };
   await globex.follow('backup');
   await answersFrom(HOSTS);
@@ -149,6 +149,7 @@ async function checkHistory() {
     assert.equal(history[position - 1]?.requests[index], body);
   const requests = history.flatMap((commitment) => commitment.requests);
   assert.equal(new Set(requests).size, requests.length, 'a request committed twice');
+  await acme.sh('phalanx audit --cluster replica/cluster.json');
   console.log(
     `All four hold the same ${history.length} commitments, with all ${answered.length} answered requests in place.`,
   );

@@ -27,6 +27,12 @@ async function order(replica) {
   return position;
 }
 
+const recovered = (replica) =>
+  until(async () => {
+    const { recovering, abstaining } = await net.status(replica);
+    return !recovering && !abstaining;
+  });
+
 async function historyOf(replica) {
   const history = [];
   for (;;) {
@@ -90,8 +96,8 @@ test('a backup taken under load restores a replica, which goes on with its chain
   expect(restored.position).toBe(position);
   expect(existsSync(`${restored.replaced}-wal`)).toBe(true);
   const logsBefore = (await net.status(0)).logs[1];
-  const run = await net.start(1);
-  await until(() => run.stdout.includes('recovered up to position'));
+  await net.start(1);
+  await recovered(1);
   const newKeyAt = await order(1);
   await expectOneHistory();
   const history = await historyOf(1);
@@ -134,8 +140,8 @@ test('an old database stops its replica with advice, and --recover brings it bac
     status: 1,
     stderr: expect.stringContaining('start it with --recover'),
   });
-  const run = await net.start(3, ['--recover']);
-  await until(() => run.stdout.includes('recovered up to position'));
+  await net.start(3, ['--recover']);
+  await recovered(3);
   for (const replica of [3, ...ALL, ...ALL]) await order(replica);
   await expectOneHistory();
 });
