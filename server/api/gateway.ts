@@ -13,8 +13,10 @@ import { Problem } from './problems.js';
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
 export const GATEWAY_KEY = 'gateway-key';
 
-/** The least time between two commands, so that under load one signature serves many requests. */
-const GATHER_MS = 3;
+/** The longest that a request waits for others. A command costs the cluster as much as hundreds of requests. */
+const MAX_GATHER_MS = 20;
+/** Clients that were answered together come back together. A pause this long means that they all have. */
+const PAUSE_MS = 1;
 
 /** A request's place in a command that is on disk. The requests of one new command share the `command`. */
 export interface Placed {
@@ -34,7 +36,7 @@ export class Gateway {
   private key: SigningKey | undefined;
   private waiting: Waiting[] = [];
   private timer: NodeJS.Timeout | undefined;
-  private proposedAtMs = Number.NEGATIVE_INFINITY;
+  private last: { command: CommandName; requests: number } | undefined;
 
   constructor(
     private readonly service: ReplicaService,
@@ -48,29 +50,42 @@ export class Gateway {
     const idempotency =
       idempotencyKey === undefined ? undefined : { key: idempotencyKey, requestHash: sha256(request) };
     if (this.waiting.push({ request, idempotency, outcome: undefined, done }) > 1) return;
-    const delayMs = this.proposedAtMs + GATHER_MS - performance.now();
-    if (delayMs > 0) this.timer = setTimeout(this.flush, Math.ceil(delayMs));
-    else this.flush();
+    const isAlone = !this.last || (this.last.requests === 1 && !this.isBusy);
+    if (isAlone) this.flush();
+    else this.gather(performance.now() + MAX_GATHER_MS);
   }
 
   close(): void {
     clearTimeout(this.timer);
   }
 
+  private get isBusy(): boolean {
+    return this.last !== undefined && this.service.core.isPending(this.last.command.digest);
+  }
+
+  /** Waits until the last command has committed and requests have stopped coming. */
+  private gather(endMs: number): void {
+    const { isBusy } = this;
+    const count = this.waiting.length;
+    this.timer = setTimeout(() => {
+      if ((isBusy || this.waiting.length > count) && performance.now() < endMs) this.gather(endMs);
+      else this.flush();
+    }, PAUSE_MS);
+  }
+
   /** What arrives before the turn runs still joins it. */
-  private readonly flush = (): void => {
+  private flush(): void {
     void this.service
       .transact((core, now) => this.proposeWaiting(core, now))
       .then((all) => {
         for (const { outcome, done } of all) if (outcome) done(outcome);
       });
-  };
+  }
 
   /** Commands and their idempotency keys are written in one turn, so a crash keeps both or neither. */
   private proposeWaiting(core: Core, now: Instant): Waiting[] {
     const all = this.waiting;
     this.waiting = [];
-    this.proposedAtMs = now.elapsedMs;
     const firstWithKey = new Map<string, Waiting>();
     const repeats: [repeat: Waiting, first: Waiting][] = [];
     const fresh = all.filter((waiting) => {
@@ -127,6 +142,7 @@ export class Gateway {
       return;
     }
     const command = { proposer: signed.proposer, sequence: signed.sequence, digest: signed.digest };
+    this.last = { command, requests: batch.length };
     batch.forEach((waiting, index) => {
       waiting.outcome = { command, index };
       if (!waiting.idempotency) return;

@@ -7,7 +7,7 @@ import { decodeLog } from '../../server/mempool/log.js';
 import { OrderingRule } from '../../server/ordering/rule.js';
 import { Replica } from '../../server/replica/replica.js';
 import { until } from '../support/basics.js';
-import { call, clusterWith, newKey, postRequest, range, sign } from './helpers.js';
+import { call, clusterWith, commitMany, newKey, postRequest, range, sign } from './helpers.js';
 
 /** Each replica rotates its logs by another amount and replica 0 reverses them, so that every step is needed. */
 const scrambling = (options, now) => {
@@ -86,6 +86,21 @@ test('shows a log that was agreed only after the pick, in the route and in the l
   const logged = await until(async () => (await call(net.urls[0] + path)).json.logged[3]);
   expect(logged).toMatchObject({ log: 1, index: 0, counted: false });
   expect((await net.get(0, '/explorer/view?count=5')).lanes[3]).toEqual({ positions: [1], complete: true });
+});
+
+test('a replay that runs out of time still says where the command was logged', async () => {
+  const net = await clusterWith({}, { only: [0, 1, 2] });
+  await commitMany(net, 2);
+  const { store } = net.nodes[0].service;
+  let nowMs = 0;
+  const slowClock = vi.spyOn(performance, 'now').mockImplementation(() => (nowMs += 1000));
+  const [first, second] = [1, 2].map((position) =>
+    new Explainer(store, net.cluster).explain(store.commitments.at(position)),
+  );
+  slowClock.mockRestore();
+  expect(first.pick).toMatchObject({ step: 'agreed-front' });
+  expect(second).toMatchObject({ pick: null, reason: expect.stringContaining('Too many commands') });
+  expect(second.logged[0]).toMatchObject({ log: 1, index: 1, counted: true });
 });
 
 test('phalanx explain needs no particular replica, and says when it has too few or none', async () => {
