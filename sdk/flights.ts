@@ -3,7 +3,14 @@
 import { Flight, type Outcome } from './flight.js';
 import { type Link, quoteReplica } from './link.js';
 import type { Command } from './protocol/command.js';
-import { encodeClientFrame, type FrameOf, MAX_FRAME_COMMANDS, type ReplicaFrame } from './protocol/frames.js';
+import {
+  encodeClientFrame,
+  type FrameOf,
+  MAX_FRAME_COMMANDS,
+  type ReplicaFrame,
+  SHARED_FRAME_BYTES,
+  splitForFrames,
+} from './protocol/frames.js';
 import type { Replicas } from './replicas.js';
 import type { RequestGroup } from './request-group.js';
 
@@ -12,7 +19,6 @@ export const SWEEP_MS = 50;
 const MAX_PATIENCE = 32;
 const SILENT_SWEEPS = 100;
 const MAX_BYTES_IN_FLIGHT = 8 * 2 ** 20;
-const MAX_FRAME_BYTES = 2 ** 20;
 
 export class Flights {
   /** By rising sequence number. */
@@ -144,18 +150,9 @@ export class Flights {
   }
 
   private framesOf(flights: readonly Flight[]): Uint8Array[] {
-    const maxBytes = Math.min(MAX_FRAME_BYTES, this.replicas.cluster.limits.commandBytes);
-    const groups: Uint8Array[][] = [];
-    let size = 0;
-    for (const { command } of flights) {
-      const group = groups.at(-1);
-      size += command.body.length;
-      if (group && size <= maxBytes && group.length < MAX_FRAME_COMMANDS) group.push(command.body);
-      else {
-        groups.push([command.body]);
-        size = command.body.length;
-      }
-    }
-    return groups.map((bodies) => encodeClientFrame({ kind: 'commands', bodies }));
+    const maxBytes = Math.min(SHARED_FRAME_BYTES, this.replicas.cluster.limits.commandBytes);
+    const all = flights.map(({ command }) => command.body);
+    const runs = splitForFrames(all, (body) => body.length, maxBytes, MAX_FRAME_COMMANDS);
+    return runs.map((bodies) => encodeClientFrame({ kind: 'commands', bodies }));
   }
 }

@@ -16,7 +16,9 @@ export const MAX_PAGE_COMMITMENTS = 1024;
 export const MAX_CREDITS = 16;
 export const NONCE_BYTES = 16;
 const MAX_PROOF_HASHES = 32;
-const MAX_FRAME_REPLIES = 2 ** 20;
+export const MAX_FRAME_REPLIES = 4096;
+/** Commands or replies share a frame up to this size. */
+export const SHARED_FRAME_BYTES = 2 ** 20;
 
 export type ClientFrame =
   /** The first frame. From then on the replica reports every commitment of this proposer. */
@@ -292,4 +294,25 @@ export function answerStatement(clusterId: Hex, query: FrameOf<'query'>, result:
     .flag(result.refused)
     .hex(sha256(result.value))
     .finish();
+}
+
+/** Splits items, in order, into runs that each fit a frame. An item that is too large alone has its own. */
+export function splitForFrames<T>(
+  items: readonly T[],
+  sizeOfItem: (item: T) => number,
+  maxBytes: number,
+  maxItems: number,
+): T[][] {
+  const runs: T[][] = [];
+  let size = 0;
+  for (const item of items) {
+    const run = runs.at(-1);
+    size += sizeOfItem(item);
+    if (run && size <= maxBytes && run.length < maxItems) run.push(item);
+    else {
+      runs.push([item]);
+      size = sizeOfItem(item);
+    }
+  }
+  return runs;
 }

@@ -59,13 +59,15 @@ export class ClientConnection {
   }
 
   sendBytes(frame: Uint8Array): void {
+    if (this.isEnded) return;
     if (this.socket.bufferedAmount <= MAX_BUFFERED_BYTES) {
       this.socket.send(frame);
       return;
     }
-    if (!this.isEnded) this.host.context.metrics.refused('slow-reader');
+    this.host.context.metrics.refused('slow-reader');
     this.release();
-    this.socket.terminate();
+    // What is buffered may still leave, for 30 s, so a client with very large results gets further each time.
+    this.socket.close(CLOSE_REFUSED, 'too many frames are unread');
   }
 
   beat(heartbeat: Uint8Array): void {
@@ -133,22 +135,25 @@ export class ClientConnection {
       throw new FormatError(`this replica speaks version ${SOCKET_VERSION}, not ${version}`);
     this.proposer = proposer;
     const { service } = this.host.context;
-    // In a task, so that it counts the commands that a process now gone sent just before.
+    // In a task, so that it counts the commands that a process now gone sent just before. Sent after the sync,
+    // because a next sequence number that a crash takes back would leave the client with a gap.
     service.loop.enqueue((core) => {
-      if (this.isEnded) return;
       const { nextSequence, heldBack } = core.proposer(proposer);
       const highestSequence = Math.max(nextSequence - 1, heldBack.at(-1)?.sequence ?? 0);
-      const { cluster, self, receiptPosition } = service;
-      this.send({
-        kind: 'welcome',
-        cluster: cluster.id,
-        replica: self,
-        position: receiptPosition,
-        nextSequence,
-        highestSequence,
-      });
-      this.isWelcomed = true;
-      this.host.follow(this, proposer);
+      return () => {
+        if (this.isEnded) return;
+        const { cluster, self, receiptPosition } = service;
+        this.isWelcomed = true;
+        this.host.follow(this, proposer);
+        this.send({
+          kind: 'welcome',
+          cluster: cluster.id,
+          replica: self,
+          position: receiptPosition,
+          nextSequence,
+          highestSequence,
+        });
+      };
     });
   }
 
@@ -158,26 +163,38 @@ export class ClientConnection {
     if (commands.some(({ proposer }) => proposer !== this.proposer)) {
       throw new FormatError('expected commands of the proposer that the hello named');
     }
-    // No answer here waits for a sync: a refusal promises nothing, and what is executed is on disk already.
     service.loop.enqueue((core, now) => {
-      for (const command of commands) this.answer(command, core.submit(command, this.origin, now));
+      const taken: FrameOf<'taken'>[] = [];
+      for (const command of commands) {
+        const frame = this.answer(command, core.submit(command, this.origin, now));
+        if (frame) taken.push(frame);
+      }
+      if (taken.length === 0) return undefined;
+      return () => {
+        for (const frame of taken) this.send(frame);
+      };
     });
   }
 
-  private answer(command: Command, admission: Admission): void {
+  /**
+   * A refusal promises nothing and what is executed is on disk already, so those answers leave at once.
+   * Returns the one that must wait for a sync, as it names a next sequence number.
+   */
+  private answer(command: Command, admission: Admission): FrameOf<'taken'> | undefined {
+    if (this.isEnded) return undefined;
     if (admission.status === 'committed') this.repeatReply(admission.position);
-    if (admission.status !== 'refused') return;
+    if (admission.status !== 'refused') return undefined;
     const { service, key, metrics } = this.host.context;
     const { sequence } = command;
     metrics.refused(admission.code);
     const digest = admission.code === 'slot-conflict' && service.store.commitments.inSlot(command)?.digest;
     if (!digest) {
       this.send({ kind: 'refused', sequence, code: admission.code, detail: admission.detail });
-      return;
+      return undefined;
     }
     const signature = key.sign(slotStatement(service.cluster.id, command, digest));
     const { nextSequence } = service.core.proposer(command.proposer);
-    this.send({ kind: 'taken', sequence, digest, signature, nextSequence });
+    return { kind: 'taken', sequence, digest, signature, nextSequence };
   }
 
   private repeatReply(position: number): void {
@@ -196,6 +213,7 @@ export class ClientConnection {
   }
 
   private query(query: FrameOf<'query'>): void {
+    if (this.isEnded) return;
     const { context, executedPosition, awaitingExecution } = this.host;
     const { id, request } = query;
     const { cluster } = context.service;

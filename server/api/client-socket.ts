@@ -7,6 +7,9 @@ import {
   encodeReplicaFrame,
   encodeReply,
   HEARTBEAT_MS,
+  MAX_FRAME_REPLIES,
+  SHARED_FRAME_BYTES,
+  splitForFrames,
 } from '../../sdk/protocol/frames.js';
 import type { ExecutedBatch } from '../replica/core.js';
 import { ClientConnection, type ConnectionHost } from './client-socket-connection.js';
@@ -52,9 +55,16 @@ class ClientSockets implements ConnectionHost {
       const reply = { sequence: commitment.sequence, bytes: encodeReply(commitment, tree.proof(index)) };
       if (!owed.get(followers)?.push(reply)) owed.set(followers, [reply]);
     });
-    for (const [followers, replies] of owed) {
-      const frame = encodeReplicaFrame({ kind: 'replies', checkpoint, signature, replies });
-      for (const connection of followers) connection.sendBytes(frame);
+    for (const [followers, all] of owed) {
+      for (const replies of splitForFrames(
+        all,
+        ({ bytes }) => bytes.length,
+        SHARED_FRAME_BYTES,
+        MAX_FRAME_REPLIES,
+      )) {
+        const frame = encodeReplicaFrame({ kind: 'replies', checkpoint, signature, replies });
+        for (const connection of followers) connection.sendBytes(frame);
+      }
     }
     for (const connection of this.awaitingExecution) connection.answerQueries();
   };

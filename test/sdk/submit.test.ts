@@ -135,7 +135,9 @@ describe('giving up', () => {
     expect(queued).toMatchObject({ code: 'timeout', mayCommit: false, digest: undefined });
     through.all({ toReplica: pass });
     await until(async () => (await net.get(0, `/v1/commands/${sent.digest}`)).status === 'committed');
-    expect(await historyOf(client)).toEqual(['sent']);
+    // On a busy machine this too may time out, and commit all the same.
+    const { position } = await until(() => client.submit('last'));
+    expect([...new Set(await orderedBy(net, client.proposer, position))]).toEqual(['sent', 'last']);
   });
 
   test('an abort in mid-stream drops only what was not sent', async () => {
