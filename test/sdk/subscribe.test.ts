@@ -30,7 +30,18 @@ async function take(iterator, count) {
   return taken;
 }
 
-const expectHistory = (taken) => expect(taken.map(({ requests }) => text(requests[0]))).toEqual(history);
+function expectHistory(taken) {
+  expect(taken.map(({ requests }) => text(requests[0]))).toEqual(history);
+  expect(taken).toMatchObject(
+    answers.map(({ result, receipt: { position, digest, path, timestamp } }) => ({
+      position,
+      digest,
+      path,
+      timestamp,
+      results: [result],
+    })),
+  );
+}
 
 describe('subscribe', () => {
   test('goes from history to live with no gap, and yields what receipts bind', async () => {
