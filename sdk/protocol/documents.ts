@@ -1,5 +1,6 @@
 // JSON that people edit: how it is decoded, and how its mistakes are named.
 import * as z from 'zod/mini';
+import { toDotPath } from 'zod/v4/core';
 import { FormatError } from './errors.js';
 
 export type TextEncoding = 'utf-8' | 'utf-16le' | 'utf-16be';
@@ -85,6 +86,6 @@ export function parseDocument<T>(schema: z.core.$ZodType<T>, content: unknown, s
   if (parsed.success) return parsed.data;
   const faults = parsed.error.issues
     .slice(0, 3)
-    .map(({ path, message }) => (path.length > 0 ? `${z.core.toDotPath(path)}: ${message}` : message));
+    .map(({ path, message }) => (path.length > 0 ? `${toDotPath(path)}: ${message}` : message));
   throw new FormatError(`${source}: ${faults.join('; ')}`);
 }
