@@ -40,7 +40,7 @@ export class PlainHotStuff implements Core, EngineHost {
     context.now = now;
     this.context = context;
     this.store = store;
-    this.outbox = new Outbox(context.others);
+    this.outbox = new Outbox(context);
     this.rules = new CommandRules(options.cluster);
     this.chain = new CommitmentChain(store, options.runner);
     const signatures = this.outbox.linkOn('checkpoints');
@@ -83,9 +83,10 @@ export class PlainHotStuff implements Core, EngineHost {
     this.engine.advance();
     const executed = this.execute();
     checkpoints.advance();
+    const messages = this.outbox.take(stretchMs(context.tuning, this.pending.size));
     const { wakeAtMs, halt } = context;
     const { receiptPosition } = checkpoints;
-    return { messages: this.outbox.take(), executed, notices: [], receiptPosition, wakeAtMs, halt };
+    return { messages, executed, notices: [], receiptPosition, wakeAtMs, halt };
   }
 
   status(): CoreStatus {
@@ -166,7 +167,11 @@ export class PlainHotStuff implements Core, EngineHost {
       const batch = this.chain.closeBatch();
       if (batch)
         executed.push(
-          Object.assign(batch, { stageTimes: [], signature: this.checkpoints.sign(batch.checkpoint) }),
+          Object.assign(batch, {
+            stageTimes: [],
+            relayed: false,
+            signature: this.checkpoints.sign(batch.checkpoint, false),
+          }),
         );
     }
     return executed;

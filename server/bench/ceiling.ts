@@ -10,11 +10,13 @@ const SAMPLE_MS = 100;
 const SAMPLES = 3;
 const INSERTS_A_SYNC = 100;
 
+/** CPU for one command, in microseconds. */
+export type Costs = Record<'verify' | 'hash' | 'insert' | 'sign', number>;
+
 export interface Ceiling {
   requestsPerSecond: number;
   cores: number;
-  /** CPU for one command, in microseconds. */
-  costsUs: { verify: number; hash: number; insert: number; sign: number };
+  costsUs: Costs;
 }
 
 /** The median of a few samples, with system time. */
@@ -29,12 +31,7 @@ function cpuUs(action: () => void): number {
   return samples.sort((a, b) => a - b)[SAMPLES >> 1] as number;
 }
 
-export function measureCeiling(
-  folder: string,
-  replicas: number,
-  batch: number,
-  requestBytes: number,
-): Ceiling {
+export function measureCosts(folder: string, batch: number, requestBytes: number): Costs {
   const key = signingKey(randomBytes(32));
   const { body, digest } = signCommand(
     ZERO_HASH,
@@ -57,6 +54,14 @@ export function measureCeiling(
     sign: cpuUs(() => key.sign(message)),
   };
   store.close();
+  return costsUs;
+}
+
+/** Takes the mean of several measurements, since a machine's speed drifts. */
+export function ceilingOf(measured: readonly Costs[], replicas: number, batch: number): Ceiling {
+  const mean = (name: keyof Costs): number =>
+    measured.reduce((sum, costs) => sum + costs[name], 0) / measured.length;
+  const costsUs = { verify: mean('verify'), hash: mean('hash'), insert: mean('insert'), sign: mean('sign') };
   const { verify, hash, insert, sign } = costsUs;
   const commandUs = replicas * (verify + hash + insert) + hash + sign;
   const cores = availableParallelism();

@@ -3,15 +3,14 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Client, connect } from '../../sdk/index.js';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
-import { type Ceiling, measureCeiling } from './ceiling.js';
+import { type Ceiling, type Costs, ceilingOf, measureCosts } from './ceiling.js';
 import { checkEachOnce } from './check.js';
 import { Load, type Phase } from './load.js';
 import { LocalCluster, type LocalPlan } from './local-cluster.js';
 import { Target } from './target.js';
 
 /** Without a given rate, the steady phase asks for this part of the peak. */
-const STEADY_SHARE = 0.85;
-const WARM_UP_SECONDS = 3;
+const STEADY_SHARE = 0.7;
 const SETTLE_SECONDS = 1;
 
 export interface BenchPlan extends LocalPlan {
@@ -23,6 +22,8 @@ export interface BenchPlan extends LocalPlan {
   batch: number;
   requestBytes: number;
   seconds: number;
+  /** V8 compiles the hot code anew in every process, which takes a tenth of two cores for some 20 seconds. */
+  warmUpSeconds: number;
   /** Requests a second, or "max" for as many as are answered. */
   rate?: number | 'max';
   /** For each proposer. */
@@ -60,7 +61,7 @@ export interface Watcher {
 /** Enough to fill the pipeline: some 100 ms of work, and the round trips of a commit. */
 function defaultInFlight({ proposers, batch, delaysMs }: BenchPlan): number {
   const farthestMs = Math.max(0, ...(delaysMs?.flat() ?? []));
-  return Math.ceil(((batch < 20 ? 512 : 160) + 8 * farthestMs) / proposers);
+  return Math.ceil(((batch < 20 ? 512 : 128) + 8 * farthestMs) / proposers);
 }
 
 /** Runs `drive` for as long as `watch` takes. */
@@ -76,10 +77,12 @@ async function measure(
   plan: BenchPlan,
   target: Target,
   clients: Client[],
-  ceiling: Ceiling,
+  sampleCosts: () => Costs,
   watcher: Watcher,
 ): Promise<BenchResult> {
   const { proposers, batch, requestBytes, seconds, rate } = plan;
+  watcher.stage('Measuring the ceiling');
+  const costsBefore = sampleCosts();
   const load = new Load(clients, batch, requestBytes, watcher.signal);
   const stage = (name: string): void => watcher.stage(name, () => load.answered);
   const saturate = (done: () => boolean): Promise<void> =>
@@ -87,7 +90,7 @@ async function measure(
   const from = (await target.position(target.running[0] ?? 0)) + 1;
 
   stage('Warming up');
-  await during(saturate, () => load.observe(WARM_UP_SECONDS));
+  await during(saturate, () => load.observe(plan.warmUpSeconds));
   stage('Building the history');
   await saturate(() => load.sent >= plan.history);
   const settled = (length: number) => () => load.observe(SETTLE_SECONDS).then(() => load.observe(length));
@@ -118,7 +121,11 @@ async function measure(
     const replica = target.running[i] as number;
     return { replica, memoryBytes, diskBytes: local?.diskBytes(replica) ?? null };
   });
-  const { requestsPerSecond: ceilingRequestsPerSecond, ...ceilingParts } = ceiling;
+  const { requestsPerSecond: ceilingRequestsPerSecond, ...ceilingParts } = ceilingOf(
+    [costsBefore, sampleCosts()],
+    target.cluster.replicas.length,
+    batch,
+  );
   return {
     system: plan.baseline ? 'hotstuff' : 'phalanx',
     proposers,
@@ -143,13 +150,6 @@ export async function runBench(plan: BenchPlan, watcher: Watcher): Promise<Bench
   const clients: Client[] = [];
   let local: LocalCluster | undefined;
   try {
-    watcher.stage('Measuring the ceiling');
-    const ceiling = measureCeiling(
-      folder,
-      plan.cluster?.replicas.length ?? plan.replicas,
-      plan.batch,
-      plan.requestBytes,
-    );
     if (!plan.cluster) {
       watcher.stage('Starting the replicas');
       local = await LocalCluster.create(folder, plan);
@@ -164,7 +164,13 @@ export async function runBench(plan: BenchPlan, watcher: Watcher): Promise<Bench
       timeoutMs: 120_000,
     };
     while (clients.length < plan.proposers) clients.push(await connect(options));
-    return await measure(plan, target, clients, ceiling, watcher);
+    return await measure(
+      plan,
+      target,
+      clients,
+      () => measureCosts(folder, plan.batch, plan.requestBytes),
+      watcher,
+    );
   } finally {
     await Promise.all(clients.map((client) => client.close()));
     await local?.stop();

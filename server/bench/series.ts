@@ -5,7 +5,7 @@ import type { BenchPlan, BenchResult } from './run.js';
 
 type Run = (change: Partial<BenchPlan>) => Promise<BenchResult>;
 
-const CURVE_SHARES = [0.05, 0.2, 0.4, 0.6, 0.75, 0.85, 0.95];
+const CURVE_SHARES = [0.1, 0.3, 0.5, 0.7, 0.9];
 
 export const SERIES = {
   /** One to four proposers, beside plain HotStuff in batches of 200 and 800. */

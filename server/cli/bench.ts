@@ -136,8 +136,9 @@ export function register(program: Command): void {
     .option('--proposers <n>', 'clients, each with its own key', wholeNumber(1, 256), 4)
     .option('--batch <n>', 'requests in a command', wholeNumber(1, 4096), 200)
     .option('--request-bytes <n>', 'the size of a request', wholeNumber(SERIAL_BYTES, 2 ** 20), 128)
-    .option('--seconds <n>', 'how long to measure', wholeNumber(1, 3600), 10)
-    .option('--rate <n|max>', 'requests a second; unless given, 85% of the peak', (text) =>
+    .option('--warm-up-seconds <n>', 'how long to run at full load first', wholeNumber(1, 3600), 12)
+    .option('--seconds <n>', 'how long to measure', wholeNumber(1, 3600), 8)
+    .option('--rate <n|max>', 'requests a second; unless given, 70% of the peak', (text) =>
       text === 'max' ? text : wholeNumber(1)(text),
     )
     .option('--in-flight <n>', 'the most commands that a proposer has in flight', wholeNumber(1, 65_536))
