@@ -7,7 +7,9 @@ import type { Decision, EngineHost } from './engine.js';
 import { decodeOrderBatch, encodeOrderBatch, type OrderBatch, raiseHeads } from './order-batch.js';
 
 /** Nothing is ready before a quorum has logged it, and the other logs are usually this close behind. */
-const QUORUM_WAIT_MS = 5;
+const QUORUM_WAIT_MS = 8;
+/** A log that misses its batch costs two more blocks, and the rule is fairer with it. */
+const LAST_LOG_WAIT_MS = 3;
 
 export interface BatchHostOptions {
   logs: CertifiedLogs;
@@ -63,7 +65,9 @@ export class BatchHost implements EngineHost {
 
   gatherMs(undecided: readonly Uint8Array[]): number {
     const news = this.authorsWithNews(undecided);
-    if (news >= this.context.quorum) return 0;
+    const { others, peers, quorum } = this.context;
+    if (news > others.filter((peer) => !peers.isDown(peer)).length) return 0;
+    if (news >= quorum) return LAST_LOG_WAIT_MS;
     const halfStretchMs = this.options.stretchMs() / 2;
     return undecided.some((payload) => payload.length > 0) ? halfStretchMs : QUORUM_WAIT_MS + halfStretchMs;
   }

@@ -51,6 +51,8 @@ export interface Engine {
   /** A link came up, so earlier messages to that peer may have been lost. */
   connected(peer: number): void;
   status(): EngineStatus;
+  /** Who will probably build the next payload, and so should hear of new work first. */
+  nextProposer(): number;
   /** A message that proves how far this replica is, for a peer that lost its disk. */
   report(): Uint8Array;
   /** After a lost disk: sign nothing until `rejoin`. */

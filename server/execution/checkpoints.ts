@@ -33,13 +33,16 @@ export class Checkpoints {
   }
 
   /** Returns this replica's signature. */
-  sign(checkpoint: Checkpoint): Uint8Array {
+  sign(checkpoint: Checkpoint, urgent: boolean): Uint8Array {
     const { cluster, key, self } = this.context;
     const signature = key.sign(checkpointStatement(cluster.id, checkpoint));
-    const signed = { ...checkpoint, signatures: [{ replica: self, signature }] };
+    const { first, count, root } = checkpoint;
+    const signed = { first, count, root, signatures: [{ replica: self, signature }] };
     this.store.save(signed, false);
-    this.position = checkpoint.first + checkpoint.count - 1;
-    this.link.broadcast(encodeCheckpointMessage({ kind: 'signed', checkpoint: signed }));
+    this.position = first + count - 1;
+    this.link[urgent ? 'broadcast' : 'broadcastLazily'](
+      encodeCheckpointMessage({ kind: 'signed', checkpoint: signed }),
+    );
     for (const [peer, waiting] of this.early) {
       while (waiting[0] && waiting[0].first <= this.position)
         this.compare(peer, waiting.shift() as SignedCheckpoint);

@@ -22,6 +22,8 @@ export interface StageTimes {
 
 export interface Executed extends CommitmentBatch {
   stageTimes: StageTimes[];
+  /** It holds a command that went to few replicas, whose client waits at one of them for a whole receipt. */
+  relayed: boolean;
 }
 
 export interface ExecutorStores {
@@ -110,13 +112,19 @@ export class Executor implements TakenSlots {
     const logs = mempool.agree(raiseHeads(agreed, decodeOrderBatch(decision.payload, this.context.replicas)));
     if (!logs) return undefined;
     const output = this.rule.apply(logs);
-    return { ...output, height: decision.height, cursors: mempool.take(output.picked) };
+    return {
+      picked: output.picked,
+      released: output.released,
+      height: decision.height,
+      cursors: mempool.take(output.picked),
+    };
   }
 
   private execute(picks: Picks, mempool: Mempool): Executed | undefined {
     const { store } = this;
     const { height, picked, released } = picks;
     const stageTimes: StageTimes[] = [];
+    let relayed = false;
     for (const pick of released) {
       const winner = mempool.pool.byDigest(pick.digest);
       if (winner?.bodyId === undefined) throw new Error(`the body of command ${pick.digest} is gone`);
@@ -124,6 +132,7 @@ export class Executor implements TakenSlots {
       if (parked && this.parked.delete(slotKey(pick))) store.rule.unpark(pick);
       this.chain.append(pick, winner.bodyId, parked?.height ?? height);
       mempool.executed(pick);
+      relayed ||= winner.introducedBy.length <= this.context.faults;
       const { loggedAtMs, certifiedAtMs } = winner;
       if (loggedAtMs === undefined || certifiedAtMs === undefined) continue;
       stageTimes.push({ certifyMs: certifiedAtMs - loggedAtMs, orderMs: this.context.nowMs - certifiedAtMs });
@@ -139,6 +148,6 @@ export class Executor implements TakenSlots {
     this.height = height;
 
     const batch = this.chain.closeBatch();
-    return batch && Object.assign(batch, { stageTimes });
+    return batch && Object.assign(batch, { stageTimes, relayed });
   }
 }

@@ -1,7 +1,14 @@
 // Seals this replica's logs and gathers their votes: the paper's pre-order and order steps.
 import type { Context } from '../runtime/context.js';
 import type { Chain } from './chain.js';
-import { buildLog, type CertifiedLog, type Entry, logStatement, type Proposal } from './log.js';
+import {
+  buildLog,
+  type CertifiedLog,
+  type Entry,
+  logStatement,
+  type Proposal,
+  withCertificate,
+} from './log.js';
 import type { MempoolLink } from './messages.js';
 import type { LogStore } from './ports.js';
 import type { ReceiveOrder } from './receive-order.js';
@@ -17,6 +24,7 @@ interface Outstanding extends Proposal {
   statement: Uint8Array;
   shares: Map<number, Uint8Array>;
   resendAtMs: number;
+  unshared: boolean;
 }
 
 export class Author {
@@ -42,7 +50,14 @@ export class Author {
     const { cluster, self } = this.context;
     this.logs.saveProposal(self, log.number, log.bytes, share);
     const statement = logStatement(cluster.id, log);
-    this.outstanding = { log, share, statement, shares: new Map([[self, share]]), resendAtMs: 0 };
+    this.outstanding = {
+      log,
+      share,
+      statement,
+      shares: new Map([[self, share]]),
+      resendAtMs: 0,
+      unshared: true,
+    };
     return this.outstanding;
   }
 
@@ -50,12 +65,13 @@ export class Author {
   countVote(voter: number, number: number, share: Uint8Array): CertifiedLog | undefined {
     const { certificates, quorum } = this.context;
     if (!this.outstanding || this.proposal?.log.number !== number) return undefined;
-    const { log, statement, shares } = this.outstanding;
+    const { log, statement, shares, unshared } = this.outstanding;
     if (shares.has(voter) || !certificates.verifyShare(voter, statement, share)) return undefined;
     shares.set(voter, share);
     if (shares.size < quorum) return undefined;
-    const certified = { ...log, certificate: certificates.combine(statement, shares) };
-    this.link.broadcast({ kind: 'order', head: certified });
+    const certified = withCertificate(log, certificates.combine(statement, shares));
+    // Others learn of the log from the next block, unless they have to relay from it first.
+    this.link[unshared ? 'broadcast' : 'tellProposer']({ kind: 'order', head: certified });
     return certified;
   }
 
@@ -93,6 +109,7 @@ export class Author {
 
   private send(outstanding: Outstanding, unshared: boolean): void {
     this.link.broadcast({ kind: 'pre-order', proposal: outstanding, unshared });
+    outstanding.unshared = unshared;
     outstanding.resendAtMs = this.context.nowMs + RESEND_MS;
     this.context.wakeAt(outstanding.resendAtMs);
   }

@@ -10,6 +10,7 @@ import {
   type LogName,
   logStatement,
   type Proposal,
+  withCertificate,
 } from './log.js';
 import { MAX_PAGE_LOGS, type MempoolLink, PAGE_BYTES, type StoredLog } from './messages.js';
 import type { LogStore } from './ports.js';
@@ -121,11 +122,11 @@ export class CertifiedLogs {
     const chain = this.chain(head.author);
     const log = this.events.proposalOf(head.author)?.log;
     if (log?.digest !== head.digest || !chain.isNext(log) || !chain.hasRoom) return;
-    this.append({ ...log, certificate: head.certificate });
+    this.append(withCertificate(log, head.certificate));
   }
 
   private parse({ bytes, certificate }: StoredLog): CertifiedLog {
-    return { ...decodeLog(bytes, this.context.replicas), certificate };
+    return withCertificate(decodeLog(bytes, this.context.replicas), certificate);
   }
 
   private index(log: CertifiedLog): void {

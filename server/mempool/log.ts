@@ -78,7 +78,14 @@ export function readEntry(reader: Reader, replicas: number): Entry {
 export function buildLog(name: LogName, previous: Hex, entries: readonly Entry[]): Log {
   const writer = writeLogName(new Writer(45 + 94 * entries.length), name).hex(previous);
   const bytes = writer.list(entries, writeEntry).finish();
-  return { ...name, previous, entries, bytes, digest: sha256(CONTENT_TAG, bytes) };
+  return {
+    author: name.author,
+    number: name.number,
+    previous,
+    entries,
+    bytes,
+    digest: sha256(CONTENT_TAG, bytes),
+  };
 }
 
 export function decodeLog(bytes: Uint8Array, replicas: number): Log {
@@ -88,6 +95,11 @@ export function decodeLog(bytes: Uint8Array, replicas: number): Log {
     const entries = reader.list(MAX_LOG_ENTRIES, () => readEntry(reader, replicas));
     return { author, number, previous, entries, bytes, digest: sha256(CONTENT_TAG, bytes) };
   });
+}
+
+export function withCertificate(log: Log, certificate: Uint8Array): CertifiedLog {
+  const { author, number, previous, entries, bytes, digest } = log;
+  return { author, number, previous, entries, bytes, digest, certificate };
 }
 
 export function writeLogCertificate(writer: Writer, head: LogCertificate): void {

@@ -38,6 +38,7 @@ export interface MempoolOptions {
   logs: LogStore;
   taken: TakenSlots;
   compose: Compose;
+  nextProposer(): number;
 }
 
 export class Mempool {
@@ -61,6 +62,8 @@ export class Mempool {
     const link: MempoolLink = {
       send: (to, message) => options.link.send(to, encodeMempoolMessage(message)),
       broadcast: (message) => options.link.broadcast(encodeMempoolMessage(message)),
+      tellProposer: (message) =>
+        options.link.broadcastLazily(encodeMempoolMessage(message), options.nextProposer()),
     };
     this.rules = new CommandRules(context.cluster);
     this.pool = new Pool(context.replicas, bodies, options.taken);

@@ -106,4 +106,6 @@ export function decodeMempoolMessage(bytes: Uint8Array, replicas: number): Mempo
 export interface MempoolLink {
   send(to: number, message: MempoolMessage): void;
   broadcast(message: MempoolMessage): void;
+  /** At once to the replica that builds the next order-batch, and lazily to the rest. */
+  tellProposer(message: MempoolMessage): void;
 }

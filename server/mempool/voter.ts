@@ -66,7 +66,7 @@ export class Voter {
   receive(proposal: Proposal, unshared: boolean): void {
     const { log } = proposal;
     const { head } = this.chain;
-    const offered = { ...proposal, unshared, voted: false, candidates: undefined };
+    const offered = { log, share: proposal.share, unshared, voted: false, candidates: undefined };
     if (head && log.number <= head.number) {
       this.compare(proposal, head);
       this.parts.link.send(this.author, { kind: 'order', head });

@@ -4,6 +4,7 @@ import { closeSync, existsSync, mkdirSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type Cluster, type Member, parseCluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { GATEWAY_KEY } from '../api/gateway.js';
 import { markForRecovery } from '../replica/recovery.js';
 import { Store } from '../storage/store.js';
 import { explainFileError, PRIVATE_FILE, PRIVATE_FOLDER, readWholeFile } from './files.js';
@@ -55,6 +56,6 @@ export function beginRecovery(store: Store): void {
   store.begin();
   markForRecovery(store.meta, randomBytes(32).toString('hex'));
   // The old key may have numbered commands that this disk has not seen.
-  store.meta.delete('gateway-key');
+  store.meta.delete(GATEWAY_KEY);
   store.sync();
 }

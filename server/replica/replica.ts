@@ -56,7 +56,7 @@ export class Replica implements Core {
     context.now = now;
     this.context = context;
     this.store = store;
-    this.outbox = new Outbox(context.others);
+    this.outbox = new Outbox(context);
     this.link = this.outbox.linkOn('replica');
     const executor = new Executor(context, store, options.runner);
     const { bodies, logs, consensus, meta } = store;
@@ -66,6 +66,7 @@ export class Replica implements Core {
       logs,
       taken: executor,
       compose,
+      nextProposer: () => this.engine.nextProposer(),
     });
     this.executor = executor;
     this.mempool = mempool;
@@ -142,7 +143,7 @@ export class Replica implements Core {
     this.engine.advance();
     const executed = executor
       .advance(mempool)
-      .map((batch) => Object.assign(batch, { signature: checkpoints.sign(batch.checkpoint) }));
+      .map((batch) => Object.assign(batch, { signature: checkpoints.sign(batch.checkpoint, batch.relayed) }));
     mempool.logs.advance();
     this.recovery.advance(executor.height);
     mempool.advance(
@@ -156,7 +157,7 @@ export class Replica implements Core {
       context.wakeAt(this.heartbeatAtMs);
     }
 
-    const messages = this.outbox.take();
+    const messages = this.outbox.take(this.stretchMs);
     const notices = this.notices.splice(0);
     const { receiptPosition } = checkpoints;
     return { messages, executed, notices, receiptPosition, wakeAtMs: context.wakeAtMs, halt: context.halt };

@@ -102,7 +102,7 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
     }
     // An early turn does no harm, and is cheaper than setting the timer again after every event.
     const atMs = performance.now() + delayMs;
-    if (this.timer && this.timer.atMs <= atMs + 1) return;
+    if (atMs + 1 >= (this.timer?.atMs ?? Number.POSITIVE_INFINITY)) return;
     clearTimeout(this.timer?.handle);
     const handle = setTimeout(() => {
       this.timer = undefined;

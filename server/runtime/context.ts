@@ -17,6 +17,8 @@ export interface Instant {
 export interface Link {
   send(to: number, message: Uint8Array): void;
   broadcast(message: Uint8Array): void;
+  /** To all, but at once only to `urgentTo`. For the others it rides with their next message, within a short time. */
+  broadcastLazily(message: Uint8Array, urgentTo?: number): void;
 }
 
 export interface SignedStatement {

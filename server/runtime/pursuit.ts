@@ -1,7 +1,7 @@
 import type { Context } from './context.js';
 
 /** What is merely in flight usually arrives within this time, and then nothing is asked. */
-const GRACE_MS = 50;
+const GRACE_MS = 80;
 export const ANSWER_TIMEOUT_MS = 1000;
 
 /** Decides when, and of whom, to ask for the next page of something numbered that this replica lacks. */

@@ -34,6 +34,8 @@ function migrate(database: Database): void {
       { remedy: 'Run the newer version of Phalanx that wrote it.' },
     );
   }
+  // Half the writes of 4 kB pages for a large body, and no dearer for a vote. It applies to a new file only.
+  database.pragma('page_size = 8192');
   database.pragma('journal_mode = WAL');
   database.pragma('synchronous = FULL');
   // On macOS a plain fsync leaves the data in the drive's cache.

@@ -198,6 +198,7 @@ describe('changing any one byte gets it rejected', () => {
     const world = new Script({ puppets: [3] });
     world.network.drop = ({ type }) => type.startsWith('checkpoints/');
     world.order('p');
+    world.run(30);
     const bytes = write(world.heard('checkpoints/signed', ({ from }) => from === 1)[0]);
     for (let at = 0; at < bytes.length; at++)
       world.machines[0].loop.receive(1, Buffer.from(bytes).fill(bytes[at] ^ 1, at, at + 1));

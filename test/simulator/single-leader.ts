@@ -24,6 +24,7 @@ export function createSingleLeader(host, { context, link, store }) {
       for (const decision of store.decisions(theirs + 1, 64, 2 ** 20)) link.send(peer, encode(decision));
     },
     connected() {},
+    nextProposer: () => 0,
     status: () => ({ round: height + 1, leader: 0, timeouts: 0, abstaining: false }),
   };
 }

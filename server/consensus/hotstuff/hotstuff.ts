@@ -98,6 +98,11 @@ export class HotStuff implements Engine {
     return { round, leader: leaders.of(round), timeouts: this.timeouts, abstaining: safety.abstaining };
   }
 
+  nextProposer(): number {
+    const { pacemaker, leaders, safety } = this.standing;
+    return leaders.of(safety.lastVotedRound >= pacemaker.round ? pacemaker.round + 1 : pacemaker.round);
+  }
+
   report(): Uint8Array {
     return encodeHotStuffMessage({ kind: 'progress', progress: this.standing.progress });
   }
@@ -206,9 +211,9 @@ export class HotStuff implements Engine {
   }
 
   private timeOutIfDue(): boolean {
-    const { pacemaker, safety, leaders, committer } = this.standing;
+    const { pacemaker, safety, committer } = this.standing;
     const { round } = pacemaker;
-    const awaited = leaders.of(safety.lastVotedRound >= round ? round + 1 : round);
+    const awaited = this.nextProposer();
     if (safety.abstaining || !pacemaker.shouldTimeOut(this.host.hasWork(), committer.head.round, awaited))
       return false;
     if (!safety.tryTimeout(round)) return false;

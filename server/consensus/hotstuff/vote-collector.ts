@@ -30,7 +30,15 @@ export class VoteCollector {
     const votes = [...this.latest].filter(([, vote]) => equalBytes(vote.statement, statement));
     if (votes.length < quorum) return undefined;
     const shares = new Map(votes.slice(0, quorum).map(([replica, vote]) => [replica, vote.signature]));
-    return { ...ballot, certificate: certificates.combine(statement, shares) };
+    const { round, height, block, parentRound, parent } = ballot;
+    return {
+      round,
+      height,
+      block,
+      parentRound,
+      parent,
+      certificate: certificates.combine(statement, shares),
+    };
   }
 
   votersIn(round: number): number[] {
