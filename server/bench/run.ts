@@ -9,8 +9,8 @@ import { Load, type Phase } from './load.js';
 import { LocalCluster, type LocalPlan } from './local-cluster.js';
 import { Target } from './target.js';
 
-/** Without a given rate, the steady phase asks for this part of the peak. */
-const STEADY_SHARE = 0.7;
+/** Without a given rate, the steady phase asks for this part of the peak. Commands that come one by one cost more. */
+const STEADY_SHARE = 0.6;
 const SETTLE_SECONDS = 1;
 
 export interface BenchPlan extends LocalPlan {
@@ -100,7 +100,10 @@ async function measure(
   if (load.failed.size > 0) throw load.firstError;
 
   stage('Measuring');
-  const drive = typeof offered === 'number' ? (done: () => boolean) => load.pace(offered, done) : saturate;
+  const drive =
+    typeof offered === 'number'
+      ? (done: () => boolean) => load.pace(offered, done)
+      : (done: () => boolean) => load.saturate(plan.inFlight ?? defaultInFlight(plan), done);
   const { phase, usage, cpuUs } = await during(drive, async () => {
     await load.observe(SETTLE_SECONDS);
     const [before, ownBefore, answeredBefore] = [await target.usage(), process.cpuUsage(), load.answered];

@@ -138,7 +138,7 @@ export function register(program: Command): void {
     .option('--request-bytes <n>', 'the size of a request', wholeNumber(SERIAL_BYTES, 2 ** 20), 128)
     .option('--warm-up-seconds <n>', 'how long to run at full load first', wholeNumber(1, 3600), 12)
     .option('--seconds <n>', 'how long to measure', wholeNumber(1, 3600), 8)
-    .option('--rate <n|max>', 'requests a second; unless given, 70% of the peak', (text) =>
+    .option('--rate <n|max>', 'requests a second; unless given, 60% of the peak', (text) =>
       text === 'max' ? text : wholeNumber(1)(text),
     )
     .option('--in-flight <n>', 'the most commands that a proposer has in flight', wholeNumber(1, 65_536))

@@ -21,7 +21,7 @@ export class BodyFetcher {
     private readonly rules: CommandRules,
     private readonly bodies: BodyStore,
   ) {
-    const firstTries = new Set<Candidate>();
+    const firstTries = new Map<Candidate, number>();
     this.lanes = context.cluster.replicas.map(
       (_, author) => new FetchLane(context, author, link, firstTries),
     );

@@ -34,7 +34,8 @@ export class CertifiedLogs {
     private readonly events: ChainEvents,
   ) {
     this.chains = context.cluster.replicas.map(() => new Chain());
-    this.pursuits = this.chains.map((_, author) => new Pursuit(context, author));
+    // The author is asked last: if a log is missing, that may be its doing.
+    this.pursuits = this.chains.map((_, author) => new Pursuit(context, author + 1));
   }
 
   chain(author: number): Chain {
@@ -106,7 +107,10 @@ export class CertifiedLogs {
 
   advance(): void {
     this.chains.forEach((chain, author) => {
-      if (chain.highest && chain.highest.number > chain.number) this.complete(chain.highest);
+      const held = chain.number;
+      if (chain.highest && chain.highest.number > held) this.complete(chain.highest);
+      // Execution has had its go in this turn, and may be waiting for that log.
+      if (chain.number > held) this.context.wakeAt(this.context.nowMs);
       if (!chain.hasRoom) return;
       const head = chain.highest && chain.highest.number > chain.number ? chain.highest : undefined;
       const peer = this.pursuits[author]?.next(chain.number, head !== undefined);

@@ -4,6 +4,7 @@ import { MAX_PAGE_BODIES, type MempoolLink, PAGE_BYTES } from './messages.js';
 import type { Candidate } from './pool.js';
 
 const RETRY_STEP_MS = 25;
+const OTHER_LANE_WAIT_MS = 100;
 
 interface Want {
   candidate: Candidate;
@@ -18,12 +19,12 @@ export class FetchLane {
   private readonly asked = new Map<number, { wants: Want[]; deadlineMs: number }>();
   private checkAtMs = Number.POSITIVE_INFINITY;
 
-  /** `firstTries` is shared by the lanes, so that a body is asked for once unless that fails. */
+  /** `firstTries` is shared by the lanes, so that a body is asked for once unless that is slow. */
   constructor(
     private readonly context: Context,
     private readonly author: number,
     private readonly link: MempoolLink,
-    private readonly firstTries: Set<Candidate>,
+    private readonly firstTries: Map<Candidate, number>,
   ) {}
 
   want(candidate: Candidate, dueAtMs: number): void {
@@ -78,7 +79,8 @@ export class FetchLane {
         this.wanted.delete(candidate);
         continue;
       }
-      if (want.dueAtMs <= nowMs && this.firstTries.has(candidate)) want.dueAtMs = nowMs + RETRY_STEP_MS;
+      const triedAtMs = this.firstTries.get(candidate);
+      if (triedAtMs !== undefined) want.dueAtMs = Math.max(want.dueAtMs, triedAtMs + OTHER_LANE_WAIT_MS);
       if (want.dueAtMs > nowMs) {
         this.checkAtMs = Math.min(this.checkAtMs, want.dueAtMs);
         continue;
@@ -94,7 +96,7 @@ export class FetchLane {
       want.dueAtMs = Number.POSITIVE_INFINITY;
       if (want.attempt > 0) continue;
       request.bytes += candidate.size;
-      this.firstTries.add(candidate);
+      this.firstTries.set(candidate, triedAtMs ?? nowMs);
     }
     return requests;
   }

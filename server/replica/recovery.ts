@@ -7,11 +7,13 @@ import type { Proposal } from '../mempool/log.js';
 import type { Mempool } from '../mempool/mempool.js';
 import type { Candidate } from '../mempool/pool.js';
 import type { Context, Link } from '../runtime/context.js';
+import type { Notice } from './core.js';
 import { encodeReplicaMessage, type RecoveryReport, type ReplicaMessage } from './messages.js';
 
 const ASK_AGAIN_MS = 500;
 /** A quorum's reports make it safe. The rest are awaited for a while, as they may know its outstanding log. */
 const AWAIT_ALL_MS = 3000;
+const NUDGES_BEFORE_WARNING = 20;
 
 const IN_PROGRESS_KEY = 'recovery';
 const ABSTAIN_KEY = 'abstain-through';
@@ -27,7 +29,7 @@ export interface RecoveryParts {
   meta: MetaStore;
   mempool: Mempool;
   engine: Engine;
-  announce(message: string): void;
+  notify(level: Notice['level'], message: string): void;
 }
 
 /** Marks a database, so that recovery goes on across restarts until it is done. The nonce must be fresh. */
@@ -43,7 +45,11 @@ export class Recovery {
   private readonly proposed: number[];
   private askAtMs = 0;
   private quorumAtMs: number | undefined;
-  private wasAbstaining = false;
+  /** It has its history back, and still abstains from something. */
+  private isReturning: boolean;
+  /** Peers that did not report may have pinned an older log, so only a new certificate shows that the chain goes on. */
+  private ownLogToCertify = 0;
+  private nudges = 0;
   /** Known once the reports are in. */
   private targetHeight: number | undefined;
 
@@ -57,6 +63,7 @@ export class Recovery {
     const stored = parts.meta.get(ABSTAIN_KEY);
     if (stored)
       this.abstainThrough(decode(stored, (reader) => reader.list(context.replicas, () => reader.u64())));
+    this.isReturning = this.active || this.abstaining;
     if (!this.nonce) return;
     parts.mempool.suspended = true;
     parts.engine.suspend();
@@ -67,11 +74,17 @@ export class Recovery {
     return this.nonce !== undefined;
   }
 
-  /** It still counts among the f. So may f-1 others, whose chains need not grow. */
+  /** It still counts among the f. */
   get abstaining(): boolean {
-    const { mempool, engine } = this.parts;
-    const awaited = [...mempool.voters.values()].filter((voter) => voter.abstaining);
-    return engine.status().abstaining || awaited.length >= this.context.faults;
+    return this.parts.engine.status().abstaining || this.awaitedAuthors.length > 0;
+  }
+
+  /** The authors whose chains have yet to grow past what this replica may have signed, its own included. */
+  get awaitedAuthors(): number[] {
+    const { mempool } = this.parts;
+    const { self } = this.context;
+    const others = this.context.others.filter((peer) => mempool.voters.get(peer)?.abstaining);
+    return mempool.logs.chain(self).number < this.ownLogToCertify ? [...others, self] : others;
   }
 
   answer(peer: number, nonce: Hex): void {
@@ -114,23 +127,35 @@ export class Recovery {
 
   /** Asks for the logs, and so the rounds, that take this replica past all that it may have signed. */
   private leaveAbstention(): void {
-    const { mempool, engine, announce } = this.parts;
+    const { context } = this;
+    const { mempool, engine, notify } = this.parts;
+    if (!this.isReturning) return;
+    if (!this.abstaining) {
+      this.isReturning = false;
+      notify('info', 'recovery is complete, and this replica votes again');
+      return;
+    }
+    const authors = this.awaitedAuthors;
     const inRounds = engine.status().abstaining;
-    const isAwaited = (peer: number): boolean => inRounds || mempool.voters.get(peer)?.abstaining === true;
-    if (this.context.others.some(isAwaited)) this.ask(isAwaited, { kind: 'nudge' });
-    if (!this.wasAbstaining || this.abstaining) return;
-    this.wasAbstaining = false;
-    announce('recovery is complete, and this replica votes again');
+    if (!this.ask((peer) => inRounds || authors.includes(peer), { kind: 'nudge' })) return;
+    if (authors.includes(context.self) && !mempool.author.proposal) mempool.author.nudge();
+    if (++this.nudges === NUDGES_BEFORE_WARNING && authors.length > 0) {
+      notify(
+        'warn',
+        `recovery is not complete: it waits for a certified log of replica ${authors.join(', ')}`,
+      );
+    }
   }
 
-  private ask(isAwaited: (peer: number) => boolean, message: ReplicaMessage): void {
+  /** False if it is too soon to ask again. */
+  private ask(isAwaited: (peer: number) => boolean, message: ReplicaMessage): boolean {
     const { context } = this;
-    this.wasAbstaining ||= this.abstaining;
-    if (!context.isDue(this.askAtMs)) return;
+    if (!context.isDue(this.askAtMs)) return false;
     for (const peer of context.others.filter(isAwaited))
       this.parts.link.send(peer, encodeReplicaMessage(message));
     this.askAtMs = context.nowMs + ASK_AGAIN_MS;
     context.wakeAt(this.askAtMs);
+    return true;
   }
 
   /** All peers, or a quorum after a wait for the rest. */
@@ -165,6 +190,7 @@ export class Recovery {
     if (complete[0]?.proposal) mempool.takeUp(complete[0].proposal);
     for (const candidate of reports.flatMap(({ candidates = [] }) => candidates)) pool.letGo(candidate);
     this.reported.clear();
+    this.ownLogToCertify = own.number + 1;
     meta.delete(IN_PROGRESS_KEY);
     this.nonce = undefined;
     mempool.suspended = false;

@@ -21,7 +21,9 @@ import { Outbox } from './outbox.js';
 import { Recovery } from './recovery.js';
 
 export const HEARTBEAT_MS = 1000;
-const CATCHING_UP_HEIGHTS = 16;
+const UNDECIDED_LAG_HEIGHTS = 16;
+/** More than a faulty peer can cause by answering a fetch slowly, or it could keep this replica's logs out. */
+const UNEXECUTED_LAG_HEIGHTS = 512;
 
 export interface ReplicaOptions extends Identity {
   store: Store;
@@ -103,7 +105,7 @@ export class Replica implements Core {
       meta,
       mempool,
       engine: this.engine,
-      announce: (message) => this.notify('info', message),
+      notify: (level, message) => this.notify(level, message),
     });
   }
 
@@ -146,10 +148,7 @@ export class Replica implements Core {
       .map((batch) => Object.assign(batch, { signature: checkpoints.sign(batch.checkpoint, batch.relayed) }));
     mempool.logs.advance();
     this.recovery.advance(executor.height);
-    mempool.advance(
-      context.tuning.orderingIntervalMs + this.stretchMs,
-      executor.decidedHeight - executor.height < CATCHING_UP_HEIGHTS,
-    );
+    mempool.advance(context.tuning.orderingIntervalMs + this.stretchMs, !this.isCatchingUp);
     checkpoints.advance();
     if (context.isDue(this.heartbeatAtMs)) {
       this.link.broadcast(this.heartbeat());
@@ -196,6 +195,14 @@ export class Replica implements Core {
 
   isPending(digest: Hex): boolean {
     return this.mempool.pool.byDigest(digest) !== undefined;
+  }
+
+  private get isCatchingUp(): boolean {
+    const { decidedHeight, height } = this.executor;
+    let ahead = 0;
+    for (const report of this.reports.values())
+      if (report.decidedHeight > decidedHeight + UNDECIDED_LAG_HEIGHTS) ahead++;
+    return ahead > this.context.faults || decidedHeight > height + UNEXECUTED_LAG_HEIGHTS;
   }
 
   private get stretchMs(): number {

@@ -245,6 +245,49 @@ export const rules = {
     },
   },
 
+  'a recovered replica is not back while it abstains from the log of a replica that is down': {
+    bug: [RECOVERY, 'this.awaitedAuthors.length > 0', 'this.awaitedAuthors.length >= this.context.faults'],
+    run() {
+      const world = new Script({ replicas: 7 });
+      world.order('p');
+      world.machines[6].crash();
+      recover(world, 0);
+      world.run(15_000);
+      assert(world.status(0).abstaining);
+      world.machines[6].start();
+      world.until('it votes again', () => !world.status(0).abstaining);
+    },
+  },
+
+  'a recovered replica is not back before its own chain has grown': {
+    bug: [RECOVERY, 'this.ownLogToCertify = own.number + 1;', ''],
+    run() {
+      const world = new Script();
+      world.network.drop = ({ type }, _from, to) => type === 'mempool/vote' && to === 0;
+      recover(world, 0);
+      world.run(5000);
+      assert(world.status(0).abstaining);
+      world.network.drop = undefined;
+      world.until('it votes again', () => !world.status(0).abstaining);
+    },
+  },
+
+  'a replica whose execution waits on a slow peer goes on logging': {
+    bug: ['server/replica/replica.ts', 'UNEXECUTED_LAG_HEIGHTS = 512', 'UNEXECUTED_LAG_HEIGHTS = 16'],
+    run() {
+      const world = new Script();
+      world.network.drop = ({ type }, _from, to) => type === 'mempool/bodies' && to === 0;
+      world.submit(world.command('withheld', 1), [1]);
+      for (let sequence = 1; sequence <= 30; sequence++) {
+        world.run(20);
+        world.submit(world.command('p', sequence));
+      }
+      world.run(100);
+      assert.deepEqual([world.status(0).position < 2, world.status(1).position], [true, 31]);
+      assert.equal(world.entriesOf(0).length, 30);
+    },
+  },
+
   'a crash just after recovery leaves nobody abstaining for good': {
     bug: [
       'server/consensus/hotstuff/hotstuff.ts',

@@ -154,7 +154,9 @@ function demandProgress(world, due) {
     world.until('an answer', () => answers.length > 0);
     assert.equal(answers[0].status, 'accepted');
   }
-  const isBack = ({ core }) => !core.status().abstaining;
+  const isFaulty = (author) => !running().includes(world.machines[author]);
+  const isBack = ({ core }) =>
+    !core.engine.status().abstaining && core.recovery.awaitedAuthors.every(isFaulty);
   world.until('a recovered replica votes again', () => running().every(isBack), HEALED_WITHIN_MS);
   world.until('new commands commit everywhere', done, HEALED_WITHIN_MS);
   world.run(2500);
