@@ -13,13 +13,26 @@ import { Refusal, StateAccess, type StateStore, toBytes } from './state.js';
 // These limits and texts are part of results, so changing one changes the protocol.
 export const MAX_RESULT_BYTES = 2 ** 20;
 export const MAX_COMMAND_RESULTS_BYTES = 4 * 2 ** 20;
+export const BASE_ROOM_BYTES = 32 * 1024;
+const ROOM_PER_REQUEST_BYTE = 4;
 
 const refusal = (reason: string): Result => ({ refused: true, value: utf8(reason) });
 
 /** An exception's own message may differ between versions of Node, or hold a local path. */
 const FAILED = refusal('the application failed');
 const NO_QUERIES = refusal('the application answers no queries');
-const NO_ROOM = refusal("the command's results are too large");
+const NO_ROOM = refusal(
+  "no room: a command's results may have 32 KiB and 4 bytes for each byte of its requests, up to 4 MiB. " +
+    'Send fewer requests in a command, pad the request, or read with a query that is not ordered',
+);
+/** Short, because it is outside the room and thousands of empty requests may each get it. */
+const NOT_RUN = refusal('no room');
+
+/** A whole backlog's results may be in memory at once, so they are bounded by what bounds the backlog. */
+function roomFor(requests: readonly Uint8Array[]): number {
+  const bytes = requests.reduce((sum, { length }) => sum + length, 0);
+  return Math.min(BASE_ROOM_BYTES + ROOM_PER_REQUEST_BYTE * bytes, MAX_COMMAND_RESULTS_BYTES);
+}
 
 /** Told of an application's own exceptions. A query that was not ordered has no position. */
 export type ExceptionListener = (error: unknown, position: number | undefined) => void;
@@ -42,15 +55,18 @@ export class ApplicationRunner implements CommandRunner {
   ) {}
 
   run(requests: readonly Uint8Array[], { proposer, position, timestamp }: CommandContext): Uint8Array {
-    let roomBytes = MAX_COMMAND_RESULTS_BYTES;
+    let roomBytes = roomFor(requests);
+    let isFull = false;
     const results = requests.map((request, index) => {
+      if (isFull) return NOT_RUN;
       const result = isOrderedQuery(request)
         ? this.answer(request.subarray(ORDERED_QUERY_PREFIX.length), roomBytes, position)
         : this.attempt(roomBytes, position, ({ writer: state }) => {
             const context = { state, refuse, proposer, position, index, timestamp };
             return this.application.execute(new Uint8Array(request), context);
           });
-      if (result !== NO_ROOM) roomBytes -= result.value.length;
+      if (result === NO_ROOM) isFull = true;
+      else roomBytes -= result.value.length;
       return result;
     });
     return encodeResults(results);

@@ -4,7 +4,11 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { ORDERED_QUERY_PREFIX } from '../../sdk/protocol/results.js';
-import { MAX_COMMAND_RESULTS_BYTES, MAX_RESULT_BYTES } from '../../server/execution/runner.js';
+import {
+  BASE_ROOM_BYTES,
+  MAX_COMMAND_RESULTS_BYTES,
+  MAX_RESULT_BYTES,
+} from '../../server/execution/runner.js';
 import { MAX_KEY_BYTES, MAX_VALUE_BYTES } from '../../server/execution/state.js';
 import { host, text } from './harness.js';
 
@@ -81,6 +85,8 @@ describe('a request', () => {
 });
 
 describe('limits', () => {
+  const padding = ' '.repeat(MAX_RESULT_BYTES / 4);
+  const NO_ROOM = { refused: expect.stringMatching(/^no room: .* pad the request/) };
   const sized = {
     name: 'sized',
     execute(request, { state }) {
@@ -100,18 +106,25 @@ describe('limits', () => {
       { refused: `a ${what} has ${limit + 1} bytes, and the limit is ${limit}` },
     ]);
     expect(app.keys()).toEqual([]);
-    expect(app.run([{ [what]: limit }])).toEqual([expect.any(String)]);
+    expect(app.run([{ [what]: limit, padding }])).toEqual([expect.any(String)]);
     expect(app.keys()).toHaveLength(1);
   });
 
-  test("a result that does not fit in the command's is undone, and smaller ones go on", () => {
+  test("a result that does not fit in the command's is undone, and later requests are not run", () => {
     const app = host(sized);
-    const large = { result: MAX_RESULT_BYTES - 1 };
+    const large = { result: MAX_RESULT_BYTES - 1, padding };
     const fitting = Array(MAX_COMMAND_RESULTS_BYTES / MAX_RESULT_BYTES).fill(large);
-    const results = app.run([...fitting, { result: 5, name: 'over' }, { result: 4, name: 'small' }]);
-    expect(results.slice(-2)).toEqual([{ refused: "the command's results are too large" }, 'rrrr']);
-    expect(app.keys()).toEqual(['k', 'small']);
+    const results = app.run([...fitting, { result: 5, name: 'over' }, { name: 'small' }, 'would throw']);
+    expect(results.slice(-3)).toEqual([NO_ROOM, { refused: 'no room' }, { refused: 'no room' }]);
+    expect([app.keys(), app.exceptions]).toEqual([['k'], []]);
     expect(app.run([large])[0]).toHaveLength(large.result);
+  });
+
+  test("a command's room grows with its requests", () => {
+    const app = host(sized);
+    const ask = (result) => app.run([JSON.stringify({ result }).padEnd(100)])[0];
+    expect(ask(BASE_ROOM_BYTES + 400)).toHaveLength(BASE_ROOM_BYTES + 400);
+    expect(ask(BASE_ROOM_BYTES + 401)).toEqual(NO_ROOM);
   });
 });
 

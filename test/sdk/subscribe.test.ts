@@ -258,7 +258,7 @@ describe('query', () => {
 
 test('results several times larger than what a replica buffers all arrive', async () => {
   const client = await clientOf(net, { requestsPerCommand: 60, timeoutMs: 100_000 });
-  await client.submit(get('r0'));
-  const answers = await Promise.all(numbered(720).map(() => client.submit(get('r0'))));
+  await client.submit(get('missing'));
+  const answers = await Promise.all(numbered(720).map(() => client.submit(get('r0').padEnd(15_100))));
   expect(new Set(answers.map(({ result }) => result.length))).toEqual(new Set([60_012]));
 });
