@@ -1,15 +1,18 @@
 // Finds the cluster file that `connect` was given, or told where to get.
 import { concatBytes } from '@noble/hashes/utils.js';
+import * as z from 'zod/mini';
 import { ConnectError } from './errors.js';
 import { quoteReplica, routeUrl } from './link.js';
 import { MAX_DELAY_MS } from './options.js';
 import { download } from './platform/transport.js';
 import { type Cluster, parseCluster } from './protocol/cluster.js';
-import { hexField, parseDocument } from './protocol/documents.js';
+import { exceedsItems, hexField, parseDocument, parseMessage } from './protocol/documents.js';
 import { FormatError } from './protocol/errors.js';
 import type { ConnectOptions } from './types.js';
 
 const MAX_CLUSTER_FILE_BYTES = 8 * 2 ** 20;
+/** As many keys as fit in those bytes. */
+const MAX_CLUSTER_FILE_ITEMS = MAX_CLUSTER_FILE_BYTES / 64;
 
 let lastParsed: { text: string; cluster: Cluster } | undefined;
 
@@ -63,7 +66,9 @@ async function fetchCluster(
       signal?.removeEventListener('abort', stop);
       limit.abort();
     });
-  return parseCluster(file, url.href);
+  if (exceedsItems(file, MAX_CLUSTER_FILE_ITEMS))
+    throw new FormatError(`${url}: too many items for a cluster file`);
+  return parseCluster(parseMessage(z.looseObject({}), file, url.href), url.href);
 }
 
 export async function findCluster(

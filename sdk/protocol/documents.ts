@@ -62,11 +62,12 @@ function couldBeginJson(text: string): boolean {
   }
 }
 
-function parseJson(text: string, source: string): unknown {
+function parseJson(text: string, source: string, namesLine: boolean): unknown {
   try {
     return JSON.parse(text);
   } catch {
     if (!text.trim()) throw new FormatError(`${source}: is empty`);
+    if (!namesLine) throw new FormatError(`${source}: not valid JSON`);
     // The parser's message may quote a secret and often names no place, so the place is searched for.
     let [good, bad] = [0, text.length];
     while (bad - good > 1) {
@@ -81,7 +82,27 @@ function parseJson(text: string, source: string): unknown {
 /** Checks a file's bytes, its text or its parsed value. An error names the source and the field. */
 export function parseDocument<T>(schema: z.core.$ZodType<T>, content: unknown, source: string): T {
   const isFile = typeof content === 'string' || content instanceof Uint8Array;
-  const value = isFile ? parseJson(decodeText(content, source), source) : content;
+  return check(schema, isFile ? parseJson(decodeText(content, source), source, true) : content, source);
+}
+
+/** For bytes from the network. Finding the line of a mistake takes some twenty parses, so none is named. */
+export function parseMessage<T>(schema: z.core.$ZodType<T>, content: Uint8Array, source: string): T {
+  return check(schema, parseJson(decodeText(content, source), source, false), source);
+}
+
+/** Tells without parsing whether JSON has too many values. It also counts commas and brackets in strings. */
+export function exceedsItems(json: Uint8Array, maxItems: number): boolean {
+  let items = 0;
+  for (const mark of [',', '[', '{']) {
+    const byte = mark.charCodeAt(0);
+    for (let at = json.indexOf(byte); at >= 0; at = json.indexOf(byte, at + 1)) {
+      if (++items > maxItems) return true;
+    }
+  }
+  return false;
+}
+
+function check<T>(schema: z.core.$ZodType<T>, value: unknown, source: string): T {
   const parsed = z.safeParse(schema, value, { error: describe });
   if (parsed.success) return parsed.data;
   const faults = parsed.error.issues

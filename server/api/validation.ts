@@ -10,7 +10,7 @@ import type {
 import type { ZodTypeProvider } from 'fastify-type-provider-zod';
 import * as z from 'zod';
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
-import { hexField, parseDocument } from '../../sdk/protocol/documents.js';
+import { hexField, parseDocument, parseMessage } from '../../sdk/protocol/documents.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 
 export type Routes = FastifyInstance<
@@ -55,8 +55,11 @@ export const compileValidator: FastifySchemaCompiler<z.core.$ZodType> = ({ schem
   if (schema === rawBody) return () => true;
   return (data) => {
     try {
-      const content = httpPart === 'body' ? bodyBytes(data) : data;
-      const value = parseDocument(schema, content, PARTS[httpPart] ?? httpPart);
+      const source = PARTS[httpPart] ?? httpPart;
+      const value =
+        httpPart === 'body'
+          ? parseMessage(schema, bodyBytes(data), source)
+          : parseDocument(schema, data, source);
       // The parsed value lacks the headers that the schema does not name.
       return httpPart === 'headers' ? true : { value };
     } catch (error) {

@@ -122,3 +122,11 @@ test('shares go by X-Forwarded-For only behind a trusted proxy', async () => {
   await as(proxied, '192.0.2.2');
   await expect(as(direct, '192.0.2.2')).rejects.toThrow('429');
 });
+
+test('a malformed command is parsed once, and one with far too many items not at all', async () => {
+  const [url] = (await clusterWith({}, { only: [0] })).urls;
+  const post = (body) => call(`${url}/v1/commands`, { body });
+  expectProblem(await post(`{"requests":["${'A'.repeat(1e6)}"x`), 400, 'malformed', /^body: not valid JSON$/);
+  for (const items of ['0,', '[', '{"a":'])
+    expectProblem(await post(`{"requests":[${items.repeat(1e5)}`), 413, 'too-large', /far more items/);
+});

@@ -3,14 +3,15 @@ import * as z from 'zod';
 import { fromBase64, fromHex } from '../../../sdk/protocol/bytes.js';
 import type { Limits } from '../../../sdk/protocol/cluster.js';
 import { attachSignature, buildCommand, SIGNATURE_BYTES } from '../../../sdk/protocol/command.js';
-import { hexField, integerField } from '../../../sdk/protocol/documents.js';
+import { exceedsItems, hexField, integerField } from '../../../sdk/protocol/documents.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { decodeResults } from '../../../sdk/protocol/results.js';
+import { refuseWith } from '../body-limits.js';
 import { resultFields, resultsJson } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../problems.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from '../submit-answers.js';
-import { hash, type Routes } from '../validation.js';
+import { bodyBytes, hash, type Routes } from '../validation.js';
 
 /** One loop, because zod would make an issue for each of a million bad items. */
 function requestsFault(requests: unknown[]): string | undefined {
@@ -38,6 +39,15 @@ const commandSchema = z.strictObject({
 const jsonBytes = ({ commandBytes, requestsPerCommand }: Limits): number =>
   Math.ceil(commandBytes * 1.5) + 16 * requestsPerCommand + 1024;
 
+/** Parsing millions of tiny values would block the replica. A near miss goes on, to be told its exact count. */
+function checkItems(body: unknown, { requestsPerCommand }: Limits): Problem | undefined {
+  if (!exceedsItems(bodyBytes(body), 2 * requestsPerCommand + 64)) return undefined;
+  return new Problem(
+    'too-large',
+    `the body has far more items than the limit of ${requestsPerCommand} requests`,
+  );
+}
+
 export function registerCommands(app: Routes, { service, settings, watcher, bodies }: ApiContext): void {
   const { cluster, core, store } = service;
 
@@ -45,6 +55,7 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
     '/v1/commands',
     {
       ...bodies.post(jsonBytes(cluster.limits)),
+      preValidation: ({ body }, _, done) => refuseWith(done, checkItems(body, cluster.limits)),
       schema: {
         summary: 'Order a signed command',
         description: 'Reaching one honest replica is enough. A repeat gets the same position.',
