@@ -1,10 +1,9 @@
 // The replica's end of one client's WebSocket.
 import type { WebSocket } from 'ws';
-import { type Hex, utf8 } from '../../sdk/protocol/bytes.js';
+import type { Hex } from '../../sdk/protocol/bytes.js';
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 import {
-  answerStatement,
   CLOSE_REFUSED,
   type ClientFrame,
   decodeClientFrame,
@@ -15,19 +14,16 @@ import {
   SOCKET_VERSION,
   slotStatement,
 } from '../../sdk/protocol/frames.js';
-import type { Result } from '../../sdk/protocol/results.js';
 import type { Admission, Origin } from '../mempool/admission.js';
 import { Feeds } from './client-socket-feeds.js';
+import { Queries } from './client-socket-queries.js';
 import type { ApiContext } from './context.js';
+import type { SocketMemory } from './socket-memory.js';
 
 /** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
 const MAX_BUFFERED_BYTES = 16 * 2 ** 20;
-/** Queries that wait for this replica to reach the client's position. */
-const MAX_WAITING_QUERIES = 256;
-const MAX_WAITING_QUERY_BYTES = 2 ** 20;
 const BEATS_FOR_HELLO = 10;
 const CLOSING_MS = 1000;
-const NO_QUERIES: Result = { refused: true, value: utf8('this cluster only orders, and answers no queries') };
 
 export interface ConnectionHost {
   readonly context: ApiContext;
@@ -47,11 +43,12 @@ export class ClientConnection {
   private isWelcomed = false;
   private isEnded = false;
   private beats = 0;
-  private queries: FrameOf<'query'>[] = [];
+  private queries: Queries | undefined;
 
   constructor(
     private readonly host: ConnectionHost,
     private readonly socket: WebSocket,
+    private readonly memory: SocketMemory,
     private readonly address: string,
   ) {
     socket.on('message', (bytes, isBinary) => this.receive(bytes as Uint8Array, isBinary));
@@ -60,8 +57,8 @@ export class ClientConnection {
 
   sendBytes(frame: Uint8Array): void {
     if (this.isEnded) return;
-    if (this.socket.bufferedAmount <= MAX_BUFFERED_BYTES) {
-      this.socket.send(frame);
+    if (this.memory.unsentBytes <= MAX_BUFFERED_BYTES && this.memory.hasRoomFor(frame.length)) {
+      this.memory.send(frame);
       return;
     }
     this.host.context.metrics.refused('slow-reader');
@@ -71,6 +68,7 @@ export class ClientConnection {
   }
 
   beat(heartbeat: Uint8Array): void {
+    this.queries?.beat();
     if (this.isWelcomed) this.sendBytes(heartbeat);
     else if (++this.beats > BEATS_FOR_HELLO) this.end('expected a hello');
   }
@@ -83,10 +81,8 @@ export class ClientConnection {
   }
 
   answerQueries(): void {
-    const waiting = this.queries;
-    this.queries = [];
-    for (const query of waiting) this.query(query);
-    if (this.queries.length === 0) this.host.awaitingExecution.delete(this);
+    this.queries?.executed(this.host.executedPosition);
+    if (!this.queries?.isWaiting) this.host.awaitingExecution.delete(this);
   }
 
   private release(): void {
@@ -125,7 +121,9 @@ export class ClientConnection {
     else if (frame.kind === 'ask-position')
       this.send({ kind: 'position', id: frame.id, position: context.service.receiptPosition });
     else {
-      this.feeds ??= new Feeds(context, this.socket, this.address, (declined) => this.send(declined));
+      this.feeds ??= new Feeds(context, this.socket, this.memory, this.address, (declined) =>
+        this.send(declined),
+      );
       this.feeds.handle(frame);
     }
   }
@@ -213,28 +211,9 @@ export class ClientConnection {
   }
 
   private query(query: FrameOf<'query'>): void {
-    if (this.isEnded) return;
     const { context, executedPosition, awaitingExecution } = this.host;
-    const { id, request } = query;
-    const { cluster } = context.service;
-    if (request.length > cluster.limits.requestBytes) {
-      this.send({ kind: 'declined', id, detail: `a query may have ${cluster.limits.requestBytes} bytes` });
-    } else if (query.leastPosition <= executedPosition) {
-      const result = context.query?.(request) ?? NO_QUERIES;
-      this.send({
-        kind: 'answer',
-        id,
-        result,
-        signature: context.key.sign(answerStatement(cluster.id, query, result)),
-      });
-    } else if (this.hasRoomFor(query)) {
-      this.queries.push(query);
-      awaitingExecution.add(this);
-    } else this.send({ kind: 'declined', id, detail: 'too many queries wait for this replica to catch up' });
-  }
-
-  private hasRoomFor(query: FrameOf<'query'>): boolean {
-    const bytes = this.queries.reduce((sum, { request }) => sum + request.length, query.request.length);
-    return this.queries.length < MAX_WAITING_QUERIES && bytes <= MAX_WAITING_QUERY_BYTES;
+    this.queries ??= new Queries(context, this.memory, (frame) => this.send(frame));
+    this.queries.handle(query, executedPosition);
+    if (this.queries.isWaiting) awaitingExecution.add(this);
   }
 }

@@ -8,6 +8,7 @@ import {
   MAX_PAGE_COMMITMENTS,
 } from '../../sdk/protocol/frames.js';
 import type { ApiContext } from './context.js';
+import type { SocketMemory } from './socket-memory.js';
 
 const PAGE_BYTES = 256 * 1024;
 
@@ -25,6 +26,7 @@ export class Feeds {
   constructor(
     private readonly context: ApiContext,
     private readonly socket: WebSocket,
+    private readonly memory: SocketMemory,
     private readonly address: string,
     private readonly decline: (frame: FrameOf<'declined'>) => void,
   ) {}
@@ -88,7 +90,7 @@ export class Feeds {
       const { proof, checkpoint, signatures } = receipt;
       const page = { first, previous: commitments[0].previous, commitments, proof, checkpoint, signatures };
       this.isBusy = true;
-      this.socket.send(encodeReplicaFrame({ kind: 'page', id, ...page }), () => {
+      this.memory.send(encodeReplicaFrame({ kind: 'page', id, ...page }), () => {
         this.isBusy = false;
         this.pumpSoon();
       });

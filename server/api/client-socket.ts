@@ -15,6 +15,7 @@ import type { ExecutedBatch } from '../replica/core.js';
 import { ClientConnection, type ConnectionHost } from './client-socket-connection.js';
 import type { ApiContext } from './context.js';
 import { Problem } from './problems.js';
+import { SocketMemory } from './socket-memory.js';
 
 class ClientSockets implements ConnectionHost {
   executedPosition: number;
@@ -94,7 +95,8 @@ export function registerClientSocket(app: FastifyInstance, context: ApiContext):
       throw new Problem('upgrade-required', "this route is the SDK's WebSocket");
     },
     wsHandler(socket, request) {
-      sockets.connections.add(new ClientConnection(sockets, socket, request.ip));
+      const memory = new SocketMemory(context, socket, request.socket, request.ip);
+      sockets.connections.add(new ClientConnection(sockets, socket, memory, request.ip));
     },
   });
 }

@@ -8,6 +8,7 @@ import type { CommitWatcher } from './commit-watcher.js';
 import type { Metrics } from './metrics.js';
 import type { Quota } from './quota.js';
 import type { ApiSettings } from './settings.js';
+import type { TimeBudget } from './time-budget.js';
 
 export interface ApiOptions {
   service: ReplicaService;
@@ -27,5 +28,7 @@ export interface ApiContext extends ApiOptions {
   /** One limit for every kind of subscription. Its clients are named by `request.ip`. */
   subscriptions: Quota;
   bodies: BodyLimits;
+  /** For queries over HTTP and the SDK's socket together. */
+  queryTime: TimeBudget;
   watcher: CommitWatcher;
 }

@@ -1,10 +1,10 @@
 // Sends commitments to JSON subscribers. Each is only a cursor over the database, so history and live are one
 // stream with no switch between them, and one that stops reading holds no more than its last write.
-import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
 import type { ExecutedBatch } from '../replica/core.js';
 import type { ReplicaService } from '../replica/service.js';
 import { commitmentJson, type Encoding } from './commitment-json.js';
+import type { SocketMemory } from './socket-memory.js';
 
 /** A write ends with the commitment that reaches either limit. */
 const WRITE_BYTES = 64 * 1024;
@@ -15,8 +15,7 @@ const SLICE_MS = 3;
 const CACHE_BYTES = 4 * 2 ** 20;
 
 interface Subscriber {
-  socket: WebSocket;
-  transport: Socket;
+  memory: SocketMemory;
   encoding: Encoding;
   next: number;
   writing: boolean;
@@ -39,8 +38,8 @@ export class Feed {
     service.on('executed', this.executed);
   }
 
-  add(socket: WebSocket, transport: Socket, from: number | undefined, encoding: Encoding): void {
-    const subscriber = { socket, transport, encoding, next: from ?? this.position + 1, writing: false };
+  add(socket: WebSocket, memory: SocketMemory, from: number | undefined, encoding: Encoding): void {
+    const subscriber = { memory, encoding, next: from ?? this.position + 1, writing: false };
     const heartbeats = setInterval(() => {
       if (subscriber.writing || this.due.has(subscriber)) return;
       this.write(subscriber, [Buffer.from(`{"type":"heartbeat","position":${this.position}}`)]);
@@ -86,18 +85,13 @@ export class Feed {
   };
 
   private write(subscriber: Subscriber, frames: readonly Buffer[]): void {
-    const { socket, transport } = subscriber;
     const written = (error?: Error): void => {
       if (error) return;
       subscriber.writing = false;
       this.wake(subscriber);
     };
     subscriber.writing = true;
-    transport.cork();
-    frames.forEach((frame, i) => {
-      socket.send(frame, { binary: false }, i === frames.length - 1 ? written : undefined);
-    });
-    transport.uncork();
+    subscriber.memory.sendText(frames, written);
   }
 
   private framesFrom(from: number, encoding: Encoding): Buffer[] {

@@ -19,6 +19,7 @@ import { registerOperations } from './routes/operations.js';
 import { registerQuery } from './routes/query.js';
 import { registerRequests } from './routes/requests.js';
 import { registerSubscribe } from './routes/subscribe.js';
+import { TimeBudget } from './time-budget.js';
 import { transportOptions } from './transport.js';
 import { compileValidator } from './validation.js';
 
@@ -42,6 +43,7 @@ function createContext(options: ApiOptions): ApiContext {
     metrics,
     subscriptions,
     bodies: new BodyLimits(settings),
+    queryTime: new TimeBudget('queries'),
     watcher: new CommitWatcher(service),
   };
 }

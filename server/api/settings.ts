@@ -49,7 +49,7 @@ export const apiSettingsSchema = z.strictObject({
   maxSubscriptions: whole(1, 1_000_000).default(1024),
   /** POST requests that are being read or are waiting for their answer. */
   maxPosts: whole(1, 1_000_000).default(16_384),
-  /** The bodies of those requests, and pages that their client has not read yet. */
+  /** The bodies of those requests, pages that their client has not read yet, and what WebSockets hold. */
   maxBufferedBytes: whole(1024, 16_384 * MIB).default(128 * MIB),
   /** The part of each of those four limits that one client address may fill. */
   addressShare: z.number({ error: SHARE }).gt(0, SHARE).max(1, SHARE).default(0.25),

@@ -204,12 +204,14 @@ describe("the replica's end", () => {
     );
     const { socket, frames, closed } = await open(hello);
     socket.pause();
-    for (let id = 0; id < 400; id++) socket.send(query(id, 2));
-    await until(async () =>
-      (await (await fetch(`${net.urls[0]}/metrics`)).text()).includes('reason="slow-reader"'),
-    );
+    let sent = 0;
+    await until(async () => {
+      // On a busy machine some are declined for lack of time.
+      for (const last = sent + 400; sent < last; sent++) socket.send(query(sent, 2));
+      return (await (await fetch(`${net.urls[0]}/metrics`)).text()).includes('reason="slow-reader"');
+    });
     socket.resume();
     await closed;
-    expect(frames.length).toBeLessThan(400);
+    expect(frames.length).toBeLessThan(sent);
   });
 });

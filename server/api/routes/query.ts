@@ -20,7 +20,7 @@ const schema = {
   },
 };
 
-export function registerQuery(app: Routes, { service, query, bodies }: ApiContext): void {
+export function registerQuery(app: Routes, { service, query, queryTime, bodies }: ApiContext): void {
   const post = bodies.post(service.cluster.limits.requestBytes);
   // A short query can have a long answer.
   const onSend = [post.onSend, bodies.page.onSend];
@@ -29,7 +29,9 @@ export function registerQuery(app: Routes, { service, query, bodies }: ApiContex
     const { position, recovering } = service.core.status();
     if (recovering)
       throw new Problem('recovering', 'this replica is getting its history back from its peers');
-    const { value, refused } = query(bodyBytes(request.body));
-    return { position, result: bytesJson(value, request.query.encoding), refused };
+    return queryTime.spend(() => {
+      const { value, refused } = query(bodyBytes(request.body));
+      return { position, result: bytesJson(value, request.query.encoding), refused };
+    });
   });
 }

@@ -5,6 +5,7 @@ import { commitmentSchema, encodingField } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';
 import { Feed } from '../feed.js';
 import { Problem, problems } from '../problems.js';
+import { SocketMemory } from '../socket-memory.js';
 import { type Routes, urlInteger } from '../validation.js';
 
 const querystring = z.object({
@@ -17,7 +18,8 @@ const frameSchema = z.union([
   z.object({ type: z.literal('heartbeat'), position: z.int() }),
 ]);
 
-export function registerSubscribe(app: Routes, { service, settings, subscriptions }: ApiContext): void {
+export function registerSubscribe(app: Routes, context: ApiContext): void {
+  const { service, settings, subscriptions } = context;
   const feed = new Feed(service, settings.heartbeatMs);
   app.addHook('onClose', async () => feed.close());
 
@@ -45,7 +47,7 @@ export function registerSubscribe(app: Routes, { service, settings, subscription
     },
     wsHandler(socket, request) {
       const { from, encoding } = request.query as z.output<typeof querystring>;
-      feed.add(socket, request.socket, from, encoding);
+      feed.add(socket, new SocketMemory(context, socket, request.socket, request.ip), from, encoding);
     },
   });
 }
