@@ -1,6 +1,7 @@
 // Checks one page of a subscription.
+import type { Hex } from './protocol/bytes.js';
 import type { Cluster } from './protocol/cluster.js';
-import { decodeCommand, requestsOf } from './protocol/command.js';
+import { type Command, decodeCommand, requestsOf } from './protocol/command.js';
 import { chainHash } from './protocol/commitment.js';
 import { FormatError } from './protocol/errors.js';
 import type { Page } from './protocol/frames.js';
@@ -9,28 +10,36 @@ import { decodeResults, hashResults } from './protocol/results.js';
 import { signaturesOf } from './signatures.js';
 import type { Commitment } from './types.js';
 
+type Hashed = Page['commitments'][number] & { position: number; command: Command; chain: Hex };
+
 /** Hashes the page from its bytes up. No digest or chain value is taken from the replica. */
-function chainUp(cluster: Cluster, page: Page): Commitment[] {
+function chainUp(cluster: Cluster, page: Page): Hashed[] {
   let chain = page.previous;
   return page.commitments.map(({ path, timestamp, results, body }, offset) => {
     const position = page.first + offset;
-    const { digest, proposer, sequence, requestCount } = decodeCommand(cluster.id, body);
+    const command = decodeCommand(cluster.id, body);
+    const { digest } = command;
     chain = chainHash(chain, { position, digest, path, timestamp, resultsHash: hashResults(results) });
-    const requests = requestsOf(body);
-    const decoded = decodeResults(results, requestCount);
-    return {
-      position,
-      digest,
-      proposer,
-      sequence,
-      requests,
-      results: decoded.map(({ value }) => value),
-      refused: results.length === 0 ? [] : decoded.flatMap(({ refused }, index) => (refused ? [index] : [])),
-      path,
-      timestamp,
-      chain,
-    };
+    return { path, timestamp, results, body, position, command, chain };
   });
+}
+
+/** Only for what is proven: an empty request takes 4 bytes in a page, and over 100 here. */
+function expand({ path, timestamp, results, body, position, command, chain }: Hashed): Commitment {
+  const { digest, proposer, sequence, requestCount } = command;
+  const decoded = decodeResults(results, requestCount);
+  return {
+    position,
+    digest,
+    proposer,
+    sequence,
+    requests: requestsOf(body),
+    results: decoded.map(({ value }) => value),
+    refused: results.length === 0 ? [] : decoded.flatMap(({ refused }, index) => (refused ? [index] : [])),
+    path,
+    timestamp,
+    chain,
+  };
 }
 
 /** The commitments from `first` on, or undefined unless f+1 replicas have signed exactly those. */
@@ -40,7 +49,7 @@ export async function verifyPage(
   first: number,
 ): Promise<Commitment[] | undefined> {
   if (page.first !== first) return undefined;
-  let commitments: Commitment[];
+  let commitments: Hashed[];
   try {
     commitments = chainUp(cluster, page);
   } catch (error) {
@@ -53,5 +62,5 @@ export async function verifyPage(
   if (root !== checkpoint.root) return undefined;
   const signatures = signaturesOf(cluster, checkpoint);
   await signatures.offer(page.signatures);
-  return signatures.isComplete ? commitments : undefined;
+  return signatures.isComplete ? commitments.map(expand) : undefined;
 }

@@ -1,12 +1,15 @@
 // The portable twin of transport.ts.
-import type { Download, Socket, SocketEvents } from './types.js';
+import { type Download, MAX_FRAME_BYTES, type Socket, type SocketEvents } from './types.js';
 
 export function openSocket(url: URL, events: SocketEvents): Socket {
   const socket = new WebSocket(url);
   socket.binaryType = 'arraybuffer';
   socket.onopen = events.opened;
-  // A text frame is handed on as no bytes, which no decoder accepts.
-  socket.onmessage = ({ data }) => events.received(new Uint8Array(typeof data === 'string' ? [] : data));
+  // A text frame or one that is too long is handed on as no bytes, which no decoder accepts.
+  socket.onmessage = ({ data }) =>
+    events.received(
+      new Uint8Array(typeof data === 'string' || data.byteLength > MAX_FRAME_BYTES ? [] : data),
+    );
   socket.onclose = ({ reason }) => events.closed(reason || 'the connection failed or closed');
   return {
     get bufferedBytes() {

@@ -1,10 +1,8 @@
 // Sockets and HTTP in Node. The "browser" field of package.json swaps this file for transport.browser.ts.
 import { WebSocket } from 'ws';
-import type { Download, Socket, SocketEvents } from './types.js';
+import { type Download, MAX_FRAME_BYTES, type Socket, type SocketEvents } from './types.js';
 
 const LOOPBACK = /^(localhost|127\.\d+\.\d+\.\d+|\[::1\])$/;
-/** Twice a page that ends with the largest command and the largest results. */
-const MAX_FRAME_BYTES = 26 * 2 ** 20;
 
 // `ws` rather than undici's WebSocket, which takes twice the CPU to send a frame of 26 kB, and four times that
 // of `ws` with a zero mask. A mask only protects proxies that read the stream (RFC 6455, section 10.3). Under

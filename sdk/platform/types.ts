@@ -1,5 +1,8 @@
 // What the two twins of each platform file have in common.
 
+/** Twice a page that ends with the largest command and the largest results. */
+export const MAX_FRAME_BYTES = 26 * 2 ** 20;
+
 export interface SocketEvents {
   opened(): void;
   received(frame: Uint8Array): void;
