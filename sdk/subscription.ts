@@ -8,7 +8,7 @@ import type { Commitment, SubscribeOptions } from './types.js';
 
 const CREDITS = 4;
 const MAX_STALL_MS = 60_000;
-/** A replica that sends less than this while it is behind is dripping, which counts as a stall. */
+/** A replica that sends less than this while it is behind has stalled. One that sends more only loses its turn. */
 const PROGRESS_BYTES = 16 * 1024;
 
 /** The position that the cluster has reached now. Undefined if the wait is aborted. */
@@ -111,14 +111,20 @@ class Subscription implements Listener {
 
   private check(): void {
     const { replicas } = this;
-    const isStalled = this.isWaiting && this.next <= this.target && this.bytesSinceCheck < PROGRESS_BYTES;
+    // No rate tells a drip from a slow link, so the replicas take turns for as long as the consumer is kept waiting.
+    const isBehind = this.isWaiting && this.next <= this.target;
+    const isStalled = isBehind && this.bytesSinceCheck < PROGRESS_BYTES;
+    const hasOther = replicas.links.some(
+      (link) => link !== this.source && link.isUp && !this.shunned.has(link),
+    );
+    if (isBehind && !isStalled && !hasOther) this.shunned.clear();
     if (!this.source) {
       // If every replica has stalled, the fault may be a slow link here, so they all get more time.
       if (this.shunned.size > 0)
         this.patienceMs = Math.min(this.patienceMs * 2, Math.max(this.stallMs, MAX_STALL_MS));
       this.shunned.clear();
     }
-    if (isStalled || !this.source) this.move(isStalled);
+    if (isBehind || !this.source) this.move(isStalled);
     this.target = replicas.vouchedFor(replicas.links.map((link) => link.position));
     this.bytesSinceCheck = 0;
     this.timer = setTimeout(() => this.check(), this.source ? this.patienceMs : this.stallMs);

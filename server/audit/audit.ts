@@ -24,7 +24,7 @@ export interface AuditOptions {
   cluster: Cluster;
   /** By replica. */
   sources: readonly Source[];
-  /** The replica to read from, until it fails. */
+  /** The replica to read from first. */
   firstSource?: number;
   onProgress?: (progress: Progress) => void;
 }

@@ -8,8 +8,8 @@ import type { StoredLog } from '../mempool/messages.js';
 import type { Conflict } from '../runtime/context.js';
 import { type SourceProblem, Stop } from './report.js';
 
-/** A replica that answers just inside the timeout could otherwise hold the audit up for ever. */
-const SLOW_MS = 2000;
+/** Replicas take turns of this much reading, or one that drips valid pages could hold the audit up for ever. */
+const TURN_MS = 2000;
 
 /** `resultsHash` is computed from the results that were served. */
 export interface ServedCommitment extends Placement {
@@ -43,6 +43,7 @@ export class Lie extends Error {
 
 export class Sources {
   private readonly problems = new Map<number, SourceProblem>();
+  private turnSpentMs = 0;
 
   constructor(
     private readonly sources: readonly Source[],
@@ -64,7 +65,10 @@ export class Sources {
       const startMs = performance.now();
       const value = await this.one(replica, (source) => read(source, replica));
       if (value !== undefined) {
-        this.current = performance.now() - startMs > SLOW_MS ? (replica + 1) % length : replica;
+        this.turnSpentMs += performance.now() - startMs;
+        const isOver = this.turnSpentMs > TURN_MS;
+        if (isOver) this.turnSpentMs = 0;
+        this.current = isOver ? (replica + 1) % length : replica;
         return value;
       }
       if (!this.problems.has(replica)) {

@@ -95,7 +95,7 @@ export function register(program: Command): void {
     .command('audit')
     .description('derive the order again from certified logs, and compare it with the signed commitments')
     .addOption(clusterOption())
-    .option('--replica <index>', 'the replica to read from, until it fails', wholeNumber(0), 0)
+    .option('--replica <index>', 'the replica to read from first', wholeNumber(0), 0)
     .option('--timeout <seconds>', 'how long a replica may take over one page', wholeNumber(1, 3600), 10)
     .addOption(jsonOption())
     .action(run);

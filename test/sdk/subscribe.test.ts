@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { connect, verifyReceipt } from '../../sdk/index.js';
 import { decodeCommand } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
@@ -159,6 +159,30 @@ describe('subscribe', () => {
   test.each(Object.keys(faults))('moves on with no gap or repeat when its replica %s', (name) =>
     followWith(faults[name], { stallMs: name === 'stalls' ? 100 : 1e6 }),
   );
+
+  test('moves on when its replica drips valid pages', async () => {
+    const through = await frontsOf(net);
+    const sources = [];
+    let credit;
+    for (const [replica, front] of through.fronts.entries()) {
+      front.toReplica = (frame) => {
+        if (frame.kind === 'subscribe') sources.push(replica);
+        if (frame.kind === 'subscribe' && sources.length === 1) return { ...frame, credits: 1 };
+        if (frame.kind !== 'credit' || sources.length > 1) return frame;
+        credit = frame;
+      };
+    }
+    const client = await clientOf(through, { stallMs: 1e6 });
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    onTestFinished(() => void vi.useRealTimers());
+    const taking = take(client.subscribe({ from: 1 }), 40);
+    while (!credit) await new Promise(setImmediate);
+    // One check, with a page received since the last.
+    vi.advanceTimersByTime(1e6);
+    vi.useRealTimers();
+    expectHistory(await taking);
+    expect(new Set(sources).size).toBe(2);
+  });
 
   test('moves on when its replica misses heartbeats', () =>
     followWith(
