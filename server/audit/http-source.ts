@@ -2,17 +2,29 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as z from 'zod/mini';
 import { fromBase64, type Hex } from '../../sdk/protocol/bytes.js';
+import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { PATHS } from '../../sdk/protocol/commitment.js';
-import { hexField, integerField, parseDocument } from '../../sdk/protocol/documents.js';
+import { exceedsItems, hexField, integerField, parseMessage } from '../../sdk/protocol/documents.js';
+import { FormatError } from '../../sdk/protocol/errors.js';
 import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
 import type { Decision } from '../consensus/engine.js';
 import type { StoredLog } from '../mempool/messages.js';
 import type { Conflict } from '../runtime/context.js';
+import { MAX_CONFLICTS_A_REPLICA } from '../storage/conflicts.js';
 import { type ServedCommitment, type Source, Unavailable } from './sources.js';
 
+interface AnswerLimits {
+  bytes: number;
+  /** JSON values, each of which takes far more memory than its text. */
+  items: number;
+}
+
 /** Above a page that ends with the largest command and results that any cluster allows. */
-const MAX_ANSWER_BYTES = 32 * 2 ** 20;
+const PAGE: AnswerLimits = { bytes: 32 * 2 ** 20, items: 2 ** 20 };
+const CONFLICTS: AnswerLimits = { bytes: 4 * 2 ** 20, items: 2 ** 15 };
+const SMALL: AnswerLimits = { bytes: 256 * 1024, items: 2 ** 12 };
+const MAX_PAGE_COMMITMENTS = 1000;
 /** A page's certificates are checked in one go, and with BLS each takes a millisecond. */
 const PAGE_ITEMS = 256;
 const BUSY_TRIES = 3;
@@ -22,21 +34,34 @@ const BUSY_WAIT_MS = 1000;
 const bytes = z.pipe(z.string(), z.transform(fromBase64));
 const signed = z.object({ statement: bytes, signature: bytes });
 
+/** The length comes first, because zod makes an issue for each fault of each item. */
+function list<Item extends z.core.$ZodType>(maxItems: number, item: Item): z.core.$ZodType<z.output<Item>[]> {
+  const isShort = (value: unknown): boolean => Array.isArray(value) && value.length <= maxItems;
+  return z.pipe(z.custom<z.input<Item>[]>(isShort, `expected a list of at most ${maxItems}`), z.array(item));
+}
+
+/** For lists that may be long: one issue at most. */
+const listOf = <T>(what: string, isItem: (item: unknown) => boolean): z.core.$ZodType<T[]> =>
+  z.custom<T[]>((value) => Array.isArray(value) && value.every(isItem), `expected a list of ${what}`);
+const strings = listOf<string>('strings', (item) => typeof item === 'string');
+const indexes = listOf<number>('indexes', (item) => Number.isSafeInteger(item) && (item as number) >= 0);
+
 const statusSchema = z.object({ cluster: hexField(32), receiptPosition: integerField(0) });
 const decisionsSchema = z.object({
-  decisions: z.array(z.object({ height: integerField(1), payload: bytes, proof: bytes })),
+  decisions: list(PAGE_ITEMS, z.object({ height: integerField(1), payload: bytes, proof: bytes })),
 });
-const logsSchema = z.object({ logs: z.array(z.object({ bytes, certificate: bytes })) });
+const logsSchema = z.object({ logs: list(PAGE_ITEMS, z.object({ bytes, certificate: bytes })) });
 const commitmentsSchema = z.object({
-  commitments: z.array(
+  commitments: list(
+    MAX_PAGE_COMMITMENTS,
     z.object({
       position: integerField(1),
       digest: hexField(32),
       proposer: hexField(32),
       sequence: integerField(1),
-      requests: z.array(z.string()),
-      results: z.array(z.string()),
-      refused: z.array(integerField(0)),
+      requests: strings,
+      results: strings,
+      refused: indexes,
       path: z.enum(PATHS),
       timestamp: integerField(0),
       chain: hexField(32),
@@ -44,7 +69,8 @@ const commitmentsSchema = z.object({
   ),
 });
 const conflictsSchema = z.object({
-  conflicts: z.array(
+  conflicts: list(
+    MAX_REPLICAS * MAX_CONFLICTS_A_REPLICA,
     z.object({
       kind: z.enum(['log', 'vote', 'checkpoint']),
       replica: integerField(0),
@@ -63,7 +89,7 @@ export class HttpSource implements Source {
   ) {}
 
   async receiptPosition(): Promise<number> {
-    const { cluster, receiptPosition } = await this.get('/v1/status', statusSchema);
+    const { cluster, receiptPosition } = await this.get('/v1/status', statusSchema, SMALL);
     if (cluster !== this.clusterId) throw new Unavailable(`belongs to another cluster, ${cluster}`);
     return receiptPosition;
   }
@@ -87,24 +113,29 @@ export class HttpSource implements Source {
   }
 
   receipt(position: number): Promise<Receipt> {
-    return this.get(`/v1/commitments/${position}/receipt`, receiptSchema);
+    return this.get(`/v1/commitments/${position}/receipt`, receiptSchema, SMALL);
   }
 
   async conflicts(): Promise<Conflict[]> {
-    return (await this.get('/v1/conflicts', conflictsSchema)).conflicts;
+    return (await this.get('/v1/conflicts', conflictsSchema, CONFLICTS)).conflicts;
   }
 
-  private async get<T>(path: string, schema: z.core.$ZodType<T>): Promise<T> {
+  private async get<T>(path: string, schema: z.core.$ZodType<T>, limits: AnswerLimits = PAGE): Promise<T> {
     for (let tries = 1; ; tries++) {
-      const { status, body } = await this.download(path);
-      if (status === 200) return parseDocument(schema, body, `its answer to ${path}`);
+      const { status, body } = await this.download(path, limits.bytes);
+      if (status === 200) {
+        const source = `its answer to ${path}`;
+        if (exceedsItems(body, limits.items))
+          throw new FormatError(`${source}: has over ${limits.items} items`);
+        return parseMessage(schema, body, source);
+      }
       if (status !== 429 || tries === BUSY_TRIES)
         throw new Unavailable(`answered ${path} with status ${status}`);
       await sleep(BUSY_WAIT_MS);
     }
   }
 
-  private async download(path: string): Promise<{ status: number; body: Uint8Array }> {
+  private async download(path: string, maxBytes: number): Promise<{ status: number; body: Uint8Array }> {
     const limit = new AbortController();
     const timer = setTimeout(() => limit.abort(`it took over ${this.timeoutMs} ms`), this.timeoutMs);
     try {
@@ -117,7 +148,7 @@ export class HttpSource implements Source {
       let size = 0;
       for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
         size += chunk.length;
-        if (size > MAX_ANSWER_BYTES) limit.abort(`it is over ${MAX_ANSWER_BYTES} bytes`);
+        if (size > maxBytes) limit.abort(`it is over ${maxBytes} bytes`);
         limit.signal.throwIfAborted();
         chunks.push(chunk);
       }

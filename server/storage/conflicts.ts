@@ -2,7 +2,7 @@ import type { Conflict } from '../runtime/context.js';
 import type { Database, Statement } from './database.js';
 
 /** One conflict is proof enough, and a faulty replica could make any number. */
-const MAX_CONFLICTS_A_REPLICA = 16;
+export const MAX_CONFLICTS_A_REPLICA = 16;
 
 interface Row {
   replica: number;
