@@ -34,6 +34,8 @@ export class Flight {
   /** Sweeps since it was last sent, and how many pass before it is sent again. */
   idleSweeps = 0;
   patience = 1;
+  /** Sweeps since it was last sent to all. One replica's refusals do not reset it. */
+  sweepsSinceBroadcast = 0;
   /** The replicas that have refused it since it was last sent to them. */
   refusedBy: number[] = [];
   private replies: SignedReply[] = [];

@@ -83,10 +83,13 @@ export class Flights {
 
   sweep(): void {
     const flights = [...this.bySequence.values()];
-    for (const flight of flights) flight.idleSweeps++;
+    for (const flight of flights) {
+      flight.idleSweeps++;
+      flight.sweepsSinceBroadcast++;
+    }
     // Later commands wait for the oldest, so repeating them all would only add to an overload.
     const [oldest] = flights;
-    if (oldest && oldest.idleSweeps >= SILENT_SWEEPS)
+    if (oldest && oldest.sweepsSinceBroadcast >= SILENT_SWEEPS)
       oldest.refusedBy = this.replicas.links.map(({ replica }) => replica);
     const due = flights
       .slice(0, this.window)
@@ -104,6 +107,7 @@ export class Flights {
         flights.filter(({ refusedBy }) => refusedBy.includes(link.replica)),
       );
     for (const flight of flights) {
+      if (flight.refusedBy.length === this.replicas.links.length) flight.sweepsSinceBroadcast = 0;
       flight.refusedBy = [];
       flight.idleSweeps = 0;
     }

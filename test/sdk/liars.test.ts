@@ -1,5 +1,6 @@
 // What one lying replica can cost a client, on the client's parts alone.
 import { afterEach, expect, test, vi } from 'vitest';
+import { Flights } from '../../sdk/flights.js';
 import { verifyPage } from '../../sdk/page.js';
 import { openSocket } from '../../sdk/platform/transport.browser.js';
 import { MAX_FRAME_BYTES } from '../../sdk/platform/types.js';
@@ -45,4 +46,15 @@ test('a browser does not decode a frame that is too long', () => {
   openSocket(new URL('ws://127.0.0.1'), { received: ({ length }) => lengths.push(length) });
   for (const extra of [0, 1]) sockets[0].onmessage({ data: new ArrayBuffer(MAX_FRAME_BYTES + extra) });
   expect(lengths).toEqual([MAX_FRAME_BYTES, 0]);
+});
+
+test("one replica's refusals do not keep a command from being repeated to silent ones", () => {
+  const links = [0, 1, 2, 3].map((replica) => ({ replica, send: vi.fn() }));
+  const flights = new Flights({ cluster, links, faults: 1 }, 64, () => {});
+  flights.add(command, []);
+  for (let sweeps = 0; sweeps < 150; sweeps++) {
+    flights.received(links[0], { kind: 'refused', sequence: 1, code: 'backlog-full', detail: 'no' });
+    flights.sweep();
+  }
+  expect(links.slice(1).map(({ send }) => send.mock.calls.length)).toEqual([1, 1, 1]);
 });
