@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { DEFAULT_LIMITS } from '../../sdk/protocol/cluster.js';
 import { until } from '../support/basics.js';
 import {
@@ -129,4 +129,12 @@ test('a malformed command is parsed once, and one with far too many items not at
   expectProblem(await post(`{"requests":["${'A'.repeat(1e6)}"x`), 400, 'malformed', /^body: not valid JSON$/);
   for (const items of ['0,', '[', '{"a":'])
     expectProblem(await post(`{"requests":[${items.repeat(1e5)}`), 413, 'too-large', /far more items/);
+});
+
+test('a next sequence number is on disk before it is served', async () => {
+  const net = await clusterWith({}, { only: [0] });
+  const { core, store } = net.nodes[0].service;
+  const [read, sync] = [vi.spyOn(core, 'proposer'), vi.spyOn(store, 'sync')];
+  expect((await net.get(0, `/v1/proposers/${newKey().publicKey}`)).nextSequence).toBe(1);
+  expect(sync.mock.invocationCallOrder.at(-1)).toBeGreaterThan(read.mock.invocationCallOrder[0]);
 });

@@ -147,6 +147,7 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
         },
       },
     },
-    ({ params }) => core.proposer(params.key),
+    // After a sync, because a next sequence number that a crash takes back would leave the client with a gap.
+    ({ params }) => service.transact(() => core.proposer(params.key)),
   );
 }
