@@ -14,7 +14,7 @@
 const MAX_PRICE = 1_000_000_000;
 const MAX_QUANTITY = 1_000_000;
 /** Every replica waits for each request, so none may do unbounded work. */
-const MAX_TRADES_AN_ORDER = 1000;
+const MAX_TRADES_AN_ORDER = 400;
 const KEPT_TRADES = 20;
 const SHOWN_LEVELS = 10;
 const SHOWN_ORDERS = 100;

@@ -77,11 +77,11 @@ test('trades, cancels and shows the book as its naive twin does', () => {
 
 test('an order that would make too many trades leaves the book as it was', () => {
   const app = host(orderBook);
-  app.run(Array(1001).fill(place('sell', 5, 1)));
+  app.run(Array(401).fill(place('sell', 5, 1)));
   const before = app.query({ op: 'book' });
-  expect(app.run([place('buy', 5, 1001)])).toEqual([{ refused: 'an order may make 1000 trades' }]);
+  expect(app.run([place('buy', 5, 401)])).toEqual([{ refused: 'an order may make 400 trades' }]);
   expect(app.query({ op: 'book' })).toBe(before);
-  expect(JSON.parse(app.run([place('buy', 5, 1000)])[0]).trades).toHaveLength(1000);
+  expect(JSON.parse(app.run([place('buy', 5, 400)])[0]).trades).toHaveLength(400);
 });
 
 test.each([
