@@ -5,6 +5,7 @@ import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
 import { BEHAVIOURS } from '../simulation/behaviours.js';
 import { type Fault, formatFault, parseFaulty } from '../simulation/fault.js';
 import { addPlanFlags, type PlanFlags } from './shared/cluster-flags.js';
+import { describeSize } from './shared/describe-cluster.js';
 import { asUsage } from './shared/errors.js';
 import { listOf } from './shared/options.js';
 import { ReplicaProcess } from './shared/replica-process.js';
@@ -47,7 +48,7 @@ function announce(cluster: Cluster, isNew: boolean, directory: string, children:
   const api = replicas[0]?.api;
   console.log(
     [
-      `${isNew ? 'Created' : 'Resumed'} a cluster in ${directory}: ${replicas.length} replicas, of which ${faultsTolerated(replicas.length)} may be faulty.`,
+      `${isNew ? 'Created' : 'Resumed'} a cluster in ${directory}: ${describeSize(replicas.length)}.`,
       formatColumns(rows),
       `Order a request:\n  curl -d 'hello' ${shellWord(`${api}/v1/requests`)}\nWatch the order:\n  ${api}/`,
       'Ctrl-C stops the cluster, and keeps its data.',

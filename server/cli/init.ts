@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
 import { addPlanFlags, type PlanFlags, planOf } from './shared/cluster-flags.js';
+import { describeSize } from './shared/describe-cluster.js';
 import { jsonOption } from './shared/options.js';
 import { printJson, shellWord } from './shared/terminal.js';
 
@@ -17,9 +17,7 @@ async function run(flags: InitFlags): Promise<void> {
   const file = clusterFileIn(flags.dir);
   const folders = replicas.map((_, replica) => replicaFolderIn(flags.dir, replica));
   if (flags.json) return printJson({ id, cluster: file, replicas: folders });
-  console.log(
-    `Wrote ${file}: ${replicas.length} replicas, of which ${faultsTolerated(replicas.length)} may be faulty.`,
-  );
+  console.log(`Wrote ${file}: ${describeSize(replicas.length)}.`);
   console.log(`Cluster id: ${id}\n\nStart each replica:`);
   for (const folder of folders) console.log(`  phalanx start ${shellWord(folder)}`);
 }

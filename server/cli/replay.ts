@@ -4,12 +4,12 @@ import { readWholeFile } from '../node/files.js';
 import { parseStream, replay } from '../ordering/stream.js';
 import { printJson } from './shared/terminal.js';
 
-interface ReplayOptions {
+interface ReplayFlags {
   strategy: Strategy;
   json?: boolean;
 }
 
-function run(file: string, { strategy }: ReplayOptions): void {
+function run(file: string, { strategy }: ReplayFlags): void {
   const { order, open, parked } = replay(parseStream(readWholeFile(file), file), strategy);
   printJson({ order });
   if (open + parked > 0) {

@@ -26,7 +26,7 @@ const ATTACKS = [...BEHAVIOURS, ...CLIENT_ATTACKS];
 const MAX_ENTRIES = 1_000_000;
 const MAX_BATCHES = 1_000_000;
 
-interface SimulateOptions {
+interface SimulateFlags {
   preset?: PresetName;
   replicas: number;
   faulty?: number;
@@ -62,7 +62,7 @@ const someOf =
       throw new InvalidArgumentError(`Expected one or more of ${choices.join(', ')}.`);
     });
 
-function scenarioOf(options: SimulateOptions): Scenario {
+function scenarioOf(flags: SimulateFlags): Scenario {
   const {
     replicas,
     attack: attacks,
@@ -72,11 +72,11 @@ function scenarioOf(options: SimulateOptions): Scenario {
     maxDelayMs,
     lateBatches,
     latencies: file,
-  } = options;
+  } = flags;
   const network = file === undefined ? LAN : WAN;
   const needsReplicas = BEHAVIOURS.some((name) => attacks.includes(name));
-  const { faulty = needsReplicas ? faultsTolerated(replicas) : 0 } = options;
-  const { intervalMs = network.intervalMs, jitterMs = network.jitterMs } = options;
+  const { faulty = needsReplicas ? faultsTolerated(replicas) : 0 } = flags;
+  const { intervalMs = network.intervalMs, jitterMs = network.jitterMs } = flags;
   return {
     name: `${attacks.join('+')}, ${faulty} of ${replicas} faulty, ${rate}/s`,
     replicas,
@@ -106,24 +106,24 @@ function objectionTo({ replicas, faulty, commands, rate, intervalMs }: Scenario)
   return undefined;
 }
 
-async function run(options: SimulateOptions): Promise<void> {
-  const { preset, commands, seed, runs } = options;
+async function run(flags: SimulateFlags): Promise<void> {
+  const { preset, commands, seed, runs } = flags;
   const scenarios = preset
     ? PRESETS[preset].map((scenario) => ({ ...scenario, commands }))
-    : [scenarioOf(options)];
+    : [scenarioOf(flags)];
   for (const objection of scenarios.map(objectionTo)) if (objection) throw new UsageError(objection);
 
   const experiments = scenarios.map((scenario, index) => {
     process.stderr.write(`[${index + 1}/${scenarios.length}] ${scenario.name} `);
     const onRun = (): void => void process.stderr.write('.');
-    const experiment = runExperiment(scenario, { methods: options.strategy, seed, runs, onRun });
+    const experiment = runExperiment(scenario, { methods: flags.strategy, seed, runs, onRun });
     process.stderr.write('\n');
     return experiment;
   });
   // Printed first, so that a chart that cannot be written loses no results.
-  if (options.json) printJson({ seed, runs, experiments });
+  if (flags.json) printJson({ seed, runs, experiments });
   else console.log(formatTable(experiments));
-  if (options.chart !== undefined) await writeFile(options.chart, drawChart(experiments));
+  if (flags.chart !== undefined) await writeFile(flags.chart, drawChart(experiments));
 }
 
 export function register(program: Command): void {

@@ -35,7 +35,8 @@ async function createLogger(level: string): Promise<Logger> {
 }
 
 async function faultyCore(text: string): Promise<CreateCore> {
-  const { createFaultyCore, parseFault } = await import('../simulation/faulty.js');
+  const { parseFault } = await import('../simulation/fault.js');
+  const { createFaultyCore } = await import('../simulation/faulty.js');
   const { sendOverHttp } = await import('../simulation/http-client.js');
   const fault = asUsage(() => parseFault(text));
   return (options, now) => createFaultyCore(options, now, fault, sendOverHttp(options));

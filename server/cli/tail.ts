@@ -12,7 +12,7 @@ import { drained, showBytes } from './shared/show-bytes.js';
 import { stopSignal } from './shared/stop-signal.js';
 import { printJson, printWarning } from './shared/terminal.js';
 
-interface Flags {
+interface TailFlags {
   cluster: string;
   from: number;
   to?: number;
@@ -22,7 +22,7 @@ interface Flags {
   json?: boolean;
 }
 
-function print(commitment: Commitment, flags: Flags): void {
+function print(commitment: Commitment, flags: TailFlags): void {
   const { position, requests, results } = commitment;
   if (flags.json) {
     const encode = (bytes: Uint8Array): unknown =>
@@ -38,7 +38,7 @@ function print(commitment: Commitment, flags: Flags): void {
   process.stdout.write(lines.join(''));
 }
 
-async function run(flags: Flags): Promise<void> {
+async function run(flags: TailFlags): Promise<void> {
   if (flags.json && flags.encoding === 'hex') throw new UsageError('--json takes --encoding base64 or utf8');
   if (flags.to !== undefined && flags.to < flags.from) throw new UsageError('--to must not be below --from');
   const signal = stopSignal();

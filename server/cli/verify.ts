@@ -23,7 +23,7 @@ import { UsageError } from './shared/errors.js';
 import { clusterOption, jsonOption } from './shared/options.js';
 import { formatColumns, printJson } from './shared/terminal.js';
 
-interface Flags {
+interface VerifyFlags {
   cluster: string;
   commitment?: string;
   encoding: Encoding;
@@ -98,7 +98,7 @@ function checkAnswer(
     });
 }
 
-async function check(path: string, cluster: Cluster, flags: Flags): Promise<Verdict> {
+async function check(path: string, cluster: Cluster, flags: VerifyFlags): Promise<Verdict> {
   const [value, source] = await readJson(path);
   const schema = 'results' in value ? commandAnswerSchema : requestAnswerSchema;
   const answer = 'receipt' in value ? parseDocument<Answer>(schema, value, source) : undefined;
@@ -137,7 +137,7 @@ function printVerdict({ receipt, proven, unchecked }: Verdict, isJson: boolean):
   console.log(`The receipt is valid.\n${formatColumns(rows)}`);
 }
 
-async function run(path: string, flags: Flags): Promise<void> {
+async function run(path: string, flags: VerifyFlags): Promise<void> {
   if (path === '-' && flags.commitment === '-')
     throw new UsageError('only one of the two can come from standard input');
   try {

@@ -19,7 +19,7 @@ import { dealThresholdKeys } from '../crypto/scheme.js';
 import { DEFAULT_APPLICATION, isApplicationFile, loadApplication } from '../execution/load-application.js';
 import { type Addresses, hostOf } from './addresses.js';
 import { createJsonFile, PRIVATE_FILE, PRIVATE_FOLDER, PUBLIC_FILE } from './files.js';
-import { clusterFileIn, KEY_FILE, replicaFolderIn, SETTINGS_FILE } from './folder.js';
+import { CLUSTER_FILE, clusterFileIn, KEY_FILE, replicaFolderIn, SETTINGS_FILE } from './folder.js';
 import { generateKey, type SecretKey, writeKeyFile } from './keys.js';
 import type { SettingsInput } from './settings.js';
 
@@ -105,7 +105,7 @@ export async function createCluster(directory: string, plan: ClusterPlan): Promi
   for (const [replica, { key, member }] of seats.entries()) {
     const extra = plan.settings?.(replica);
     createReplicaFolder(replicaFolderIn(directory, replica), key, {
-      cluster: '../cluster.json',
+      cluster: `../${CLUSTER_FILE}`,
       application: application && isApplicationFile(application) ? resolve(application) : undefined,
       ...extra,
       api: { host: hostOf(member.api), ...extra?.api },

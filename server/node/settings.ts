@@ -5,9 +5,9 @@ import { integerField } from '../../sdk/protocol/documents.js';
 import { apiSettingsSchema } from '../api/settings.js';
 import { DEFAULT_TUNING, type Tuning } from '../runtime/tuning.js';
 import { LOOPBACK } from './addresses.js';
-import { DATABASE_FILE, KEY_FILE } from './folder.js';
+import { CLUSTER_FILE, DATABASE_FILE, KEY_FILE } from './folder.js';
 
-export const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
+const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
 
 const path = z.string({ error: 'expected a path' }).min(1, 'expected a path');
 
@@ -41,7 +41,7 @@ const tuningShape = Object.fromEntries(
 ) as Record<keyof Tuning, z.ZodDefault<z.ZodNumber>>;
 
 const general = {
-  cluster: path.default('cluster.json'),
+  cluster: path.default(CLUSTER_FILE),
   key: path.default(KEY_FILE),
   database: path.default(DATABASE_FILE),
   /** A built-in application's name, or a file. Without one, the built-in one that the cluster file names. */

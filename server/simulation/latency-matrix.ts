@@ -8,7 +8,7 @@ export interface LatencyMatrix {
   roundTripMs: number[][];
 }
 
-export const MAX_ROUND_TRIP_MS = 10_000;
+const MAX_ROUND_TRIP_MS = 10_000;
 const DELIMITERS = [',', ';', '\t', '|'];
 
 interface Row {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Behaviour } from '../../server/simulation/behaviours.js';
-import { parseFaulty } from '../../server/simulation/faulty.js';
+import { parseFaulty } from '../../server/simulation/fault.js';
 
 const NOW_US = 5_000_000_000;
 const HOUR_US = 3_600_000_000;

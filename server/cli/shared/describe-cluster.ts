@@ -2,6 +2,9 @@ import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js'
 import { flagOf, LIMIT_NAMES } from './cluster-flags.js';
 import { formatColumns } from './terminal.js';
 
+export const describeSize = (replicas: number): string =>
+  `${replicas} replicas, of which ${faultsTolerated(replicas)} may be faulty`;
+
 /** All that an operator agrees to by running a cluster file. */
 export function describeCluster(cluster: Cluster): string {
   const { replicas, proposers = ['anyone'] } = cluster;

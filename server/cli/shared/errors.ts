@@ -5,7 +5,7 @@ import { explainFileError } from '../../node/files.js';
 import { terminalSafe } from './terminal.js';
 
 export const EXIT_FAILED = 1;
-export const EXIT_USAGE = 2;
+const EXIT_USAGE = 2;
 
 /** Flags or arguments that cannot be right, whatever the files and the cluster hold. */
 export class UsageError extends PhalanxError {

@@ -1,0 +1,114 @@
+// Submits a stream of requests at the cluster's pace, and accounts for every line.
+import { type Client, SubmitError, type Submitted } from '../../../sdk/index.js';
+import { toBase64 } from '../../../sdk/protocol/bytes.js';
+import { PhalanxError } from '../../../sdk/protocol/errors.js';
+import type { RequestLine } from './request-lines.js';
+import { drained, showBytes } from './show-bytes.js';
+import { formatCount, Progress, printJson, printWarning } from './terminal.js';
+
+const REFUSALS_SHOWN = 10;
+
+/** The form of the answer to POST /v1/requests, which `verify` reads. */
+export const answerJson = (answer: Submitted): object => ({ ...answer, result: toBase64(answer.result) });
+
+/** Counts what became of the lines. They commit in order, so the first that fails says where to resume. */
+class Tally {
+  committed = 0;
+  refused = 0;
+  firstPosition = 0;
+  lastPosition = 0;
+  lastCommittedLine = 0;
+  lastUncertainLine = 0;
+  failure: { line: number; error: unknown } | undefined;
+  readonly progress = new Progress();
+
+  constructor(private readonly isJson: boolean) {}
+
+  succeeded(line: number, answer: Submitted): void {
+    this.committed++;
+    this.firstPosition = Math.min(this.firstPosition || answer.position, answer.position);
+    this.lastPosition = Math.max(this.lastPosition, answer.position);
+    this.lastCommittedLine = Math.max(this.lastCommittedLine, line);
+    if (this.isJson) printJson({ line, ...answerJson(answer) });
+    else if (answer.refused && ++this.refused <= REFUSALS_SHOWN) {
+      this.progress.clear();
+      printWarning(`line ${line}: the application refused it: ${showBytes(answer.result.subarray(0, 200))}`);
+    }
+    if (!this.isJson || !process.stdout.isTTY)
+      this.progress.update(
+        () => `${formatCount(this.committed)} requests committed, up to line ${formatCount(line)}`,
+      );
+  }
+
+  failed(line: number, error: unknown): void {
+    if (error instanceof SubmitError && error.mayCommit)
+      this.lastUncertainLine = Math.max(this.lastUncertainLine, line);
+    if (!this.failure || line < this.failure.line) this.failure = { line, error };
+  }
+
+  get summary(): string {
+    if (this.committed === 0) return 'No request was committed.';
+    const { firstPosition: first, lastPosition: last } = this;
+    const places = first === last ? `position ${first}` : `positions ${first} to ${last}`;
+    const refused = this.refused > 0 ? ` The application refused ${formatCount(this.refused)}.` : '';
+    return `Committed ${formatCount(this.committed)} request${this.committed === 1 ? '' : 's'} at ${places}.${refused}`;
+  }
+
+  /** What a failure leaves behind, and how to go on. */
+  advice(line: number): string {
+    const doubtful = Math.max(this.lastUncertainLine, this.lastCommittedLine);
+    if (doubtful < line) return `${this.summary} To go on, add --from-line ${line}.`;
+    return `${this.summary} Lines ${line} to ${doubtful} may have committed, or may yet: look with "phalanx tail", then go on with --from-line.`;
+  }
+}
+
+/** The first failure aborts `stop`, and the error says where to resume. */
+export async function submitLines(
+  client: Client,
+  lines: AsyncIterable<RequestLine>,
+  flags: { fromLine: number; json?: boolean },
+  stop: AbortController,
+): Promise<void> {
+  const tally = new Tally(flags.json === true);
+  const { signal } = stop;
+  let outstanding = 0;
+  let idle: (() => void) | undefined;
+  let nextLine = flags.fromLine;
+  try {
+    for await (const { line, bytes } of lines) {
+      if (line < flags.fromLine) continue;
+      await Promise.all([client.ready({ signal }), drained(signal)]);
+      outstanding++;
+      nextLine = line + 1;
+      void client
+        .submit(bytes, { signal })
+        .then(
+          (answer) => tally.succeeded(line, answer),
+          (error) => {
+            tally.failed(line, error);
+            stop.abort();
+          },
+        )
+        .then(() => --outstanding === 0 && idle?.());
+      if (signal.aborted) break;
+    }
+  } catch (error) {
+    tally.failed(nextLine, error);
+  }
+  if (outstanding > 0) {
+    await new Promise<void>((resolve) => {
+      idle = resolve;
+    });
+  }
+  tally.progress.clear();
+  if (!tally.failure) {
+    if (!flags.json) console.log(tally.summary);
+    return;
+  }
+  const { line, error } = tally.failure;
+  if (!(error instanceof PhalanxError)) throw error;
+  const message = error instanceof SubmitError ? `line ${line}: ${error.message}` : error.message;
+  throw new PhalanxError(error.code, message, {
+    remedy: `${error.remedy ?? ''} ${tally.advice(line)}`.trim(),
+  });
+}
