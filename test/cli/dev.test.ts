@@ -5,16 +5,11 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort, scratchFolder, until } from '../support/basics.js';
-import { runCli, spawnCli } from '../support/cli.js';
+import { runCli, spawnDev } from '../support/cli.js';
 
 async function dev(args) {
   // A group of its own, so that the test can signal all of it as a terminal does.
-  const run = spawnCli(['dev', ...args], { detached: true });
-  onTestFinished(async () => {
-    run.child.kill();
-    await run.ended;
-  });
-  await until(() => !run.running || run.stdout.includes('Ctrl-C'));
+  const run = await spawnDev(args, { detached: true });
   return Object.assign(run, { pids: [...run.stdout.matchAll(/pid (\d+)/g)].map(([, pid]) => Number(pid)) });
 }
 

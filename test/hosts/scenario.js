@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { readHistory } from '../support/pages.js';
 import { addressOf, HOSTS, Network } from './network.js';
 import { createOperators, untriedSteps } from './operators.js';
 
@@ -64,15 +65,6 @@ async function client(host) {
 function answersFrom(hosts, count = 100) {
   const before = [...answersBy];
   return until(`hosts ${hosts} answer`, () => hosts.every((host) => answersBy[host] >= before[host] + count));
-}
-
-async function historyOf(host) {
-  const history = [];
-  for (;;) {
-    const { commitments } = await get(host, `/v1/commitments?from=${history.length + 1}&encoding=utf8`);
-    if (commitments.length === 0) return history;
-    history.push(...commitments);
-  }
 }
 
 async function form() {
@@ -143,7 +135,7 @@ async function checkHistory() {
     const all = await statuses();
     return all.every(({ position, pending }) => pending === 0 && position === all[0].position);
   });
-  const [history, ...others] = await Promise.all(HOSTS.map(historyOf));
+  const [history, ...others] = await Promise.all(HOSTS.map((host) => readHistory(url(host, ''))));
   for (const other of others) assert.deepEqual(other, history, 'the replicas forked');
   for (const { body, position, index } of answered)
     assert.equal(history[position - 1]?.requests[index], body);

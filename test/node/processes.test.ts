@@ -5,6 +5,7 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { until } from '../support/basics.js';
 import { runCli } from '../support/cli.js';
 import { spawnCluster } from '../support/cluster.js';
+import { readHistory } from '../support/pages.js';
 
 const ALL = [0, 1, 2, 3];
 const TOKEN = 'a-secret-bearer-token';
@@ -33,17 +34,7 @@ const recovered = (replica) =>
     return !recovering && !abstaining;
   });
 
-async function historyOf(replica) {
-  const history = [];
-  for (;;) {
-    const { commitments } = await net.get(
-      replica,
-      `/v1/commitments?from=${history.length + 1}&encoding=utf8`,
-    );
-    if (commitments.length === 0) return history;
-    history.push(...commitments);
-  }
-}
+const historyOf = (replica) => readHistory(net.urls[replica]);
 
 /** Every replica has every answered request, once, in the place that was promised. */
 async function expectOneHistory() {

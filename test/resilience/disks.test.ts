@@ -45,8 +45,8 @@ test.each(['a wiped disk', 'an old backup'])(
     await net.start(2, ['--recover']);
     await until(async () => !(await net.status(2)).recovering);
     await growChain();
-    traffic.keepBusy(2);
     await until(async () => !(await net.status(2)).abstaining);
+    traffic.keepBusy(2);
     await traffic.progress();
     // No quorum is left without its votes.
     await net.kill(0);

@@ -5,6 +5,7 @@ import { connect } from '../../sdk/index.js';
 import { Random } from '../../server/simulation/random.js';
 import { until } from '../support/basics.js';
 import { spawnCluster } from '../support/cluster.js';
+import { readHistory } from '../support/pages.js';
 
 const PATIENCE_MS = 300_000;
 
@@ -81,12 +82,8 @@ export class Traffic {
     expect(this.answers.size).toBe(this.sent);
     for (const replica of replicas) {
       await this.caughtUp(replica);
-      const held = [];
-      for (let from = 1, page; page?.commitments.length !== 0; from = page.next) {
-        page = await this.net.get(replica, `/v1/commitments?from=${from}&limit=1000&encoding=utf8`);
-        for (const { requests, position, digest } of page.commitments)
-          held.push([requests[0], { position, digest }]);
-      }
+      const history = await readHistory(this.net.urls[replica]);
+      const held = history.map(({ requests, position, digest }) => [requests[0], { position, digest }]);
       expect(held.length).toBe(this.answers.size);
       expect(held).toEqual([...this.answers].sort(([, a], [, b]) => a.position - b.position));
     }

@@ -1,37 +1,23 @@
 // `phalanx dev --faulty`: four real processes, judged by the certified logs that an honest one serves.
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { utf8 } from '../../sdk/protocol/bytes.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 import { readClusterFile } from '../../server/node/files.js';
 import { postCommand } from '../../server/simulation/http-client.js';
 import { checkPromises } from '../../server/simulation/promises.js';
 import { freePort, scratchFolder, until } from '../support/basics.js';
-import { spawnCli } from '../support/cli.js';
+import { spawnDev } from '../support/cli.js';
+import { readAll } from '../support/pages.js';
 
 const proposers = [1, 2, 3, 4].map((byte) => signingKey(new Uint8Array(32).fill(byte)));
 const BURSTS = 8;
 const BURST_COMMANDS = 5;
 const COMMANDS = proposers.length * BURSTS * BURST_COMMANDS;
 
-async function readAll(url, field) {
-  const items = [];
-  for (let from = 1; ; ) {
-    const page = await (await fetch(`${url}?from=${from}`)).json();
-    if (page[field].length === 0) return items;
-    items.push(...page[field]);
-    from = page.next;
-  }
-}
-
 async function runAgainst(fault) {
   const directory = scratchFolder();
-  const dev = spawnCli(['dev', '--dir', directory, '--port', await freePort(), '--faulty', `0=${fault}`]);
-  onTestFinished(async () => {
-    dev.child.kill('SIGTERM');
-    await dev.ended;
-  });
-  await until(() => dev.stdout.includes('Ctrl-C') || !dev.running);
+  const dev = await spawnDev(['--dir', directory, '--port', await freePort(), '--faulty', `0=${fault}`]);
   expect(dev.stderr).toContain(`replica 0: faulty on purpose: ${fault}`);
   const cluster = readClusterFile(join(directory, 'cluster.json'));
   const urls = cluster.replicas.map(({ api }) => api);

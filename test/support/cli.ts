@@ -1,6 +1,8 @@
 // Runs the built command line. `npm test` builds first; by hand, run `npm run build`.
 import { spawn } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
+import { onTestFinished } from 'vitest';
+import { until } from './basics.js';
 
 export const MAIN = fileURLToPath(new URL('../../dist/server/cli/main.js', import.meta.url));
 
@@ -32,3 +34,14 @@ export function spawnCli(args, { input = '', env = {}, ...options } = {}) {
 }
 
 export const runCli = (args, options = {}) => spawnCli(args, options).ended;
+
+/** Runs `phalanx dev ...args` as long as the running test. Resolves once the cluster is up, or `dev` has ended. */
+export async function spawnDev(args, options = {}) {
+  const run = spawnCli(['dev', ...args], options);
+  onTestFinished(async () => {
+    run.child.kill();
+    await run.ended;
+  });
+  await until(() => !run.running || run.stdout.includes('Ctrl-C'));
+  return run;
+}
