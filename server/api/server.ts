@@ -58,6 +58,8 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
     // Routes are the same over HTTPS, so one type serves both.
     ...(transport as object),
     loggerInstance: options.logger as FastifyBaseLogger,
+    // It limits hooks too, and would cut a drain short after 10 s.
+    pluginTimeout: 0,
     logController: new LogController({ disableRequestLogging: true }),
     childLoggerFactory: (logger) => logger,
     trustProxy: settings.trustedProxies.length > 0 && settings.trustedProxies,

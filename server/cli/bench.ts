@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { type Command, Option } from 'commander';
 import { CERTIFICATE_KINDS, faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
@@ -7,7 +7,7 @@ import { drawChart } from '../bench/chart.js';
 import { SERIAL_BYTES } from '../bench/load.js';
 import type { BenchPlan, BenchResult } from '../bench/run.js';
 import { delaysBetween, SERIES } from '../bench/series.js';
-import { readClusterFile } from '../node/files.js';
+import { readClusterFile, readWholeFile } from '../node/files.js';
 import { parseLatencyMatrix } from '../simulation/latency-matrix.js';
 import { asUsage, UsageError } from './shared/errors.js';
 import { jsonOption, listOf, wholeNumber } from './shared/options.js';
@@ -17,7 +17,7 @@ import { formatColumns, formatCount, Progress, printJson } from './shared/termin
 interface BenchFlags extends Omit<BenchPlan, 'cluster' | 'directory' | 'delaysMs'> {
   cluster?: string;
   dir: string;
-  latency?: string;
+  latencies?: string;
   sites?: string[];
   series?: keyof typeof SERIES;
   svg?: string;
@@ -81,12 +81,13 @@ const tabulate = (results: readonly BenchResult[]): string =>
   ]);
 
 function planOf(flags: BenchFlags): BenchPlan {
-  const { cluster, dir, latency, sites, replicas, down } = flags;
-  if (sites && !latency) throw new UsageError('--sites needs --latency');
+  const { cluster, dir, latencies, sites, replicas, down } = flags;
+  if (sites && !latencies) throw new UsageError('--sites needs --latencies');
   if (flags.svg && flags.series !== 'curve') throw new UsageError('--svg needs --series curve');
   if (down > faultsTolerated(replicas))
     throw new UsageError(`${replicas} replicas cannot order with ${down} down`);
-  const matrix = latency === undefined ? undefined : parseLatencyMatrix(readFileSync(latency), latency);
+  const matrix =
+    latencies === undefined ? undefined : parseLatencyMatrix(readWholeFile(latencies), latencies);
   return {
     ...flags,
     cluster: cluster === undefined ? undefined : readClusterFile(cluster),
@@ -149,7 +150,7 @@ export function register(program: Command): void {
     )
     .addOption(local('--baseline', 'measure plain HotStuff, with no fair ordering').default(false))
     .addOption(
-      local('--latency <file>', 'delay the links between replicas by a CSV matrix of round trips in ms'),
+      local('--latencies <file>', 'delay the links between replicas by a CSV matrix of round trips in ms'),
     )
     .option(
       '--sites <names>',

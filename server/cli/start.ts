@@ -22,7 +22,7 @@ function writeForPeople(line: string): void {
 
 /** JSON lines, unless a person is watching. */
 async function createLogger(level: string): Promise<Logger> {
-  const { pino } = await import('pino');
+  const { destination, pino } = await import('pino');
   return pino(
     {
       level,
@@ -30,7 +30,8 @@ async function createLogger(level: string): Promise<Logger> {
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (label) => ({ level: label }) },
     },
-    process.stdout.isTTY ? { write: writeForPeople } : undefined,
+    // Unless it is synchronous, pino flushes at exit, and retries for ever if its reader has gone.
+    process.stdout.isTTY ? { write: writeForPeople } : destination({ sync: true }),
   );
 }
 

@@ -32,7 +32,7 @@ export interface ServiceOptions {
 let wallOffsetMs = performance.timeOrigin;
 
 /** Date.now() has no microseconds, so the fine clock is used, and set again whenever the two part. */
-export function currentInstant(): Instant {
+function currentInstant(): Instant {
   const elapsedMs = performance.now();
   const coarseMs = Date.now();
   if (Math.abs(wallOffsetMs + elapsedMs - coarseMs) > 2) wallOffsetMs = coarseMs - elapsedMs;

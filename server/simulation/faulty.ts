@@ -14,8 +14,6 @@ import type { Instant } from '../runtime/context.js';
 import { Behaviour } from './behaviours.js';
 import type { Fault } from './fault.js';
 
-export { BEHAVIOURS } from './behaviours.js';
-
 /** Sends a command to every other replica as a client would, and does not wait for answers. */
 export type SendCommand = (command: Command) => void;
 

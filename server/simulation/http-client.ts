@@ -9,7 +9,7 @@ const MAX_IN_FLIGHT = 64;
 const TIMEOUT_MS = 5000;
 
 /** Resolves with the answer's status. */
-export async function postCommand(api: string, command: Command): Promise<number> {
+export async function postCommand(api: string, command: Command, timeoutMs = TIMEOUT_MS): Promise<number> {
   const response = await fetch(`${api.replace(/\/+$/, '')}/v1/commands?wait=false`, {
     method: 'POST',
     headers: { 'content-type': 'application/json' },
@@ -20,7 +20,7 @@ export async function postCommand(api: string, command: Command): Promise<number
       signature: toHex(signatureOf(command)),
     }),
     redirect: 'error',
-    signal: AbortSignal.timeout(TIMEOUT_MS),
+    signal: AbortSignal.timeout(timeoutMs),
   });
   await response.arrayBuffer();
   return response.status;

@@ -44,7 +44,7 @@ test('wrong usage is named before anything starts', async () => {
   writeFileSync(matrix, ',Oslo,Lima\nOslo,1,200\nLima,210,1\n');
   for (const [flags, why] of [
     [['--down', 2], /cannot order with 2 down/],
-    [['--latency', matrix, '--sites', 'oslo,rome'], /"rome" matches 0 sites.*Oslo; Lima/s],
+    [['--latencies', matrix, '--sites', 'oslo,rome'], /"rome" matches 0 sites.*Oslo; Lima/s],
   ]) {
     expect(await runCli(['bench', ...flags])).toMatchObject({
       status: 2,

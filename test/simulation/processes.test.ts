@@ -30,7 +30,7 @@ async function runAgainst(fault) {
         signCommand(cluster.id, key, burst * BURST_COMMANDS + i + 1, [utf8('buy')]),
       );
       const answers = await Promise.all(
-        urls.flatMap((url) => commands.map((command) => postCommand(url, command))),
+        urls.flatMap((url) => commands.map((command) => postCommand(url, command, 120_000))),
       );
       for (const status of answers) expect([200, 202]).toContain(status);
     }

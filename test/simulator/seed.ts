@@ -1,6 +1,7 @@
 // One seeded run: build a cluster, hurt it, heal it, and demand progress.
 import assert from 'node:assert/strict';
-import { BEHAVIOURS, createFaultyCore } from '../../server/simulation/faulty.js';
+import { BEHAVIOURS } from '../../server/simulation/behaviours.js';
+import { createFaultyCore } from '../../server/simulation/faulty.js';
 import { BYZANTINE, corrupt } from './byzantine.js';
 import { scheduleClients } from './clients.js';
 import { Machine } from './machine.js';
@@ -164,6 +165,9 @@ function demandProgress(world, due) {
 }
 
 function demandSilence(world) {
+  const heights = () =>
+    new Set(world.honest.map(({ core, up }) => up && core.status().executedHeight).filter(Boolean));
+  world.until('every replica has the last decision', () => heights().size === 1);
   const changes = () =>
     world.honest.map(({ store }) => store.database.prepare('SELECT total_changes()').pluck().get());
   const before = changes();
