@@ -5,13 +5,19 @@ import { decode, Writer } from '../../sdk/protocol/codec.js';
 
 export function createSingleLeader(host, { context, link, store }) {
   let height = store.decidedHeight();
+  // The network reorders, so decisions come ahead of their turn.
+  const early = new Map();
   // The leading byte is no HotStuff message kind, so the simulator's checker leaves these alone.
   const encode = (decision) => new Writer().u8(255).u64(decision.height).bytes(decision.payload).finish();
   const deliver = (payload) => host.deliver({ height: ++height, payload, proof: NO_BYTES });
   return {
     receive(from, bytes) {
       const [, at, payload] = decode(bytes, (reader) => [reader.u8(), reader.u64(), reader.bytes()]);
-      if (from === 0 && at === height + 1 && host.validate(payload)) deliver(payload);
+      if (from === 0 && at > height) early.set(at, payload);
+      for (let next = early.get(height + 1); next && host.validate(next); next = early.get(height + 1)) {
+        early.delete(height + 1);
+        deliver(next);
+      }
     },
     advance() {
       if (context.self !== 0 || !host.hasWork()) return;
