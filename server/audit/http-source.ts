@@ -10,6 +10,7 @@ import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
 import type { Decision } from '../consensus/engine.js';
 import type { StoredLog } from '../mempool/messages.js';
+import { routeUrl } from '../node/addresses.js';
 import type { Conflict } from '../runtime/context.js';
 import { MAX_CONFLICTS_A_REPLICA } from '../storage/conflicts.js';
 import { type ServedCommitment, type Source, Unavailable } from './sources.js';
@@ -140,7 +141,7 @@ export class HttpSource implements Source {
     const timer = setTimeout(() => limit.abort(`it took over ${this.timeoutMs} ms`), this.timeoutMs);
     try {
       // A redirect would let a replica aim the auditor at any address.
-      const response = await fetch(this.api.replace(/\/+$/, '') + path, {
+      const response = await fetch(routeUrl(this.api, path), {
         signal: limit.signal,
         redirect: 'manual',
       });

@@ -4,6 +4,7 @@ import { fetch } from 'undici';
 import * as z from 'zod';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { routeUrl } from '../node/addresses.js';
 
 const PATIENCE_MS = 60_000;
 
@@ -73,7 +74,7 @@ export class Target {
   }
 
   private async read(replica: number, path: string): Promise<string> {
-    const url = `${this.cluster.replicas[replica]?.api.replace(/\/+$/, '')}${path}`;
+    const url = routeUrl(this.cluster.replicas[replica]?.api ?? '', path);
     const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(
       (cause: unknown) => {
         throw new PhalanxError('unreachable', `replica ${replica} does not answer at ${url}`, { cause });

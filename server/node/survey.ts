@@ -4,6 +4,7 @@ import { Agent, request } from 'undici';
 import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { type Status, statusSchema } from '../api/status.js';
 import { NETWORK_ERRORS } from '../peers/network-errors.js';
+import { routeUrl } from './addresses.js';
 
 export type Answer =
   | { status: Status; fault?: undefined }
@@ -49,7 +50,7 @@ function interpret(cluster: Cluster, replica: number, statusCode: number, text: 
 async function ask(cluster: Cluster, replica: number, dispatcher: Agent): Promise<Answer> {
   const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS);
   try {
-    const url = `${cluster.replicas[replica]?.api.replace(/\/+$/, '')}/v1/status`;
+    const url = routeUrl(cluster.replicas[replica]?.api ?? '', '/v1/status');
     const { statusCode, body } = await request(url, { dispatcher, signal });
     return interpret(cluster, replica, statusCode, await body.text());
   } catch (error) {

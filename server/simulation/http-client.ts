@@ -1,6 +1,7 @@
 // How a faulty replica in a real cluster sends its own commands: through the others' APIs, like any client.
 import { toBase64, toHex } from '../../sdk/protocol/bytes.js';
 import { type Command, requestsOf, signatureOf } from '../../sdk/protocol/command.js';
+import { routeUrl } from '../node/addresses.js';
 import type { Identity } from '../runtime/context.js';
 import type { SendCommand } from './faulty.js';
 
@@ -10,7 +11,7 @@ const TIMEOUT_MS = 5000;
 
 /** Resolves with the answer's status. */
 export async function postCommand(api: string, command: Command, timeoutMs = TIMEOUT_MS): Promise<number> {
-  const response = await fetch(`${api.replace(/\/+$/, '')}/v1/commands?wait=false`, {
+  const response = await fetch(routeUrl(api, '/v1/commands?wait=false'), {
     method: 'POST',
     headers: { 'content-type': 'application/json' },
     body: JSON.stringify({

@@ -2,6 +2,7 @@
 import { Agent, request } from 'undici';
 import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../../sdk/protocol/errors.js';
+import { routeUrl } from '../../node/addresses.js';
 import { problemSchema } from '../problems.js';
 import { explanationSchema, type PositionExplanation } from './schema.js';
 
@@ -21,7 +22,7 @@ function essenceOf({ logged, ...rest }: PositionExplanation): string {
 }
 
 async function askOne(api: string, position: number, dispatcher: Agent): Promise<PositionExplanation> {
-  const url = `${api.replace(/\/+$/, '')}/v1/commitments/${position}/explanation`;
+  const url = routeUrl(api, `/v1/commitments/${position}/explanation`);
   const { statusCode, body } = await request(url, { dispatcher, signal: AbortSignal.timeout(TIMEOUT_MS) });
   const json = await body.json().catch(() => undefined);
   const { data: explanation } = explanationSchema.safeParse(json);
