@@ -14,7 +14,7 @@ import { CHANNELS } from '../replica/messages.js';
 import { Outbox } from '../replica/outbox.js';
 import type { ReplicaOptions } from '../replica/replica.js';
 import { Context, type Instant } from '../runtime/context.js';
-import { stretchMs } from '../runtime/tuning.js';
+import { paceOf } from '../runtime/pacing.js';
 import type { Store } from '../storage/store.js';
 
 const digestsIn = (payload: Uint8Array): Hex[] =>
@@ -83,7 +83,7 @@ export class PlainHotStuff implements Core, EngineHost {
     this.engine.advance();
     const executed = this.execute();
     checkpoints.advance();
-    const messages = this.outbox.take(stretchMs(context.tuning, this.pending.size));
+    const messages = this.outbox.take(0, paceOf(context.tuning, this.pending.size).lazyMs);
     const { wakeAtMs, halt } = context;
     const { receiptPosition } = checkpoints;
     return { messages, executed, notices: [], receiptPosition, wakeAtMs, halt };
@@ -144,7 +144,7 @@ export class PlainHotStuff implements Core, EngineHost {
   }
 
   gatherMs(): number {
-    return stretchMs(this.context.tuning, this.pending.size) / 2;
+    return paceOf(this.context.tuning, this.pending.size).leaderMs;
   }
 
   private execute(): ExecutedBatch[] {

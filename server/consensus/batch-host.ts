@@ -2,7 +2,9 @@
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 import type { CertifiedLogs } from '../mempool/certified-logs.js';
+import type { Wave } from '../mempool/wave.js';
 import type { Context } from '../runtime/context.js';
+import type { Pace } from '../runtime/pacing.js';
 import type { Decision, EngineHost } from './engine.js';
 import { decodeOrderBatch, encodeOrderBatch, type OrderBatch, raiseHeads } from './order-batch.js';
 
@@ -13,8 +15,8 @@ const LAST_LOG_WAIT_MS = 3;
 
 export interface BatchHostOptions {
   logs: CertifiedLogs;
-  /** The time between logs at the present load, beyond that of an idle replica. */
-  stretchMs(): number;
+  wave: Pick<Wave, 'uncertified'>;
+  pace(): Pace;
   onDecision(decision: Decision): void;
 }
 
@@ -65,11 +67,13 @@ export class BatchHost implements EngineHost {
 
   gatherMs(undecided: readonly Uint8Array[]): number {
     const news = this.authorsWithNews(undecided);
-    const { others, peers, quorum } = this.context;
+    const { others, peers, quorum, faults } = this.context;
     if (news > others.filter((peer) => !peers.isDown(peer)).length) return 0;
-    if (news >= quorum) return LAST_LOG_WAIT_MS;
-    const halfStretchMs = this.options.stretchMs() / 2;
-    return undecided.some((payload) => payload.length > 0) ? halfStretchMs : QUORUM_WAIT_MS + halfStretchMs;
+    const { leaderMs } = this.options.pace();
+    if (news >= quorum) return LAST_LOG_WAIT_MS + leaderMs;
+    if (!undecided.some((payload) => payload.length > 0)) return QUORUM_WAIT_MS + leaderMs;
+    // The authors are waiting for this block to commit their logs, unless a new wave has begun without that.
+    return this.options.wave.uncertified > faults ? leaderMs : 0;
   }
 
   private authorsWithNews(undecided: readonly Uint8Array[]): number {

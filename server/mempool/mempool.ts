@@ -23,6 +23,7 @@ import { type Candidate, claimOf, Pool } from './pool.js';
 import type { BodyStore, LogStore, TakenSlots } from './ports.js';
 import { ReceiveOrder } from './receive-order.js';
 import { Voter } from './voter.js';
+import { Wave } from './wave.js';
 
 /** How far the rule has read one author's chain, and the oldest log in which it has an open entry. */
 export interface ChainCursor {
@@ -47,6 +48,7 @@ export class Mempool {
   readonly order: ReceiveOrder;
   readonly intake: Intake;
   readonly author: Author;
+  readonly wave: Wave;
   /** By author. There is none for this replica's own logs. */
   readonly voters = new Map<number, Voter>();
   /** After a lost disk, nothing is logged until the replica has its own chain back. */
@@ -61,6 +63,7 @@ export class Mempool {
     const { bodies, logs } = options;
     const link: MempoolLink = {
       send: (to, message) => options.link.send(to, encodeMempoolMessage(message)),
+      sendSoon: (to, message) => options.link.sendSoon(to, encodeMempoolMessage(message)),
       broadcast: (message) => options.link.broadcast(encodeMempoolMessage(message)),
       tellProposer: (message) =>
         options.link.broadcastLazily(encodeMempoolMessage(message), options.nextProposer()),
@@ -80,6 +83,7 @@ export class Mempool {
     const parts = { link, pool: this.pool, fetcher: this.fetcher, logs };
     for (const peer of context.others)
       this.voters.set(peer, new Voter(context, peer, this.logs.chain(peer), parts));
+    this.wave = new Wave(context, this.logs, this.author, this.voters);
   }
 
   /** Rebuilds memory from disk. Returns the agreed logs that may hold open entries. */
@@ -181,11 +185,12 @@ export class Mempool {
     return certificates.verifyShare(log.author, logStatement(cluster.id, log), share);
   }
 
-  advance(intervalMs: number, maySeal: boolean): void {
+  advance(stretchMs: number, maySeal: boolean): void {
     for (const voter of this.voters.values()) voter.advance();
     if (!this.suspended) {
       this.intake.advance();
-      this.author.advance(intervalMs, maySeal);
+      const { orderingIntervalMs } = this.context.tuning;
+      this.author.advance(orderingIntervalMs + (this.wave.isOver ? 0 : stretchMs), maySeal);
     }
     this.fetcher.advance();
   }
@@ -199,6 +204,7 @@ export class Mempool {
     const stamps = chains.map((chain) => chain.agreedStampUs).sort((a, b) => b - a);
     this.order.raiseStamps(stamps[this.context.faults] ?? 0);
     this.pool.version++;
+    this.wave.agreed();
     return logs;
   }
 

@@ -105,6 +105,7 @@ export function decodeMempoolMessage(bytes: Uint8Array, replicas: number): Mempo
 
 export interface MempoolLink {
   send(to: number, message: MempoolMessage): void;
+  sendSoon(to: number, message: MempoolMessage): void;
   broadcast(message: MempoolMessage): void;
   /** At once to the replica that builds the next order-batch, and lazily to the rest. */
   tellProposer(message: MempoolMessage): void;

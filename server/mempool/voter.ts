@@ -49,6 +49,11 @@ export class Voter {
     return this.pin?.voted ? this.pin : undefined;
   }
 
+  /** The pinned log has commands that may have reached its author alone. */
+  get isUnshared(): boolean {
+    return this.pin?.unshared ?? false;
+  }
+
   get abstaining(): boolean {
     return this.chain.number < this.abstainThrough;
   }
@@ -165,7 +170,7 @@ export class Voter {
   private sendVote(log: Log): void {
     const { certificates, cluster } = this.context;
     const share = certificates.share(logStatement(cluster.id, log));
-    this.parts.link.send(this.author, { kind: 'vote', number: log.number, share });
+    this.parts.link.sendSoon(this.author, { kind: 'vote', number: log.number, share });
   }
 
   private compare(proposal: Proposal, head: LogCertificate): void {

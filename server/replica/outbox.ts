@@ -2,12 +2,11 @@ import type { Context, Link } from '../runtime/context.js';
 import type { Outgoing } from './core.js';
 import { type Channel, onChannel } from './messages.js';
 
-/** With the stretch added it exceeds the time between logs, so on a busy link nothing lazy travels alone. */
-const LAZY_MS = 15;
-
 /** The messages that are to leave. Waking a peer costs more than most messages do, so those that can wait share a frame. */
 export class Outbox {
   private readonly urgent: Outgoing[] = [];
+  private readonly soon: Outgoing[] = [];
+  private soonSinceMs = 0;
   private readonly lazy = new Map<number, { messages: Uint8Array[]; sinceMs: number }>();
 
   constructor(private readonly context: Context) {}
@@ -15,6 +14,10 @@ export class Outbox {
   linkOn(channel: Channel): Link {
     return {
       send: (to, bytes) => this.send(to, onChannel(channel, bytes)),
+      sendSoon: (to, bytes) => {
+        if (this.soon.length === 0) this.soonSinceMs = this.context.nowMs;
+        this.soon.push({ to, message: onChannel(channel, bytes) });
+      },
       broadcast: (bytes) => {
         const message = onChannel(channel, bytes);
         for (const to of this.context.others) this.send(to, message);
@@ -31,10 +34,14 @@ export class Outbox {
     };
   }
 
-  take(stretchMs: number): Outgoing[] {
+  /** The arguments are how long each kind may wait. Anything urgent means a sync, which takes `sendSoon`'s along. */
+  take(soonMs: number, lazyMs: number): Outgoing[] {
+    if (this.soon.length > 0 && (this.urgent.length > 0 || this.context.isDue(this.soonSinceMs + soonMs))) {
+      for (const { to, message } of this.soon.splice(0)) this.send(to, message);
+    }
     for (const [to, { sinceMs }] of this.lazy) {
       const hasRide = this.urgent.some((outgoing) => outgoing.to === to);
-      if (hasRide || this.context.isDue(sinceMs + LAZY_MS + stretchMs)) this.release(to);
+      if (hasRide || this.context.isDue(sinceMs + lazyMs)) this.release(to);
     }
     return this.urgent.splice(0);
   }

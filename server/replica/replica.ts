@@ -13,7 +13,7 @@ import type { Admission, Origin } from '../mempool/admission.js';
 import type { Compose } from '../mempool/author.js';
 import { Mempool } from '../mempool/mempool.js';
 import { Context, type Identity, type Instant, type Link } from '../runtime/context.js';
-import { stretchMs } from '../runtime/tuning.js';
+import { type Pace, paceOf } from '../runtime/pacing.js';
 import type { Store } from '../storage/store.js';
 import type { Core, CoreStatus, Effects, Notice, PeerReport, ProposerStatus } from './core.js';
 import { CHANNELS, decodeReplicaMessage, encodeReplicaMessage } from './messages.js';
@@ -77,7 +77,8 @@ export class Replica implements Core {
 
     const host = new BatchHost(context, {
       logs: mempool.logs,
-      stretchMs: () => this.stretchMs,
+      wave: mempool.wave,
+      pace: () => this.pace,
       onDecision: (decision) => {
         consensus.addDecision(decision);
         executor.decidedHeight = decision.height;
@@ -148,7 +149,8 @@ export class Replica implements Core {
       .map((batch) => Object.assign(batch, { signature: checkpoints.sign(batch.checkpoint, batch.relayed) }));
     mempool.logs.advance();
     this.recovery.advance(executor.height);
-    mempool.advance(context.tuning.orderingIntervalMs + this.stretchMs, !this.isCatchingUp);
+    const { pace } = this;
+    mempool.advance(pace.stretchMs, !this.isCatchingUp);
     checkpoints.advance();
     if (context.isDue(this.heartbeatAtMs)) {
       this.link.broadcast(this.heartbeat());
@@ -156,7 +158,7 @@ export class Replica implements Core {
       context.wakeAt(this.heartbeatAtMs);
     }
 
-    const messages = this.outbox.take(this.stretchMs);
+    const messages = this.outbox.take(mempool.wave.expectsLogs ? pace.voteMs : 0, pace.lazyMs);
     const notices = this.notices.splice(0);
     const { receiptPosition } = checkpoints;
     return { messages, executed, notices, receiptPosition, wakeAtMs: context.wakeAtMs, halt: context.halt };
@@ -205,8 +207,8 @@ export class Replica implements Core {
     return ahead > this.context.faults || decidedHeight > height + UNEXECUTED_LAG_HEIGHTS;
   }
 
-  private get stretchMs(): number {
-    return stretchMs(this.context.tuning, this.mempool.pool.size);
+  private get pace(): Pace {
+    return paceOf(this.context.tuning, this.mempool.pool.size);
   }
 
   private receiveOwn(from: number, bytes: Uint8Array): void {

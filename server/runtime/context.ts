@@ -16,6 +16,8 @@ export interface Instant {
 /** One part's messages to the same part of other replicas. They leave after the next sync, and may be lost. */
 export interface Link {
   send(to: number, message: Uint8Array): void;
+  /** It may wait a moment for more of its kind, so that one sync serves them all. */
+  sendSoon(to: number, message: Uint8Array): void;
   broadcast(message: Uint8Array): void;
   /** To all, but at once only to `urgentTo`. For the others it rides with their next message, within a short time. */
   broadcastLazily(message: Uint8Array, urgentTo?: number): void;

@@ -14,6 +14,9 @@ import type { Instant } from '../runtime/context.js';
 import { Behaviour } from './behaviours.js';
 import type { Fault } from './fault.js';
 
+/** About the time between logs on a LAN. */
+const INTERVAL_MS = 20;
+
 /** Sends a command to every other replica as a client would, and does not wait for answers. */
 export type SendCommand = (command: Command) => void;
 
@@ -42,7 +45,7 @@ class FaultyReplica implements Core {
     fault: Fault,
     private readonly send: SendCommand,
   ) {
-    const { cluster, self, tuning, compose = (entries) => entries, createEngine = createHotStuff } = options;
+    const { cluster, self, compose = (entries) => entries, createEngine = createHotStuff } = options;
     const others = [...cluster.replicas.keys()].filter((replica) => replica !== self);
     this.key = attackerKey(options.key);
     this.behaviour = new Behaviour({
@@ -51,7 +54,7 @@ class FaultyReplica implements Core {
       target: fault.target,
       // Leaving out more would stop a quorum, and only delay everything alike.
       leftOut: others.slice(-faultsTolerated(cluster.replicas.length)),
-      intervalMs: tuning.busyOrderingIntervalMs,
+      intervalMs: INTERVAL_MS,
       maxLogEntries: MAX_LOG_ENTRIES,
     });
     const createFaultyEngine: CreateEngine = (host, rest) => createEngine(this.leavingOut(host), rest);

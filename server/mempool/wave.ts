@@ -1,0 +1,51 @@
+// A wave is one log from every author, and the blocks that agree on them. Replicas that seal together, as the last
+// wave is agreed, share their syncs and blocks. This only shortens or lengthens waits that have a bound anyway.
+import type { Context } from '../runtime/context.js';
+import type { Author } from './author.js';
+import type { CertifiedLogs } from './certified-logs.js';
+import type { Voter } from './voter.js';
+
+export class Wave {
+  /** This replica's last log when an order-batch was last agreed. */
+  private sealedBeforeAgreement = 0;
+
+  constructor(
+    private readonly context: Context,
+    private readonly logs: CertifiedLogs,
+    private readonly author: Author,
+    private readonly voters: ReadonlyMap<number, Voter>,
+  ) {}
+
+  /** A replica whose log came too late for the order-batch goes on with the others, or it would stay out of step. */
+  get isOver(): boolean {
+    const { chains } = this.logs;
+    const own = this.logs.chain(this.context.self);
+    if (own.agreed >= own.number) return true;
+    if (own.number > this.sealedBeforeAgreement) return false;
+    return chains.filter((chain) => chain.number > chain.agreed).length <= this.context.faults;
+  }
+
+  /** Whether a peer is likely to ask for a vote soon. None is if it must relay from a log first. */
+  get expectsLogs(): boolean {
+    let expects = false;
+    for (const [peer, voter] of this.voters) {
+      if (voter.isUnshared) return false;
+      const chain = this.logs.chain(peer);
+      expects ||= !voter.voted && chain.number <= chain.agreed && !this.context.peers.isDown(peer);
+    }
+    return expects;
+  }
+
+  /** The logs that are known to be gathering votes. */
+  get uncertified(): number {
+    let count = this.author.proposal ? 1 : 0;
+    for (const voter of this.voters.values()) if (voter.pinned) count++;
+    return count;
+  }
+
+  /** Call when an order-batch is agreed. */
+  agreed(): void {
+    this.sealedBeforeAgreement =
+      this.author.proposal?.log.number ?? this.logs.chain(this.context.self).number;
+  }
+}
