@@ -38,6 +38,8 @@ function migrate(database: Database): void {
   database.pragma('page_size = 8192');
   database.pragma('journal_mode = WAL');
   database.pragma('synchronous = FULL');
+  // A checkpoint stalls the replica, so about 3 MB at a time is better than the default 8.
+  database.pragma('wal_autocheckpoint = 400');
   // On macOS a plain fsync leaves the data in the drive's cache.
   database.pragma('fullfsync = ON');
   migrations.slice(version).forEach((sql, index) => {
