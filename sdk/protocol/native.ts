@@ -2,6 +2,8 @@
 import { Buffer } from 'node:buffer';
 import { createHash, hash } from 'node:crypto';
 
+const SMALL_BYTES = 2048;
+
 const view = (bytes: Uint8Array): Buffer =>
   bytes instanceof Buffer ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
 
@@ -11,6 +13,9 @@ export const allocate = (length: number): Uint8Array => Buffer.allocUnsafe(lengt
 /** SHA-256 of the parts joined, as hex. */
 export function sha256(...parts: Uint8Array[]): string {
   if (parts.length === 1 && parts[0]) return hash('sha256', parts[0], 'hex');
+  // Copying a little is cheaper than a hash object, which the collector must also finalise.
+  if (parts.reduce((bytes, { length }) => bytes + length, 0) <= SMALL_BYTES)
+    return hash('sha256', Buffer.concat(parts), 'hex');
   const state = createHash('sha256');
   for (const part of parts) state.update(part);
   return state.digest('hex');
@@ -19,9 +24,13 @@ export function sha256(...parts: Uint8Array[]): string {
 export const toHex = (bytes: Uint8Array, start = 0, end = bytes.length): string =>
   view(bytes).toString('hex', start, end);
 
-/** Expects hex that was already validated. */
+/** The value of a hex digit's character code, in either case. */
+const digit = (code: number): number => (code & 15) + 9 * (code >> 6);
+
+/** Expects hex that was already validated. For a key or a digest, this loop beats the call into Node. */
 export function writeHex(target: Uint8Array, offset: number, hex: string): void {
-  view(target).write(hex, offset, 'hex');
+  for (let i = 0; i + 1 < hex.length; i += 2)
+    target[offset++] = 16 * digit(hex.charCodeAt(i)) + digit(hex.charCodeAt(i + 1));
 }
 
 export const toBase64 = (bytes: Uint8Array): string => view(bytes).toString('base64');

@@ -53,8 +53,13 @@ const NONE: readonly Candidate[] = [];
 
 const rivalKey = (claim: Claim): string => claim.digest + claim.size;
 
+/** Nearly every slot has one candidate, which is found without building a key. A faulty author can add many. */
+type Rivals = Candidate | Map<string, Candidate>;
+
+const listOf = (rivals: Rivals): Candidate[] => (rivals instanceof Map ? [...rivals.values()] : [rivals]);
+
 export class Pool {
-  private readonly slots = new Map<Hex, Map<number, Map<string, Candidate>>>();
+  private readonly slots = new Map<Hex, Map<number, Rivals>>();
   private readonly withBody = new Map<Hex, Candidate>();
   /** Rises with every change that could unblock a vote or an entry, so that nobody rechecks in vain. */
   version = 0;
@@ -72,11 +77,11 @@ export class Pool {
 
   inSlot(proposer: Hex, sequence: number): readonly Candidate[] {
     const rivals = this.slots.get(proposer)?.get(sequence);
-    return rivals ? [...rivals.values()] : NONE;
+    return rivals ? listOf(rivals) : NONE;
   }
 
   ofProposer(proposer: Hex): Candidate[] {
-    return [...(this.slots.get(proposer)?.values() ?? [])].flatMap((rivals) => [...rivals.values()]);
+    return [...(this.slots.get(proposer)?.values() ?? [])].flatMap(listOf);
   }
 
   /** The candidate whose stored body has this digest. */
@@ -85,16 +90,20 @@ export class Pool {
   }
 
   find(claim: Claim): Candidate | undefined {
-    return this.slots.get(claim.proposer)?.get(claim.sequence)?.get(rivalKey(claim));
+    const rivals = this.slots.get(claim.proposer)?.get(claim.sequence);
+    if (rivals instanceof Map) return rivals.get(rivalKey(claim));
+    return rivals?.digest === claim.digest && rivals.size === claim.size ? rivals : undefined;
   }
 
   obtain(claim: Claim): Candidate {
     const known = this.find(claim);
     if (known) return known;
     const candidate = new Candidate(claim, this.replicas);
-    const sequences = this.slots.get(claim.proposer) ?? new Map<number, Map<string, Candidate>>();
-    const rivals = sequences.get(claim.sequence) ?? new Map<string, Candidate>();
-    this.slots.set(claim.proposer, sequences.set(claim.sequence, rivals.set(rivalKey(claim), candidate)));
+    const sequences = this.slots.get(claim.proposer) ?? new Map<number, Rivals>();
+    const earlier = sequences.get(claim.sequence);
+    const rivals = earlier instanceof Candidate ? new Map([[rivalKey(earlier), earlier]]) : earlier;
+    sequences.set(claim.sequence, rivals?.set(rivalKey(claim), candidate) ?? candidate);
+    this.slots.set(claim.proposer, sequences);
     this.size++;
     return candidate;
   }
@@ -143,8 +152,8 @@ export class Pool {
     const rivals = sequences?.get(sequence);
     if (candidate.gone || !sequences || !rivals) return false;
     candidate.gone = true;
-    rivals.delete(rivalKey(candidate));
-    if (rivals.size === 0) sequences.delete(sequence);
+    if (rivals instanceof Map && rivals.size > 1) rivals.delete(rivalKey(candidate));
+    else sequences.delete(sequence);
     if (sequences.size === 0) this.slots.delete(proposer);
     if (candidate.bodyId !== undefined) this.withBody.delete(candidate.digest);
     this.size--;
