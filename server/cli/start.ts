@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { Logger } from 'pino';
-import { tuneCompiler } from '../node/compiler-tuning.js';
+import { tuneV8 } from '../node/v8-tuning.js';
 import type { CreateCore } from '../node/node.js';
 import { asUsage, reportError } from './shared/errors.js';
 import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
@@ -60,7 +60,7 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
   const { startNode } = await import('../node/node.js');
   const node = await startNode({ settings, logger, recover: flags.recover, createCore });
   // Only now, so that the code that runs once at the start is left alone.
-  tuneCompiler();
+  tuneV8();
   // Nothing can be answered any more, so there is nothing to drain.
   void node.failure.then((error) => process.exit(reportError(error)));
   if (process.connected) process.send?.('ready', () => {});
