@@ -77,28 +77,31 @@ export class Load {
     return { requestsPerSecond, p50Ms: percentile(0.5), p99Ms: percentile(0.99), requests };
   }
 
-  private send(client: Client, dueMs: number): Promise<void> {
+  /** The requests of a command share their handlers, as whatever waits costs the collector time. */
+  private async send(client: Client, dueMs: number): Promise<void> {
     randomFillSync(this.scratch);
-    return new Promise((resolve) => {
-      let left = this.batch;
-      const settle = (): void => {
-        if (--left > 0) return;
-        this.latenciesMs.push(performance.now() - dueMs);
-        resolve();
-      };
+    const firstSerial = this.sent;
+    const answers = this.requests.map((request) => {
+      request.writeUIntBE(this.sent++, 0, SERIAL_BYTES);
+      return client.submit(request);
+    });
+    let failures = 0;
+    await new Promise<void>((resolve) => {
+      let left = answers.length;
       const answered = (): void => {
         this.answered++;
-        settle();
+        if (--left === 0) resolve();
       };
-      for (const request of this.requests) {
-        const serial = this.sent++;
-        request.writeUIntBE(serial, 0, SERIAL_BYTES);
-        client.submit(request).then(answered, (error: unknown) => {
-          this.failed.add(serial);
-          this.firstError ??= error;
-          settle();
-        });
-      }
+      const failed = (error: unknown): void => {
+        failures++;
+        this.firstError ??= error;
+        if (--left === 0) resolve();
+      };
+      for (const answer of answers) answer.then(answered, failed);
     });
+    this.latenciesMs.push(performance.now() - dueMs);
+    if (failures === 0) return;
+    for (const [index, { status }] of (await Promise.allSettled(answers)).entries())
+      if (status === 'rejected') this.failed.add(firstSerial + index);
   }
 }
