@@ -3,6 +3,7 @@ import { fromHex, type Hex } from '../../sdk/protocol/bytes.js';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { type Command, exceededLimit, signatureOf } from '../../sdk/protocol/command.js';
 import { verifySignature } from '../crypto/ed25519.js';
+import { VerifiedCache } from '../crypto/verified-cache.js';
 
 export interface Origin {
   /** Names the connection, which has a share of the backlog. */
@@ -40,6 +41,8 @@ export const slotConflict = ({ sequence }: Command): Refusal =>
 /** The rules for a valid command. Voters apply them too, so a faulty replica cannot wave one through. */
 export class CommandRules {
   private readonly allowed: Set<Hex> | undefined;
+  /** Under load a command often comes twice: from its client and from a peer, or again after a refusal. */
+  private readonly verified = new VerifiedCache();
 
   constructor(private readonly cluster: Cluster) {
     this.allowed = cluster.proposers && new Set(cluster.proposers);
@@ -59,7 +62,10 @@ export class CommandRules {
   }
 
   checkSignature(command: Command): Refusal | undefined {
-    if (verifySignature(command.proposer, fromHex(command.digest), signatureOf(command))) return undefined;
+    const [digest, signature] = [fromHex(command.digest), signatureOf(command)];
+    // The digest covers the proposer, so the cache needs no signer.
+    if (this.verified.check(0, digest, signature, () => verifySignature(command.proposer, digest, signature)))
+      return undefined;
     return refuse('bad-signature', `the signature is not the proposer's for cluster ${this.cluster.id}`);
   }
 }
