@@ -17,6 +17,7 @@ import {
 import type { Admission, Origin } from '../mempool/admission.js';
 import { Feeds } from './client-socket-feeds.js';
 import { Queries } from './client-socket-queries.js';
+import { type Inflow, Valve } from './client-socket-valve.js';
 import type { ApiContext } from './context.js';
 import type { SocketMemory } from './socket-memory.js';
 
@@ -28,6 +29,7 @@ const CLOSING_MS = 1000;
 export interface ConnectionHost {
   readonly context: ApiContext;
   readonly executedPosition: number;
+  readonly inflow: Inflow;
   readonly awaitingExecution: Set<ClientConnection>;
   follow(connection: ClientConnection, proposer: Hex): void;
   remove(connection: ClientConnection, proposer: Hex | undefined): void;
@@ -38,6 +40,7 @@ let connectionCount = 0;
 export class ClientConnection {
   /** Made at the first subscription. */
   feeds: Feeds | undefined;
+  readonly valve: Valve;
   private readonly origin: Origin = { connection: `socket/${++connectionCount}`, sentToAll: true };
   private proposer: Hex | undefined;
   private isWelcomed = false;
@@ -51,7 +54,11 @@ export class ClientConnection {
     private readonly memory: SocketMemory,
     private readonly address: string,
   ) {
-    socket.on('message', (bytes, isBinary) => this.receive(bytes as Uint8Array, isBinary));
+    this.valve = new Valve(socket, memory, host.inflow, (frame) => this.receive(frame));
+    socket.on('message', (bytes, isBinary) => {
+      if (isBinary) this.valve.pass(bytes as Uint8Array);
+      else this.refuse(new FormatError('expected binary frames; /v1/subscribe speaks JSON'));
+    });
     socket.on('close', () => this.release());
   }
 
@@ -68,6 +75,7 @@ export class ClientConnection {
   }
 
   beat(heartbeat: Uint8Array): void {
+    this.valve.beat();
     this.queries?.beat();
     if (this.isWelcomed) this.sendBytes(heartbeat);
     else if (++this.beats > BEATS_FOR_HELLO) this.end('expected a hello');
@@ -87,6 +95,7 @@ export class ClientConnection {
 
   private release(): void {
     this.isEnded = true;
+    this.valve.close();
     this.feeds?.stop();
     this.host.remove(this, this.proposer);
   }
@@ -95,20 +104,23 @@ export class ClientConnection {
     this.sendBytes(encodeReplicaFrame(frame));
   }
 
-  private receive(bytes: Uint8Array, isBinary: boolean): void {
+  private receive(bytes: Uint8Array): void {
     if (this.isEnded) return;
     try {
-      if (!isBinary) throw new FormatError('expected binary frames; /v1/subscribe speaks JSON');
       this.handle(decodeClientFrame(bytes));
     } catch (error) {
-      if (error instanceof FormatError) {
-        this.host.context.metrics.refused(error.code);
-        this.end(error.message);
-      } else {
+      if (error instanceof FormatError) this.refuse(error);
+      else {
         this.host.context.logger.error({ err: error }, "a client's frame could not be handled");
         this.end('the replica failed to handle a frame');
       }
     }
+  }
+
+  private refuse({ code, message }: FormatError): void {
+    if (this.isEnded) return;
+    this.host.context.metrics.refused(code);
+    this.end(message);
   }
 
   private handle(frame: ClientFrame): void {
@@ -161,12 +173,14 @@ export class ClientConnection {
     if (commands.some(({ proposer }) => proposer !== this.proposer)) {
       throw new FormatError('expected commands of the proposer that the hello named');
     }
+    this.valve.received(commands);
     service.loop.enqueue((core, now) => {
       const taken: FrameOf<'taken'>[] = [];
       for (const command of commands) {
         const frame = this.answer(command, core.submit(command, this.origin, now));
         if (frame) taken.push(frame);
       }
+      this.valve.submitted(commands);
       if (taken.length === 0) return undefined;
       return () => {
         for (const frame of taken) this.send(frame);
@@ -180,6 +194,8 @@ export class ClientConnection {
    */
   private answer(command: Command, admission: Admission): FrameOf<'taken'> | undefined {
     if (this.isEnded) return undefined;
+    // A held command must not count, as the one that it waits for is still to be read.
+    if (admission.status !== 'accepted') this.valve.release(command.sequence);
     if (admission.status === 'committed') this.repeatReply(admission.position);
     if (admission.status !== 'refused') return undefined;
     const { service, key, metrics } = this.host.context;

@@ -13,12 +13,14 @@ import {
 } from '../../sdk/protocol/frames.js';
 import type { ExecutedBatch } from '../replica/core.js';
 import { ClientConnection, type ConnectionHost } from './client-socket-connection.js';
+import { Inflow } from './client-socket-valve.js';
 import type { ApiContext } from './context.js';
 import { Problem } from './problems.js';
 import { SocketMemory } from './socket-memory.js';
 
 class ClientSockets implements ConnectionHost {
   executedPosition: number;
+  readonly inflow: Inflow;
   readonly connections = new Set<ClientConnection>();
   readonly awaitingExecution = new Set<ClientConnection>();
   private readonly byProposer = new Map<Hex, Set<ClientConnection>>();
@@ -26,6 +28,7 @@ class ClientSockets implements ConnectionHost {
 
   constructor(readonly context: ApiContext) {
     this.executedPosition = context.service.core.status().position;
+    this.inflow = new Inflow(context.service.cluster.limits);
     context.service.on('executed', this.executed).on('receipts', this.receipted);
   }
 
@@ -53,6 +56,7 @@ class ClientSockets implements ConnectionHost {
     commitments.forEach((commitment, index) => {
       const followers = this.byProposer.get(commitment.proposer);
       if (!followers) return;
+      for (const { valve } of followers) valve.release(commitment.sequence);
       const reply = { sequence: commitment.sequence, bytes: encodeReply(commitment, tree.proof(index)) };
       if (!owed.get(followers)?.push(reply)) owed.set(followers, [reply]);
     });
@@ -68,6 +72,7 @@ class ClientSockets implements ConnectionHost {
       }
     }
     for (const connection of this.awaitingExecution) connection.answerQueries();
+    for (const connection of this.connections) connection.valve.progressed();
   };
 
   private readonly receipted = (): void => {

@@ -20,6 +20,7 @@ export class SocketMemory {
   /** Of a message that is not complete, without the chunk in which the last one ended. */
   private inputBytes = 0;
   private keptBytes = 0;
+  private parkedBytes = 0;
   private chargedBytes = 0;
   /** What `ws` has found in the chunk that it is reading. */
   private sawMessage = false;
@@ -77,6 +78,12 @@ export class SocketMemory {
     this.settle();
   }
 
+  /** Adds to the bytes of frames that have arrived and wait to be handled, or takes from them. */
+  park(bytes: number): void {
+    this.parkedBytes += bytes;
+    this.settle();
+  }
+
   private write(frame: Uint8Array, options: { binary: boolean }, done: Done | undefined): void {
     this.unsentFrames++;
     this.socket.send(frame, options, (error) => {
@@ -95,7 +102,10 @@ export class SocketMemory {
   }
 
   private settle(): void {
-    const bytes = Math.max(0, this.unsentBytes + this.inputBytes + this.keptBytes - FREE_BYTES);
+    const bytes = Math.max(
+      0,
+      this.unsentBytes + this.inputBytes + this.keptBytes + this.parkedBytes - FREE_BYTES,
+    );
     if (bytes === this.chargedBytes || this.isClosed) return;
     const { bodies, metrics } = this.context;
     // Asked for as one item, so that the largest frame fits a quota of any size.

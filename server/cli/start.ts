@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander';
 import type { Logger } from 'pino';
-import { tuneV8 } from '../node/v8-tuning.js';
 import type { CreateCore } from '../node/node.js';
+import { tuneV8 } from '../node/v8-tuning.js';
 import { asUsage, reportError } from './shared/errors.js';
 import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
 import { stopSignal, whenAborted } from './shared/stop-signal.js';
