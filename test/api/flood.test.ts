@@ -1,0 +1,95 @@
+import { once } from 'node:events';
+import { expect, onTestFinished, test } from 'vitest';
+import { WebSocket } from 'ws';
+import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
+import { until } from '../support/basics.js';
+import { clusterWith, newKey, range, sign } from './helpers.js';
+
+/** A connection's share of it is 32 commands. */
+const SMALL_BACKLOG = { limits: { backlogCommands: 128 } };
+
+/** A proposer that sends what it is told to, whatever the answers. */
+async function flooder(net, replicas = [0, 1, 2, 3]) {
+  const key = newKey();
+  const frames = [];
+  const sockets = replicas.map(
+    (replica) => new WebSocket(`${net.urls[replica].replace('http', 'ws')}/v1/client`),
+  );
+  onTestFinished(() => {
+    for (const socket of sockets) socket.terminate();
+  });
+  await Promise.all(sockets.map((socket) => once(socket, 'open')));
+  sockets[0].on('message', (bytes) => frames.push(decodeReplicaFrame(bytes)));
+  const tell = (frame) => {
+    for (const socket of sockets) socket.send(encodeClientFrame(frame));
+  };
+  tell({ kind: 'hello', version: 1, proposer: key.publicKey });
+  const ofKind = (kind) => frames.filter((frame) => frame.kind === kind);
+  await until(() => ofKind('welcome').length > 0);
+  return {
+    sockets,
+    tell,
+    ofKind,
+    send(sequences) {
+      for (const sequence of sequences)
+        tell({ kind: 'commands', bodies: [sign(net, key, sequence, 'x').body] });
+    },
+    answered: () => ofKind('replies').flatMap(({ replies }) => replies.map(({ sequence }) => sequence)),
+  };
+}
+
+const pendingAt = (net, replica) => net.nodes[replica].service.core.status().pending;
+
+test('a flood of many times the backlog is read as room is made, and a light client passes it', async () => {
+  const net = await clusterWith({}, SMALL_BACKLOG);
+  const [light, ...heavy] = await Promise.all(range(1, 4).map(() => flooder(net)));
+  for (const client of heavy) client.send(range(1, 400));
+  light.send([1]);
+  await until(() =>
+    heavy.every((client) => client.answered().length === 400 || client.ofKind('refused').length > 0),
+  );
+  for (const client of heavy) {
+    expect(client.ofKind('refused')).toEqual([]);
+    expect(client.answered()).toEqual(range(1, 400));
+  }
+  expect(light.ofKind('replies')[0].checkpoint.first).toBeLessThan(600);
+});
+
+test('a replica that makes no room reads on, and refuses', async () => {
+  const net = await clusterWith({}, { ...SMALL_BACKLOG, only: [0] });
+  const client = await flooder(net, [0]);
+  client.send(range(1, 40));
+  client.tell({ kind: 'ask-position', id: 7 });
+  await until(
+    () => client.ofKind('refused').length > 0 && client.ofKind('position').some(({ id }) => id === 7),
+  );
+  expect(client.ofKind('refused')[0]).toMatchObject({ sequence: 33, code: 'proposer-share' });
+});
+
+test('commands behind a gap do not keep the one that fills it from being read', async () => {
+  const net = await clusterWith({}, SMALL_BACKLOG);
+  const [client, other] = await Promise.all([flooder(net), flooder(net)]);
+  client.send([...range(2, 100), 1]);
+  // A replica that stood still would read on in any case.
+  for (let sequence = 1; client.answered().length < 100; sequence++) {
+    expect(sequence).toBeLessThan(100);
+    other.send([sequence]);
+    await until(() => other.answered().length === sequence);
+  }
+  expect(client.ofKind('refused')).toEqual([]);
+});
+
+test('a connection that ends gives its part back', async () => {
+  const net = await clusterWith({}, { ...SMALL_BACKLOG, only: [0] });
+  const { clients } = net.nodes[0].api.websocketServer;
+  const first = await flooder(net, [0]);
+  first.send(range(1, 20));
+  await until(() => pendingAt(net, 0) === 20);
+  first.sockets[0].terminate();
+  await until(() => clients.size === 0);
+  const [second, third] = await Promise.all([flooder(net, [0]), flooder(net, [0])]);
+  second.send([1]);
+  third.send(range(1, 20));
+  await until(() => pendingAt(net, 0) > 36);
+  expect([...clients].map(({ isPaused }) => isPaused)).toEqual([false, false]);
+});
