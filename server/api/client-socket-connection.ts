@@ -17,8 +17,9 @@ import {
 import type { Admission, Origin } from '../mempool/admission.js';
 import { Feeds } from './client-socket-feeds.js';
 import { Queries } from './client-socket-queries.js';
-import { type Inflow, Valve } from './client-socket-valve.js';
+import { Valve } from './client-socket-valve.js';
 import type { ApiContext } from './context.js';
+import type { Inflow } from './inflow.js';
 import type { SocketMemory } from './socket-memory.js';
 
 /** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
@@ -54,7 +55,10 @@ export class ClientConnection {
     private readonly memory: SocketMemory,
     private readonly address: string,
   ) {
-    this.valve = new Valve(socket, memory, host.inflow, (frame) => this.receive(frame));
+    this.valve = new Valve(socket, memory, {
+      handle: (frame) => this.receive(frame),
+      isUsedUp: (more) => this.proposer !== undefined && host.inflow.isUsedUp(this.proposer, more),
+    });
     socket.on('message', (bytes, isBinary) => {
       if (isBinary) this.valve.pass(bytes as Uint8Array);
       else this.refuse(new FormatError('expected binary frames; /v1/subscribe speaks JSON'));
@@ -193,9 +197,9 @@ export class ClientConnection {
    * Returns the one that must wait for a sync, as it names a next sequence number.
    */
   private answer(command: Command, admission: Admission): FrameOf<'taken'> | undefined {
-    if (this.isEnded) return undefined;
     // A held command must not count, as the one that it waits for is still to be read.
-    if (admission.status !== 'accepted') this.valve.release(command.sequence);
+    if (admission.status === 'accepted') this.host.inflow.admitted(command);
+    if (this.isEnded) return undefined;
     if (admission.status === 'committed') this.repeatReply(admission.position);
     if (admission.status !== 'refused') return undefined;
     const { service, key, metrics } = this.host.context;

@@ -13,8 +13,8 @@ import {
 } from '../../sdk/protocol/frames.js';
 import type { ExecutedBatch } from '../replica/core.js';
 import { ClientConnection, type ConnectionHost } from './client-socket-connection.js';
-import { Inflow } from './client-socket-valve.js';
 import type { ApiContext } from './context.js';
+import { Inflow } from './inflow.js';
 import { Problem } from './problems.js';
 import { SocketMemory } from './socket-memory.js';
 
@@ -54,9 +54,9 @@ class ClientSockets implements ConnectionHost {
     this.executedPosition = checkpoint.first + checkpoint.count - 1;
     const owed = new Map<Set<ClientConnection>, EncodedReply[]>();
     commitments.forEach((commitment, index) => {
+      this.inflow.executed(commitment);
       const followers = this.byProposer.get(commitment.proposer);
       if (!followers) return;
-      for (const { valve } of followers) valve.release(commitment.sequence);
       const reply = { sequence: commitment.sequence, bytes: encodeReply(commitment, tree.proof(index)) };
       if (!owed.get(followers)?.push(reply)) owed.set(followers, [reply]);
     });

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
+import { Inflow } from '../../server/api/inflow.js';
 import { until } from '../support/basics.js';
 import { clusterWith, newKey, range, sign } from './helpers.js';
 
@@ -9,8 +10,7 @@ import { clusterWith, newKey, range, sign } from './helpers.js';
 const SMALL_BACKLOG = { limits: { backlogCommands: 128 } };
 
 /** A proposer that sends what it is told to, whatever the answers. */
-async function flooder(net, replicas = [0, 1, 2, 3]) {
-  const key = newKey();
+async function flooder(net, replicas = [0, 1, 2, 3], key = newKey()) {
   const frames = [];
   const sockets = replicas.map(
     (replica) => new WebSocket(`${net.urls[replica].replace('http', 'ws')}/v1/client`),
@@ -79,17 +79,29 @@ test('commands behind a gap do not keep the one that fills it from being read', 
   expect(client.ofKind('refused')).toEqual([]);
 });
 
-test('a connection that ends gives its part back', async () => {
+test("replays of a proposer's commands on other connections do not hold up its own", async () => {
   const net = await clusterWith({}, { ...SMALL_BACKLOG, only: [0] });
-  const { clients } = net.nodes[0].api.websocketServer;
-  const first = await flooder(net, [0]);
-  first.send(range(1, 20));
-  await until(() => pendingAt(net, 0) === 20);
-  first.sockets[0].terminate();
-  await until(() => clients.size === 0);
-  const [second, third] = await Promise.all([flooder(net, [0]), flooder(net, [0])]);
-  second.send([1]);
-  third.send(range(1, 20));
-  await until(() => pendingAt(net, 0) > 36);
-  expect([...clients].map(({ isPaused }) => isPaused)).toEqual([false, false]);
+  const key = newKey();
+  const victim = await flooder(net, [0], key);
+  const [victimsEnd] = net.nodes[0].api.websocketServer.clients;
+  const replayers = await Promise.all(range(1, 20).map(() => flooder(net, [0], key)));
+  for (const client of [victim, ...replayers]) {
+    client.send(range(1, 5));
+    client.tell({ kind: 'ask-position', id: 7 });
+  }
+  await until(() => replayers.every((client) => client.ofKind('position').some(({ id }) => id === 7)));
+  victim.send([6]);
+  await until(() => pendingAt(net, 0) === 6);
+  expect(victimsEnd.isPaused).toBe(false);
+});
+
+test('no number of other keys takes away the least part, and an executed command gives its room back', () => {
+  const inflow = new Inflow({ backlogCommands: 4096, backlogBytes: 2 ** 26 });
+  const body = new Uint8Array(100);
+  const others = range(1, 4000).map((i) => ({ proposer: `key ${i}`, sequence: 1, body }));
+  for (const command of others) inflow.admitted(command);
+  const isUsedUpBy = (commands) => inflow.isUsedUp('victim', { commands, bytes: 0 });
+  expect([23, 24].map(isUsedUpBy)).toEqual([false, true]);
+  for (const command of others) inflow.executed(command);
+  expect([767, 768].map(isUsedUpBy)).toEqual([false, true]);
 });
