@@ -86,6 +86,14 @@ export class Mempool {
     this.wave = new Wave(context, this.logs, this.author, this.voters);
   }
 
+  /** About how many commands are on their way. The pool's size would count invented and held-back ones, which can stay. */
+  get load(): number {
+    return this.logs.chains.reduce(
+      (most, { backlog }) => Math.max(most, backlog.commands),
+      this.order.backlog.used.commands,
+    );
+  }
+
   /** Rebuilds memory from disk. Returns the agreed logs that may hold open entries. */
   restore(cursors: readonly ChainCursor[]): AgreedLog[] {
     const { context, pool } = this;

@@ -208,7 +208,7 @@ export class Replica implements Core {
   }
 
   private get pace(): Pace {
-    return paceOf(this.context.tuning, this.mempool.pool.size);
+    return paceOf(this.context.tuning, this.mempool.load);
   }
 
   private receiveOwn(from: number, bytes: Uint8Array): void {

@@ -78,16 +78,35 @@ export const rules = {
   'an author whose log missed the order-batch seals again with the others': {
     bug: [WAVE, 'if (own.number > this.sealedBeforeAgreement) return false;', 'return false;'],
     run() {
-      const world = new Script();
-      let late: number | undefined;
-      world.network.drop = ({ type, head }, from) => {
-        if (type !== 'mempool/order' || head.number !== 3) return false;
-        late ??= from;
-        return from === late;
+      // One of them leads that round, and so needs no message.
+      for (const late of [0, 1]) {
+        const world = new Script();
+        world.network.drop = ({ type, head }, from) =>
+          type === 'mempool/order' && from === late && head.number === 3;
+        load(world, 50);
+        const [own, others] = [sealedAtMs(world, late), sealedAtMs(world, late + 1)];
+        assert(Math.abs(own[3] - others[3]) < 3);
+      }
+    },
+  },
+
+  'commands that can never be ordered do not slow the pace': {
+    bug: ['server/replica/replica.ts', 'this.mempool.load', 'this.mempool.pool.size'],
+    run() {
+      const durationMs = (stuck) => {
+        const world = new Script({ puppets: [3] });
+        const invented = Array.from({ length: stuck }, (_, i) => entryFor(world.command(`x${i}`, 1)));
+        for (const replica of [0, 1, 2])
+          world.tell(3, replica, { ...world.preOrder(3, invented), unshared: false }, 0);
+        for (let i = 0; i < stuck; i++) world.submit(world.command('gap', i + 2), [0, 1, 2]);
+        world.run(100);
+        const command = world.command('p', 1);
+        world.submit(command, [0, 1, 2]);
+        const startMs = world.agenda.nowMs;
+        world.until('a block', () => world.heard('engine/proposal').length > 0);
+        return world.agenda.nowMs - startMs;
       };
-      load(world, 100);
-      const [own, others] = [sealedAtMs(world, late), sealedAtMs(world, (late + 1) % 4)];
-      assert(Math.abs(own[3] - others[3]) < 3);
+      assert.equal(durationMs(30), durationMs(1));
     },
   },
 
