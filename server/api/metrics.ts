@@ -20,6 +20,7 @@ const GAUGES: Reading<Status>[] = [
     '1 while this replica gets its history back after a lost disk.',
     (s) => Number(s.recovering),
   ],
+  ['abstaining', '1 while this replica does not vote yet, after a lost disk.', (s) => Number(s.abstaining)],
   ['position', 'The last position executed here.', (s) => s.position],
   ['receipt_position', 'Every position up to this one has a receipt.', (s) => s.receiptPosition],
   ['decided_height', 'The last height that consensus has decided.', (s) => s.decidedHeight],

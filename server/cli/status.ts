@@ -13,6 +13,7 @@ interface StatusFlags {
 function stateOf(status: Status | undefined): string {
   if (!status) return 'no answer';
   if (status.recovering) return 'recovering';
+  if (status.abstaining) return 'abstaining';
   return status.ready ? 'ready' : 'no quorum';
 }
 

@@ -16,3 +16,11 @@ test.each([
     expect(await until(() => service.history.receipt(1))).toMatchObject({ digest: command.digest });
   }
 });
+
+test('a replica that has lost its disk shows that it abstains', async () => {
+  const net = await startCluster({ only: [1] });
+  onTestFinished(() => net.close());
+  await net.start(0, { recover: true });
+  const metrics = await Promise.all([0, 1].map(async (i) => (await fetch(`${net.urls[i]}/metrics`)).text()));
+  expect(metrics.map((text) => /^phalanx_abstaining (\d)$/m.exec(text)?.[1])).toEqual(['1', '0']);
+});
