@@ -1,8 +1,10 @@
 // Lets a route wait for a command's receipt. It watches the slot, so that a rival's win ends the wait too.
+
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import type { Commitment } from '../execution/ports.js';
+import { slotKey } from '../ordering/slot-key.js';
 import type { ExecutedBatch } from '../replica/core.js';
 import type { ReplicaService } from '../replica/service.js';
 
@@ -23,8 +25,6 @@ interface Wait {
 }
 
 const PENDING: Outcome = { status: 'pending' };
-
-const slotKey = ({ proposer, sequence }: Slot): string => `${sequence}/${proposer}`;
 
 export class CommitWatcher {
   private readonly bySlot = new Map<string, Set<Wait>>();

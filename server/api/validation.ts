@@ -31,7 +31,7 @@ export function urlInteger(min: number, max = Number.MAX_SAFE_INTEGER): z.ZodTyp
   return z.preprocess(fromDigits, z.int({ error }).min(min, error).max(max, error));
 }
 
-export const MAX_PAGE_ITEMS = 1000;
+const MAX_PAGE_ITEMS = 1000;
 /** A page ends with the item that reaches this many stored bytes. */
 export const MAX_PAGE_BYTES = 2 ** 20;
 

@@ -2,7 +2,7 @@
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
 import { type Connection, MAX_FRAME_BYTES, packFrames } from './wire.js';
 
-export const MAX_UNSENT_BYTES = 4 * MAX_FRAME_BYTES;
+const MAX_UNSENT_BYTES = 4 * MAX_FRAME_BYTES;
 const CHECK_MS = 1000;
 /** Checks are counted, not seconds, so that a stall of this process is not blamed on the peer. */
 const SILENT_CHECKS = 5;

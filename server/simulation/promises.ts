@@ -1,7 +1,9 @@
 // Checks an order against the honest replicas' logs. It shares no code with the rule that it judges.
+
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
+import { slotKey } from '../ordering/slot-key.js';
 import type { LoggedCommand } from '../ordering/types.js';
 
 export interface Ordered extends Slot {
@@ -27,8 +29,6 @@ interface Sighting extends Slot {
   /** The last honest stamp of this command or of an earlier one of its proposer, which it may wait for. */
   lastStamp: number;
 }
-
-const slotKey = ({ proposer, sequence }: Slot): string => `${sequence}/${proposer}`;
 
 function sightingsOf(logs: HonestLogs): Map<Hex, Sighting> {
   const sightings = new Map<Hex, Sighting>();

@@ -1,9 +1,11 @@
 // Runs one past order-batch through a fresh rule, to see the state that the rule did not keep.
+
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import type { Cluster } from '../../../sdk/protocol/cluster.js';
 import type { Slot } from '../../../sdk/protocol/command.js';
 import type { Explanation } from '../../ordering/explanation.js';
 import { OrderingRule } from '../../ordering/rule.js';
+import { slotKey } from '../../ordering/slot-key.js';
 import type { AgreedLog } from '../../ordering/types.js';
 import type { Store } from '../../storage/store.js';
 import { type AuthorLogs, readLogWindow } from './log-window.js';
@@ -21,8 +23,6 @@ export interface Replay {
 }
 
 const OUT_OF_TIME = Symbol('out of time');
-
-const slotKey = ({ proposer, sequence }: Slot): string => `${sequence}/${proposer}`;
 
 function openBefore(store: Store, height: number): (slot: Slot) => boolean {
   const pickedAt = new Map(store.rule.parked().map((pick) => [slotKey(pick), pick.height]));
