@@ -103,7 +103,9 @@ export function exceedsItems(json: Uint8Array, maxItems: number): boolean {
 }
 
 function check<T>(schema: z.core.$ZodType<T>, value: unknown, source: string): T {
-  const parsed = z.safeParse(schema, value, { error: describe });
+  // Any option makes a parse much dearer, so the wording comes in only for what has failed.
+  const plain = z.safeParse(schema, value);
+  const parsed = plain.success ? plain : z.safeParse(schema, value, { error: describe });
   if (parsed.success) return parsed.data;
   const faults = parsed.error.issues
     .slice(0, 3)
