@@ -58,10 +58,10 @@ export interface Watcher {
   stage(name: string, answered?: () => number): void;
 }
 
-/** Enough to fill the pipeline: some 100 ms of work, and the round trips of a commit. */
+/** Enough to fill the pipeline: a few waves of work, and the round trips of a commit. */
 function defaultInFlight({ proposers, batch, delaysMs }: BenchPlan): number {
   const farthestMs = Math.max(0, ...(delaysMs?.flat() ?? []));
-  return Math.ceil(((batch < 20 ? 512 : 128) + 8 * farthestMs) / proposers);
+  return Math.ceil(((batch < 20 ? 1280 : 128) + 8 * farthestMs) / proposers);
 }
 
 /** Runs `drive` for as long as `watch` takes. */
