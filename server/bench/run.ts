@@ -22,7 +22,7 @@ export interface BenchPlan extends LocalPlan {
   batch: number;
   requestBytes: number;
   seconds: number;
-  /** V8 compiles the hot code anew in every process, which takes a tenth of two cores for some 20 seconds. */
+  /** V8 compiles the hot code anew in every process. */
   warmUpSeconds: number;
   /** Requests a second, or "max" for as many as are answered. */
   rate?: number | 'max';
