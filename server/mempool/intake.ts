@@ -57,6 +57,8 @@ export class Intake {
       if (known.bodyId === undefined) pool.store(known, command.body);
       // It takes its place now, ahead of commands that come later in this turn.
       if (this.toRelay.has(known)) this.logRun(known);
+      // Whoever replayed it early, on a connection with no room, must not keep it waiting.
+      else if (this.held.has(known) && this.tryToLog(known, origin)) this.logRun(this.successorOf(known));
       return this.held.has(known) ? HELD : ACCEPTED;
     }
 
@@ -135,7 +137,7 @@ export class Intake {
       .find((next) => this.toRelay.has(next) || this.held.has(next));
   }
 
-  private tryToLog(candidate: Candidate): boolean {
+  private tryToLog(candidate: Candidate, origin = this.held.get(candidate)?.origin): boolean {
     const { order } = this;
     const { bodyId, loggedIn } = candidate;
     if (!candidate.own) {
@@ -146,7 +148,6 @@ export class Intake {
         const entry = order.append(candidate, { author, number: loggedIn[author] ?? 0 });
         this.bodies.mark(bodyId, false, encode(entry, writeEntry));
       } else {
-        const origin = this.held.get(candidate)?.origin;
         if (!origin || order.fills(candidate.proposer, candidate.sequence)) return false;
         if (order.backlog.shortage(candidate, origin.connection)) return false;
         this.bodies.mark(bodyId, false, this.introduce(candidate, origin));

@@ -213,6 +213,18 @@ export const rules = {
     },
   },
 
+  'a command that was replayed early on a full connection takes its place when its own client sends it': {
+    bug: [INTAKE, 'this.tryToLog(known, origin)', 'this.tryToLog(known)'],
+    run() {
+      const world = alone({ limits: { backlogCommands: 16 } });
+      const [first, second] = [1, 2].map((sequence) => world.command('victim', sequence));
+      const filler = [1, 2, 3, 4].map((sequence) => world.command('attacker', sequence));
+      answersTo(world, [...filler, second], { connection: 'theirs', sentToAll: true });
+      answersTo(world, [first, second], { connection: 'own', sentToAll: true });
+      assert.equal(world.machines[0].core.proposer(first.proposer).nextSequence, 3);
+    },
+  },
+
   'relay is free: a full replica still logs what is certified': {
     bug: [
       INTAKE,
