@@ -49,9 +49,9 @@ export class Voter {
     return this.pin?.voted ? this.pin : undefined;
   }
 
-  /** The pinned log has commands that may have reached its author alone. */
+  /** The log that was voted for has commands that may have reached its author alone. */
   get isUnshared(): boolean {
-    return this.pin?.unshared ?? false;
+    return this.pin?.voted === true && this.pin.unshared;
   }
 
   get abstaining(): boolean {

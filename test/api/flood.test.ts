@@ -34,7 +34,10 @@ async function flooder(net, replicas = [0, 1, 2, 3], key = newKey()) {
       for (const sequence of sequences)
         tell({ kind: 'commands', bodies: [sign(net, key, sequence, 'x').body] });
     },
-    answered: () => ofKind('replies').flatMap(({ replies }) => replies.map(({ sequence }) => sequence)),
+    // A command that is read after its execution is answered twice.
+    answered: () => [
+      ...new Set(ofKind('replies').flatMap(({ replies }) => replies.map(({ sequence }) => sequence))),
+    ],
   };
 }
 
