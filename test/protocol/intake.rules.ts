@@ -161,12 +161,13 @@ export const rules = {
   },
 
   'a command needs its proposer’s signature': {
-    bug: ['server/mempool/admission.ts', 'if (verifySignature(', 'if (true || verifySignature('],
+    bug: ['server/mempool/admission.ts', '() => verifySignature(', '() => true || verifySignature('],
     run() {
       const world = alone();
       const forged = world.command('p', 1);
       forged.body[5] ^= 1;
-      assert.deepEqual(answersTo(world, [forged]), ['bad-signature']);
+      const answers = answersTo(world, [forged, world.command('p', 1), forged]);
+      assert.deepEqual(answers, ['bad-signature', 'accepted', 'bad-signature']);
     },
   },
 
