@@ -24,13 +24,9 @@ export function sha256(...parts: Uint8Array[]): string {
 export const toHex = (bytes: Uint8Array, start = 0, end = bytes.length): string =>
   view(bytes).toString('hex', start, end);
 
-/** The value of a hex digit's character code, in either case. */
-const digit = (code: number): number => (code & 15) + 9 * (code >> 6);
-
-/** Expects hex that was already validated. For a key or a digest, this loop beats the call into Node. */
+/** Expects hex that was already validated. */
 export function writeHex(target: Uint8Array, offset: number, hex: string): void {
-  for (let i = 0; i + 1 < hex.length; i += 2)
-    target[offset++] = 16 * digit(hex.charCodeAt(i)) + digit(hex.charCodeAt(i + 1));
+  view(target).write(hex, offset, 'hex');
 }
 
 export const toBase64 = (bytes: Uint8Array): string => view(bytes).toString('base64');
