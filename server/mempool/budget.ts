@@ -30,10 +30,6 @@ export class Budget {
     return undefined;
   }
 
-  has(claim: Claim): boolean {
-    return this.charged.has(claim);
-  }
-
   charge(claim: Claim, connection: string | undefined): void {
     if (this.charged.has(claim)) return;
     this.charged.set(claim, connection);
