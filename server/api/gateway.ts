@@ -2,10 +2,10 @@
 import { randomBytes } from 'node:crypto';
 import { type Hex, sha256 } from '../../sdk/protocol/bytes.js';
 import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
+import type { Instant } from '../context/context.js';
 import { type SigningKey, signCommand, signingKey } from '../crypto/ed25519.js';
 import type { Core } from '../replica/core.js';
 import type { ReplicaService } from '../replica/service.js';
-import type { Instant } from '../runtime/context.js';
 import { IdempotencyKeyTable } from '../storage/idempotency-keys.js';
 import type { CommandName } from './commit-watcher.js';
 import { Problem } from './problems.js';

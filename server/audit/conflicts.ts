@@ -4,10 +4,10 @@ import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { decode, type Reader } from '../../sdk/protocol/codec.js';
 import { checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { readBallot, voteStatement } from '../consensus/hotstuff/block.js';
+import type { Conflict, SignedStatement } from '../context/context.js';
 import type { CertificateVerifier } from '../crypto/certificates.js';
 import { verifySignature } from '../crypto/ed25519.js';
 import { logStatement, readLogName } from '../mempool/log.js';
-import type { Conflict, SignedStatement } from '../runtime/context.js';
 import type { ConflictProof } from './report.js';
 import { Lie } from './sources.js';
 

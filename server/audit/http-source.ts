@@ -9,9 +9,9 @@ import { FormatError } from '../../sdk/protocol/errors.js';
 import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
 import type { Decision } from '../consensus/engine.js';
+import type { Conflict } from '../context/context.js';
 import type { StoredLog } from '../mempool/messages.js';
 import { routeUrl } from '../node/addresses.js';
-import type { Conflict } from '../runtime/context.js';
 import { MAX_CONFLICTS_A_REPLICA } from '../storage/conflicts.js';
 import { type ServedCommitment, type Source, Unavailable } from './sources.js';
 

@@ -1,7 +1,7 @@
 // What an audit finds. `phalanx audit --json` prints it as it is.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
-import type { Conflict } from '../runtime/context.js';
+import type { Conflict } from '../context/context.js';
 
 /** What the rule decides of one position. */
 export interface Place {

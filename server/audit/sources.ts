@@ -4,8 +4,8 @@ import type { Placement } from '../../sdk/protocol/commitment.js';
 import { FormatError, VerificationError } from '../../sdk/protocol/errors.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import type { Decision } from '../consensus/engine.js';
+import type { Conflict } from '../context/context.js';
 import type { StoredLog } from '../mempool/messages.js';
-import type { Conflict } from '../runtime/context.js';
 import { type SourceProblem, Stop } from './report.js';
 
 /** Replicas take turns of this much reading, or one that drips valid pages could hold the audit up for ever. */

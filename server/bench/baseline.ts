@@ -6,6 +6,8 @@ import { decode, Reader, Writer } from '../../sdk/protocol/codec.js';
 import type { Command, Slot } from '../../sdk/protocol/command.js';
 import type { Decision, Engine, EngineHost } from '../consensus/engine.js';
 import { createHotStuff } from '../consensus/hotstuff/hotstuff.js';
+import { Context, type Instant } from '../context/context.js';
+import { paceOf } from '../context/pacing.js';
 import { Checkpoints } from '../execution/checkpoints.js';
 import { CommitmentChain } from '../execution/commitment-chain.js';
 import { type Admission, CommandRules, type Origin } from '../mempool/admission.js';
@@ -13,8 +15,6 @@ import type { Core, CoreStatus, Effects, ExecutedBatch, ProposerStatus } from '.
 import { CHANNELS } from '../replica/messages.js';
 import { Outbox } from '../replica/outbox.js';
 import type { ReplicaOptions } from '../replica/replica.js';
-import { Context, type Instant } from '../runtime/context.js';
-import { paceOf } from '../runtime/pacing.js';
 import type { Store } from '../storage/store.js';
 
 const digestsIn = (payload: Uint8Array): Hex[] =>

@@ -1,10 +1,10 @@
 // Phalanx's side of the engine seam: builds order-batches from the certified logs, and checks others'.
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
+import type { Context } from '../context/context.js';
+import type { Pace } from '../context/pacing.js';
 import type { CertifiedLogs } from '../mempool/certified-logs.js';
 import type { Wave } from '../mempool/wave.js';
-import type { Context } from '../runtime/context.js';
-import type { Pace } from '../runtime/pacing.js';
 import type { Decision, EngineHost } from './engine.js';
 import { decodeOrderBatch, encodeOrderBatch, type OrderBatch, raiseHeads } from './order-batch.js';
 

@@ -1,5 +1,5 @@
 // The seam between Phalanx and a consensus engine. An engine agrees on payloads, and knows nothing of logs.
-import type { Context, Link } from '../runtime/context.js';
+import type { Context, Link } from '../context/context.js';
 
 export interface Decision {
   /** Counts from 1 without gaps. */

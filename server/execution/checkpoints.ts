@@ -1,9 +1,9 @@
 // Signs what this replica executed, and gathers f more signatures so that it can serve whole receipts alone.
 import { type Checkpoint, checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import type { Context, Link } from '../context/context.js';
+import { Pursuit } from '../context/pursuit.js';
 import { verifySignature } from '../crypto/ed25519.js';
-import type { Context, Link } from '../runtime/context.js';
-import { Pursuit } from '../runtime/pursuit.js';
 import {
   decodeCheckpointMessage,
   encodeCheckpointMessage,

@@ -1,12 +1,12 @@
 // Takes decided order-batches one at a time through the ordering rule and the application, to commitments.
 
 import { decodeOrderBatch, raiseHeads } from '../consensus/order-batch.js';
+import type { Context } from '../context/context.js';
 import type { ChainCursor, Mempool } from '../mempool/mempool.js';
 import type { BodyStore, TakenSlots } from '../mempool/ports.js';
 import { OrderingRule } from '../ordering/rule.js';
 import { slotKey } from '../ordering/slot-key.js';
 import type { RuleOutput } from '../ordering/types.js';
-import type { Context } from '../runtime/context.js';
 import { type CommitmentBatch, CommitmentChain } from './commitment-chain.js';
 import type { CommandRunner, CommitmentStore, DecisionSource, PickAt, RuleStore } from './ports.js';
 import { ReleasedSequences } from './released-sequences.js';

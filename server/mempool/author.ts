@@ -1,5 +1,5 @@
 // Seals this replica's logs and gathers their votes: the paper's pre-order and order steps.
-import type { Context } from '../runtime/context.js';
+import type { Context } from '../context/context.js';
 import type { Chain } from './chain.js';
 import {
   buildLog,

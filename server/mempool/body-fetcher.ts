@@ -1,7 +1,7 @@
 // Bodies travel between replicas only on request. Nothing waits on a fetch but what needs that body.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { decodeCommand } from '../../sdk/protocol/command.js';
-import type { Context } from '../runtime/context.js';
+import type { Context } from '../context/context.js';
 import type { CommandRules } from './admission.js';
 import { FetchLane } from './fetch-lane.js';
 import { type MempoolLink, PAGE_BYTES } from './messages.js';

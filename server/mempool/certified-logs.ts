@@ -1,7 +1,7 @@
 // Keeps every author's chain: takes in certificates, and fetches the logs that they prove to exist.
 import { equalBytes } from '../../sdk/protocol/bytes.js';
-import type { Context } from '../runtime/context.js';
-import { Pursuit } from '../runtime/pursuit.js';
+import type { Context } from '../context/context.js';
+import { Pursuit } from '../context/pursuit.js';
 import { Chain } from './chain.js';
 import {
   type CertifiedLog,

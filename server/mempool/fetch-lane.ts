@@ -1,5 +1,5 @@
-import type { Context } from '../runtime/context.js';
-import { ANSWER_TIMEOUT_MS } from '../runtime/pursuit.js';
+import type { Context } from '../context/context.js';
+import { ANSWER_TIMEOUT_MS } from '../context/pursuit.js';
 import { MAX_PAGE_BODIES, type MempoolLink, PAGE_BYTES } from './messages.js';
 import type { Candidate } from './pool.js';
 

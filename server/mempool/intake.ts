@@ -2,7 +2,7 @@
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { encode } from '../../sdk/protocol/codec.js';
 import type { Command } from '../../sdk/protocol/command.js';
-import type { Context } from '../runtime/context.js';
+import type { Context } from '../context/context.js';
 import {
   type Admission,
   type CommandRules,

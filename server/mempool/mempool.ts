@@ -2,8 +2,8 @@
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { decode } from '../../sdk/protocol/codec.js';
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import type { Context, Link } from '../context/context.js';
 import type { AgreedLog, Picked } from '../ordering/types.js';
-import type { Context, Link } from '../runtime/context.js';
 import { type Admission, CommandRules, type Origin, refuse, slotConflict } from './admission.js';
 import { Author, type Compose } from './author.js';
 import { BodyFetcher } from './body-fetcher.js';

@@ -1,6 +1,6 @@
 // The unsealed end of this replica's own chain: commands in the order in which it accepted them.
 import type { Slot } from '../../sdk/protocol/command.js';
-import type { Context } from '../runtime/context.js';
+import type { Context } from '../context/context.js';
 import { Budget } from './budget.js';
 import { type Entry, type LogName, MAX_LOG_ENTRIES } from './log.js';
 import type { Candidate, Pool } from './pool.js';

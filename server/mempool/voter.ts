@@ -1,5 +1,5 @@
 // Votes for one other author's logs. It never judges the order inside a log.
-import type { Context } from '../runtime/context.js';
+import type { Context } from '../context/context.js';
 import type { BodyFetcher } from './body-fetcher.js';
 import type { Chain } from './chain.js';
 import { type Entry, type Log, type LogCertificate, logStatement, type Proposal } from './log.js';

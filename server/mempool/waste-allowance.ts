@@ -1,4 +1,4 @@
-import type { Context } from '../runtime/context.js';
+import type { Context } from '../context/context.js';
 import { MAX_LOG_ENTRIES } from './log.js';
 
 const REFILL_A_MS = 0.2;

@@ -1,6 +1,6 @@
 // A wave is one log from every author, and the blocks that agree on them. Replicas that seal together, as the last
 // wave is agreed, share their syncs and blocks. This only shortens or lengthens waits that have a bound anyway.
-import type { Context } from '../runtime/context.js';
+import type { Context } from '../context/context.js';
 import type { Author } from './author.js';
 import type { CertifiedLogs } from './certified-logs.js';
 import type { Voter } from './voter.js';

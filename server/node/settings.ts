@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { integerField } from '../../sdk/protocol/documents.js';
 import { apiSettingsSchema } from '../api/settings.js';
-import { DEFAULT_TUNING, type Tuning } from '../runtime/tuning.js';
+import { DEFAULT_TUNING, type Tuning } from '../context/tuning.js';
 import { LOOPBACK } from './addresses.js';
 import { CLUSTER_FILE, DATABASE_FILE, KEY_FILE } from './folder.js';
 

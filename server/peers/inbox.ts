@@ -1,9 +1,9 @@
 // One peer's input on its way to the core. However much it sends, it gets one slice of each turn.
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
 import { Reader } from '../../sdk/protocol/codec.js';
+import type { Instant } from '../context/context.js';
 import type { Core } from '../replica/core.js';
 import type { Loop } from '../replica/loop.js';
-import type { Instant } from '../runtime/context.js';
 import { MAX_FRAME_BYTES } from './wire.js';
 
 /** A small request can cost a page of the disk to answer, so the slice is of time as well as of count. */

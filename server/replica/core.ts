@@ -3,10 +3,10 @@ import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Command } from '../../sdk/protocol/command.js';
 import type { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { EngineStatus } from '../consensus/engine.js';
+import type { Instant } from '../context/context.js';
 import type { Executed } from '../execution/executor.js';
 import type { Admission, Origin } from '../mempool/admission.js';
 import type { Usage } from '../mempool/budget.js';
-import type { Instant } from '../runtime/context.js';
 
 export interface Outgoing {
   to: number;

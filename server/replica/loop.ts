@@ -1,5 +1,5 @@
 // The one place where "on disk before it leaves" is made true: handle all waiting events, sync once, then send.
-import type { Instant } from '../runtime/context.js';
+import type { Instant } from '../context/context.js';
 import { explainStorageError } from '../storage/database.js';
 import type { Store } from '../storage/store.js';
 import type { Core, Effects } from './core.js';

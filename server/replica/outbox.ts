@@ -1,4 +1,4 @@
-import type { Context, Link } from '../runtime/context.js';
+import type { Context, Link } from '../context/context.js';
 import type { Outgoing } from './core.js';
 import { type Channel, onChannel } from './messages.js';
 

@@ -3,10 +3,10 @@
 import { fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
 import { decode, Writer } from '../../sdk/protocol/codec.js';
 import type { Engine } from '../consensus/engine.js';
+import type { Context, Link } from '../context/context.js';
 import type { Proposal } from '../mempool/log.js';
 import type { Mempool } from '../mempool/mempool.js';
 import type { Candidate } from '../mempool/pool.js';
-import type { Context, Link } from '../runtime/context.js';
 import type { Notice } from './core.js';
 import { encodeReplicaMessage, type RecoveryReport, type ReplicaMessage } from './messages.js';
 

@@ -2,8 +2,8 @@
 import { EventEmitter } from 'node:events';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
+import type { Instant } from '../context/context.js';
 import type { Admission, Origin } from '../mempool/admission.js';
-import type { Instant } from '../runtime/context.js';
 import type { Store } from '../storage/store.js';
 import type { Core, Effects, ExecutedBatch, Notice } from './core.js';
 import { History } from './history.js';

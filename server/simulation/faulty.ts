@@ -5,12 +5,12 @@ import type { Command } from '../../sdk/protocol/command.js';
 import type { CreateEngine, EngineHost } from '../consensus/engine.js';
 import { createHotStuff } from '../consensus/hotstuff/hotstuff.js';
 import { decodeOrderBatch, encodeOrderBatch } from '../consensus/order-batch.js';
+import type { Instant } from '../context/context.js';
 import { type SigningKey, signCommand, signingKey } from '../crypto/ed25519.js';
 import type { Admission, Origin } from '../mempool/admission.js';
 import { type Entry, MAX_LOG_ENTRIES } from '../mempool/log.js';
 import type { Core, CoreStatus, Effects, ProposerStatus } from '../replica/core.js';
 import { Replica, type ReplicaOptions } from '../replica/replica.js';
-import type { Instant } from '../runtime/context.js';
 import { Behaviour } from './behaviours.js';
 import type { Fault } from './fault.js';
 

@@ -1,4 +1,4 @@
-import type { Conflict } from '../runtime/context.js';
+import type { Conflict } from '../context/context.js';
 import type { Database, Statement } from './database.js';
 
 /** One conflict is proof enough, and a faulty replica could make any number. */

@@ -3,6 +3,7 @@ import { chmodSync, readFileSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { apiSettingsSchema } from '../../server/api/settings.js';
+import { DEFAULT_TUNING } from '../../server/context/tuning.js';
 import { addressesAt } from '../../server/node/addresses.js';
 import { createCluster } from '../../server/node/create-cluster.js';
 import { readClusterFile } from '../../server/node/files.js';
@@ -10,7 +11,6 @@ import { readKeyFile } from '../../server/node/keys.js';
 import { loadSettings, variableOf } from '../../server/node/load-settings.js';
 import { readMemberFile } from '../../server/node/member-file.js';
 import { SETTING_FIELDS } from '../../server/node/settings.js';
-import { DEFAULT_TUNING } from '../../server/runtime/tuning.js';
 import { scratchFolder } from '../support/basics.js';
 
 async function samples() {

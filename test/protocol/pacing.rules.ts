@@ -61,7 +61,7 @@ export const rules = {
   },
 
   'nor longer than the busy interval, when nothing is agreed': {
-    bug: ['server/runtime/pacing.ts', ', mostMs)', ')'],
+    bug: ['server/context/pacing.ts', ', mostMs)', ')'],
     run() {
       const world = new Script();
       world.network.drop = ({ type }) => type.startsWith('engine/');

@@ -1,8 +1,8 @@
 // The evidence from which an outsider can derive the order again.
 import * as z from 'zod';
 import { toBase64 } from '../../../sdk/protocol/bytes.js';
+import type { SignedStatement } from '../../context/context.js';
 import { decodeLog } from '../../mempool/log.js';
-import type { SignedStatement } from '../../runtime/context.js';
 import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../problems.js';
 import { MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../validation.js';

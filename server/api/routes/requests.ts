@@ -5,7 +5,7 @@ import * as z from 'zod';
 import { sha256, utf8 } from '../../../sdk/protocol/bytes.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { decodeResults, EMPTY_RESULT, type Result } from '../../../sdk/protocol/results.js';
-import { DEFAULT_TUNING } from '../../runtime/tuning.js';
+import { DEFAULT_TUNING } from '../../context/tuning.js';
 import type { CommandName, Outcome } from '../commit-watcher.js';
 import { bytesJson, bytesSchema, type Encoding } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';

@@ -1,7 +1,7 @@
 // Fetches the blocks that this replica missed, in pages. It trusts certificates, never the peer.
 import type { Hex } from '../../../sdk/protocol/bytes.js';
-import type { Context } from '../../runtime/context.js';
-import { Pursuit } from '../../runtime/pursuit.js';
+import type { Context } from '../../context/context.js';
+import { Pursuit } from '../../context/pursuit.js';
 import type { EngineStore } from '../engine.js';
 import { type Block, GENESIS_QC, type Qc, readDecision } from './block.js';
 import type { Committer } from './committer.js';

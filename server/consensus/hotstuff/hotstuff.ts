@@ -1,5 +1,5 @@
 // Two-chain HotStuff (Jolteon): proposing, voting and timing out.
-import type { Context, Link } from '../../runtime/context.js';
+import type { Context, Link } from '../../context/context.js';
 import type { CreateEngine, Engine, EngineHost, EngineOptions, EngineStatus } from '../engine.js';
 import { type Ballot, type Block, ballotFor, buildBlock, voteStatement } from './block.js';
 import { BlockSync } from './block-sync.js';

@@ -2,7 +2,7 @@
 // by one replica alone would give that replica a leader of its own.
 import { sha256 } from '../../../sdk/protocol/bytes.js';
 import { Writer } from '../../../sdk/protocol/codec.js';
-import type { Context } from '../../runtime/context.js';
+import type { Context } from '../../context/context.js';
 import type { Block } from './block.js';
 
 /** The proposal of round r-1 commits the block of round r-3, just in time to address the votes for r-1. */

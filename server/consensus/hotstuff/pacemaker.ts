@@ -1,5 +1,5 @@
 // Which round it is, when to give up on it, and who else has.
-import type { Context } from '../../runtime/context.js';
+import type { Context } from '../../context/context.js';
 import type { Tc, Timeout } from './timeout.js';
 
 const BACK_OFF = 1.5;

@@ -1,6 +1,6 @@
 // Where this replica stands: its round, its highest QC and its committed head. Only certificates move it.
 import { equalBytes } from '../../../sdk/protocol/bytes.js';
-import type { Context } from '../../runtime/context.js';
+import type { Context } from '../../context/context.js';
 import type { EngineHost, EngineStore } from '../engine.js';
 import { type Block, GENESIS_QC, isValidQc, type Qc, readDecision, voteStatement } from './block.js';
 import { Committer } from './committer.js';

@@ -1,5 +1,5 @@
 import { equalBytes } from '../../../sdk/protocol/bytes.js';
-import type { Context, SignedStatement } from '../../runtime/context.js';
+import type { Context, SignedStatement } from '../../context/context.js';
 import { type Ballot, type Qc, voteStatement } from './block.js';
 
 interface Vote extends SignedStatement {
