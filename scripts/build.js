@@ -16,7 +16,7 @@ if (compiler.status !== 0) process.exit(1);
 chmodSync(path('dist/server/cli/main.js'), 0o755);
 
 // From the compiled files, because those are what the "browser" field of package.json swaps.
-const page = 'server/api/explorer/page';
+const page = 'server/explorer/page';
 buildSync({
   entryPoints: [path(`dist/${page}/main.js`)],
   outfile: path('dist/explorer/script.js'),

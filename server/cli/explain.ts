@@ -1,13 +1,13 @@
 import type { Command } from 'commander';
 import { faultsTolerated } from '../../sdk/protocol/cluster.js';
-import type { PositionExplanation } from '../api/explain/schema.js';
+import type { PositionExplanation } from '../explain/schema.js';
 import {
   absenceInWords,
   commandInWords,
   notesInWords,
   offsetInWords,
   placeInWords,
-} from '../api/explain/wording.js';
+} from '../explain/wording.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
 import { formatColumns, printJson, printWarning, terminalSafe } from './shared/terminal.js';
@@ -58,7 +58,7 @@ function describe(explanation: PositionExplanation): string {
 
 async function run(position: number, flags: ExplainFlags): Promise<void> {
   const cluster = readClusterFile(flags.cluster);
-  const { askForExplanation } = await import('../api/explain/ask.js');
+  const { askForExplanation } = await import('../operator/ask-explanation.js');
   const { explanation, from } = await askForExplanation(cluster, position);
   if (from.length <= faultsTolerated(cluster.replicas.length)) {
     printWarning(

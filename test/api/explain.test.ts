@@ -1,8 +1,8 @@
 import { describe, expect, test, vi } from 'vitest';
 import { STRATEGIES } from '../../sdk/protocol/cluster.js';
-import { Explainer } from '../../server/api/explain/explainer.js';
 import { TimeBudget } from '../../server/api/time-budget.js';
 import { decodeOrderBatch, raiseHeads } from '../../server/consensus/order-batch.js';
+import { Explainer } from '../../server/explain/explainer.js';
 import { decodeLog } from '../../server/mempool/log.js';
 import { OrderingRule } from '../../server/ordering/rule.js';
 import { Replica } from '../../server/replica/replica.js';

@@ -1,7 +1,8 @@
 // GET /v1/commitments/{position}/explanation.
+
+import { Explainer } from '../../explain/explainer.js';
+import { explanationSchema } from '../../explain/schema.js';
 import type { ApiContext } from '../context.js';
-import { Explainer } from '../explain/explainer.js';
-import { explanationSchema } from '../explain/schema.js';
 import { problems } from '../problems.js';
 import { TimeBudget } from '../time-budget.js';
 import type { Routes } from '../validation.js';

@@ -2,8 +2,8 @@
 import { existsSync, readFileSync } from 'node:fs';
 import * as z from 'zod';
 import type { Cluster } from '../../../sdk/protocol/cluster.js';
+import { Viewer } from '../../explorer/view.js';
 import type { ApiContext } from '../context.js';
-import { Viewer } from '../explorer/view.js';
 import { Problem } from '../problems.js';
 import { TimeBudget } from '../time-budget.js';
 import { type Routes, urlInteger } from '../validation.js';

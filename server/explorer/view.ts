@@ -1,13 +1,13 @@
 // What the explorer draws: a few positions, and the order in which each replica logged them. It holds no
 // bodies, so its size and cost do not follow the load.
 import { Buffer } from 'node:buffer';
-import { toHex } from '../../../sdk/protocol/bytes.js';
-import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
-import type { Path } from '../../../sdk/protocol/commitment.js';
-import type { Log } from '../../mempool/log.js';
-import type { ReplicaService } from '../../replica/service.js';
-import { Summaries, type Summary } from '../../storage/summaries.js';
+import { toHex } from '../../sdk/protocol/bytes.js';
+import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
+import type { Path } from '../../sdk/protocol/commitment.js';
 import { readLogWindow } from '../explain/log-window.js';
+import type { Log } from '../mempool/log.js';
+import type { ReplicaService } from '../replica/service.js';
+import { Summaries, type Summary } from '../storage/summaries.js';
 
 const PREVIEW_BYTES = 160;
 const MAX_LOG_BYTES = 2 ** 20;

@@ -1,7 +1,7 @@
 // The stretch of each replica's certified logs in which the commands picked at some heights can be.
-import { decodeLog, type Log } from '../../mempool/log.js';
-import type { ChainCursor } from '../../mempool/mempool.js';
-import type { Store } from '../../storage/store.js';
+import { decodeLog, type Log } from '../mempool/log.js';
+import type { ChainCursor } from '../mempool/mempool.js';
+import type { Store } from '../storage/store.js';
 
 /** A replica leaves out what was picked before it sealed a log, so a late entry is never far behind. */
 const LATER_LOGS = 16;

@@ -1,7 +1,7 @@
 // The answer to "why is this command here?".
 import * as z from 'zod';
-import { STRATEGIES } from '../../../sdk/protocol/cluster.js';
-import { PATHS } from '../../../sdk/protocol/commitment.js';
+import { STRATEGIES } from '../../sdk/protocol/cluster.js';
+import { PATHS } from '../../sdk/protocol/commitment.js';
 
 const other = z.object({
   digest: z.string(),

@@ -1,5 +1,5 @@
 // The rule's step in words.
-import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js';
+import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { PickState } from './schema.js';
 
 const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;

@@ -1,7 +1,7 @@
 // The explorer. It polls a small view rather than follow the order, so its work is the same at any load.
-import type { Cluster } from '../../../../sdk/protocol/cluster.js';
+import type { Cluster } from '../../../sdk/protocol/cluster.js';
+import type { Status } from '../../api/status.js';
 import type { PositionExplanation } from '../../explain/schema.js';
-import type { Status } from '../../status.js';
 import type { View } from '../view.js';
 import { byId, positionAt, setText } from './dom.js';
 import { drawPaths, drawStatus } from './figures.js';

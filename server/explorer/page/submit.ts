@@ -1,5 +1,5 @@
 // The box that submits a request, and the burst.
-import { type Client, type Cluster, connect } from '../../../../sdk/index.js';
+import { type Client, type Cluster, connect } from '../../../sdk/index.js';
 import { byId, formatCount, setText } from './dom.js';
 import { call, codeOf, messageOf } from './http.js';
 

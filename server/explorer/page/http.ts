@@ -1,4 +1,4 @@
-import { PhalanxError } from '../../../../sdk/protocol/errors.js';
+import { PhalanxError } from '../../../sdk/protocol/errors.js';
 
 const TIMEOUT_MS = 30_000;
 

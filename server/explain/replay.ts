@@ -1,13 +1,13 @@
 // Runs one past order-batch through a fresh rule, to see the state that the rule did not keep.
 
-import type { Hex } from '../../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../../sdk/protocol/cluster.js';
-import type { Slot } from '../../../sdk/protocol/command.js';
-import type { Explanation } from '../../ordering/explanation.js';
-import { OrderingRule } from '../../ordering/rule.js';
-import { slotKey } from '../../ordering/slot-key.js';
-import type { AgreedLog } from '../../ordering/types.js';
-import type { Store } from '../../storage/store.js';
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { Slot } from '../../sdk/protocol/command.js';
+import type { Explanation } from '../ordering/explanation.js';
+import { OrderingRule } from '../ordering/rule.js';
+import { slotKey } from '../ordering/slot-key.js';
+import type { AgreedLog } from '../ordering/types.js';
+import type { Store } from '../storage/store.js';
 import { type AuthorLogs, readLogWindow } from './log-window.js';
 
 /** About 35,000 entries, which is twice a full backlog in each of four logs. */

@@ -1,9 +1,9 @@
 // Explains a position: where each replica logged the command, and why the rule picked it then.
-import type { Hex } from '../../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../../sdk/protocol/cluster.js';
-import type { Log } from '../../mempool/log.js';
-import type { StoredCommitment } from '../../storage/commitments.js';
-import type { Store } from '../../storage/store.js';
+import type { Hex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { Log } from '../mempool/log.js';
+import type { StoredCommitment } from '../storage/commitments.js';
+import type { Store } from '../storage/store.js';
 import { reasonFor } from './reason.js';
 import { type Replay, replayBatch } from './replay.js';
 import type { Logged, PickState, PositionExplanation } from './schema.js';

@@ -1,7 +1,7 @@
 // The figures along the top: health, position, throughput, paths and replicas.
-import type { Cluster } from '../../../../sdk/protocol/cluster.js';
-import { PATHS } from '../../../../sdk/protocol/commitment.js';
-import type { PeerStatus, Status } from '../../status.js';
+import type { Cluster } from '../../../sdk/protocol/cluster.js';
+import { PATHS } from '../../../sdk/protocol/commitment.js';
+import type { PeerStatus, Status } from '../../api/status.js';
 import type { View } from '../view.js';
 import { byId, formatCount, html, setText, svg } from './dom.js';
 
