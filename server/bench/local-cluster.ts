@@ -7,8 +7,8 @@ import type { CertificateKind } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { ReplicaProcess } from '../cli/shared/replica-process.js';
 import { LOOPBACK } from '../node/addresses.js';
-import { createCluster } from '../node/create-cluster.js';
 import { DATABASE_FILE, replicaFolderIn } from '../node/folder.js';
+import { createCluster } from '../operator/create-cluster.js';
 import { Target } from './target.js';
 
 export interface LocalPlan {

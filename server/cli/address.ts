@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { memberSchema } from '../../sdk/protocol/cluster.js';
 import { parseDocument } from '../../sdk/protocol/documents.js';
 import { readClusterFile, replaceJsonFile } from '../node/files.js';
-import { checkDistinct } from '../node/member-file.js';
+import { checkDistinct } from '../operator/member-file.js';
 import { asUsage, UsageError } from './shared/errors.js';
 import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
 import { printJson, terminalSafe } from './shared/terminal.js';

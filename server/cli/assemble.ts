@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
-import { checkDistinct, readMemberFile } from '../node/member-file.js';
+import { checkDistinct, readMemberFile } from '../operator/member-file.js';
 import { addTermFlags, type TermFlags, termsOf } from './shared/cluster-flags.js';
 import { describeCluster } from './shared/describe-cluster.js';
 import { UsageError } from './shared/errors.js';
@@ -19,7 +19,7 @@ async function run(files: string[], flags: AssembleFlags): Promise<void> {
   }
   const members = files.map(readMemberFile);
   checkDistinct(members, files);
-  const { formCluster } = await import('../node/create-cluster.js');
+  const { formCluster } = await import('../operator/create-cluster.js');
   const cluster = await formCluster(members, termsOf(flags));
   createJsonFile(flags.out, cluster, PUBLIC_FILE);
   if (flags.json) return printJson({ id: cluster.id, cluster: flags.out });

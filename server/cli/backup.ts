@@ -6,7 +6,7 @@ import { formatCount, printJson } from './shared/terminal.js';
 
 async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
   const { settings } = await settingsOf(folder, flags);
-  const { backUp } = await import('../node/backup.js');
+  const { backUp } = await import('../operator/backup.js');
   const position = backUp(settings.database, file);
   const bytes = statSync(file).size;
   if (flags.json) return printJson({ file, position, bytes });

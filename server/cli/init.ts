@@ -12,7 +12,7 @@ interface InitFlags extends PlanFlags {
 
 async function run(flags: InitFlags): Promise<void> {
   const plan = planOf(flags);
-  const { createCluster } = await import('../node/create-cluster.js');
+  const { createCluster } = await import('../operator/create-cluster.js');
   const { id, replicas } = await createCluster(flags.dir, plan);
   const file = clusterFileIn(flags.dir);
   const folders = replicas.map((_, replica) => replicaFolderIn(flags.dir, replica));

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { readClusterFile } from '../node/files.js';
-import { readMemberFile } from '../node/member-file.js';
+import { readMemberFile } from '../operator/member-file.js';
 import { describeCluster } from './shared/describe-cluster.js';
 import { clusterOption, jsonOption } from './shared/options.js';
 import { printJson } from './shared/terminal.js';

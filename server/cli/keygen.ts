@@ -5,7 +5,7 @@ import { parseDocument } from '../../sdk/protocol/documents.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
 import { KEY_FILE, MEMBER_FILE, SETTINGS_FILE } from '../node/folder.js';
-import { checkDistinct, memberFileSchema } from '../node/member-file.js';
+import { checkDistinct, memberFileSchema } from '../operator/member-file.js';
 import { parseHost } from './shared/cluster-flags.js';
 import { asUsage, UsageError } from './shared/errors.js';
 import { jsonOption } from './shared/options.js';
@@ -38,7 +38,7 @@ async function makeOperatorKey({ dir, name, api, peer, listen, json }: KeygenFla
     });
   }
   const { generateKey } = await import('../node/keys.js');
-  const { createReplicaFolder } = await import('../node/create-cluster.js');
+  const { createReplicaFolder } = await import('../operator/create-cluster.js');
   const key = generateKey();
   const member = asUsage(() =>
     parseDocument(memberFileSchema, { name, key: key.publicKey, api, peer }, 'keygen'),

@@ -6,7 +6,7 @@ import { printJson } from './shared/terminal.js';
 async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
   const { settings } = await settingsOf(folder, flags);
   const { readMembership } = await import('../node/identity.js');
-  const { restore } = await import('../node/backup.js');
+  const { restore } = await import('../operator/backup.js');
   const { position, replaced } = restore(file, settings.database, readMembership(settings));
   if (flags.json) return printJson({ database: settings.database, position, replaced });
   console.log(`Restored ${settings.database} up to position ${position}.`);

@@ -20,8 +20,8 @@ function stateOf(status: Status | undefined): string {
 async function run(flags: StatusFlags): Promise<void> {
   const cluster = readClusterFile(flags.cluster);
   const [{ survey }, { diagnose }] = await Promise.all([
-    import('../node/survey.js'),
-    import('../node/diagnosis.js'),
+    import('../operator/survey.js'),
+    import('../operator/diagnosis.js'),
   ]);
   const surveyed = await survey(cluster);
   const { ordering, summary, findings } = diagnose(cluster, surveyed);

@@ -5,12 +5,12 @@ import { describe, expect, test } from 'vitest';
 import { apiSettingsSchema } from '../../server/api/settings.js';
 import { DEFAULT_TUNING } from '../../server/context/tuning.js';
 import { addressesAt } from '../../server/node/addresses.js';
-import { createCluster } from '../../server/node/create-cluster.js';
 import { readClusterFile } from '../../server/node/files.js';
 import { readKeyFile } from '../../server/node/keys.js';
 import { loadSettings, variableOf } from '../../server/node/load-settings.js';
-import { readMemberFile } from '../../server/node/member-file.js';
 import { SETTING_FIELDS } from '../../server/node/settings.js';
+import { createCluster } from '../../server/operator/create-cluster.js';
+import { readMemberFile } from '../../server/operator/member-file.js';
 import { scratchFolder } from '../support/basics.js';
 
 async function samples() {

@@ -7,9 +7,9 @@
 // function of the replica); only (the replicas to start; all unless given).
 import { pino } from 'pino';
 import { addressesAt, LOOPBACK } from '../../server/node/addresses.js';
-import { createCluster } from '../../server/node/create-cluster.js';
 import { clusterFileIn, replicaFolderIn } from '../../server/node/folder.js';
 import { loadSettings } from '../../server/node/load-settings.js';
+import { createCluster } from '../../server/operator/create-cluster.js';
 import { freePort, makeFolder, removeFolder, until } from './basics.js';
 import { runCli, spawnCli } from './cli.js';
 

@@ -14,7 +14,7 @@ import {
 } from '../../../sdk/protocol/cluster.js';
 import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
 import { addressesAt, DEFAULT_PORT, LOOPBACK, PEER_PORT_OFFSET } from '../../node/addresses.js';
-import type { ClusterPlan, ClusterTerms } from '../../node/create-cluster.js';
+import type { ClusterPlan, ClusterTerms } from '../../operator/create-cluster.js';
 import { UsageError } from './errors.js';
 import { listOf, wholeNumber } from './options.js';
 

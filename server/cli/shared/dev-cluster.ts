@@ -7,9 +7,9 @@ import type { Cluster } from '../../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../../sdk/protocol/errors.js';
 import { loadApplication } from '../../execution/load-application.js';
 import { type Addresses, hostOf, portOf } from '../../node/addresses.js';
-import { createCluster } from '../../node/create-cluster.js';
 import { readClusterFile, replaceJsonFile } from '../../node/files.js';
 import { clusterFileIn, DATABASE_FILE, replicaFolderIn } from '../../node/folder.js';
+import { createCluster } from '../../operator/create-cluster.js';
 import { lockDatabase } from '../../storage/database.js';
 import { flagOf, LIMIT_NAMES, type PlanFlags, planOf } from './cluster-flags.js';
 

@@ -17,11 +17,11 @@ import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { dealThresholdKeys } from '../crypto/scheme.js';
 import { DEFAULT_APPLICATION, isApplicationFile, loadApplication } from '../execution/load-application.js';
-import { type Addresses, hostOf } from './addresses.js';
-import { createJsonFile, PRIVATE_FILE, PRIVATE_FOLDER, PUBLIC_FILE } from './files.js';
-import { CLUSTER_FILE, clusterFileIn, KEY_FILE, replicaFolderIn, SETTINGS_FILE } from './folder.js';
-import { generateKey, type SecretKey, writeKeyFile } from './keys.js';
-import type { SettingsInput } from './settings.js';
+import { type Addresses, hostOf } from '../node/addresses.js';
+import { createJsonFile, PRIVATE_FILE, PRIVATE_FOLDER, PUBLIC_FILE } from '../node/files.js';
+import { CLUSTER_FILE, clusterFileIn, KEY_FILE, replicaFolderIn, SETTINGS_FILE } from '../node/folder.js';
+import { generateKey, type SecretKey, writeKeyFile } from '../node/keys.js';
+import type { SettingsInput } from '../node/settings.js';
 
 /** What the members must agree on. All of it goes into the cluster id. */
 export interface ClusterTerms {

@@ -3,8 +3,8 @@ import * as z from 'zod/mini';
 import { type Member, memberSchema } from '../../sdk/protocol/cluster.js';
 import { decodeText, parseDocument } from '../../sdk/protocol/documents.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
-import { hostAndPort, hostOf, portOf } from './addresses.js';
-import { readWholeFile } from './files.js';
+import { hostAndPort, hostOf, portOf } from '../node/addresses.js';
+import { readWholeFile } from '../node/files.js';
 
 export const memberFileSchema = z.omit(memberSchema, { shareKey: true });
 

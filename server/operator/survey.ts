@@ -3,8 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, request } from 'undici';
 import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { type Status, statusSchema } from '../api/status.js';
+import { routeUrl } from '../node/addresses.js';
 import { NETWORK_ERRORS } from '../peers/network-errors.js';
-import { routeUrl } from './addresses.js';
 
 export type Answer =
   | { status: Status; fault?: undefined }

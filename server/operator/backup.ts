@@ -11,10 +11,10 @@ import {
 } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { explainFileError, PRIVATE_FILE, PRIVATE_FOLDER, syncPath } from '../node/files.js';
+import { beginRecovery, type Membership, openStore } from '../node/identity.js';
 import { copyDatabase, inspectCopy } from '../storage/copies.js';
 import { lockDatabase } from '../storage/database.js';
-import { explainFileError, PRIVATE_FILE, PRIVATE_FOLDER, syncPath } from './files.js';
-import { beginRecovery, type Membership, openStore } from './identity.js';
 
 /** SQLite keeps part of a database in files beside it, which must never meet another database. */
 const SUFFIXES = ['-wal', '-shm', '-journal', ''];
