@@ -3,12 +3,12 @@ import type { Result } from '../../sdk/protocol/results.js';
 import type { SigningKey } from '../crypto/ed25519.js';
 import type { PeerLinkStatus } from '../peers/status.js';
 import type { ReplicaService } from '../replica/service.js';
-import type { BodyLimits } from './body-limits.js';
-import type { CommitWatcher } from './commit-watcher.js';
+import type { BodyLimits } from './http/body-limits.js';
+import type { Quota } from './http/quota.js';
+import type { TimeBudget } from './http/time-budget.js';
 import type { Metrics } from './metrics.js';
-import type { Quota } from './quota.js';
+import type { CommitWatcher } from './read/commit-watcher.js';
 import type { ApiSettings } from './settings.js';
-import type { TimeBudget } from './time-budget.js';
 
 export interface ApiOptions {
   service: ReplicaService;

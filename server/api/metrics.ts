@@ -3,7 +3,7 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { PATHS } from '../../sdk/protocol/commitment.js';
 import type { ExecutedBatch } from '../replica/core.js';
 import type { ApiOptions } from './context.js';
-import { PROBLEM_STATUS } from './problems.js';
+import { PROBLEM_STATUS } from './http/problems.js';
 import { type PeerStatus, readStatus, type Status } from './status.js';
 
 const STAGE_SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];

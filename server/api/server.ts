@@ -1,27 +1,27 @@
 // The HTTP and WebSocket API of one replica.
 import websocket from '@fastify/websocket';
 import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify';
-import { BodyLimits } from './body-limits.js';
-import { registerClientSocket } from './client-socket.js';
-import { CommitWatcher } from './commit-watcher.js';
 import type { ApiContext, ApiOptions } from './context.js';
-import { answerClientError, answerError } from './errors.js';
-import { registerGuards } from './guards.js';
+import { BodyLimits } from './http/body-limits.js';
+import { answerClientError, answerError } from './http/errors.js';
+import { registerGuards } from './http/guards.js';
+import { Quota } from './http/quota.js';
+import { TimeBudget } from './http/time-budget.js';
+import { transportOptions } from './http/transport.js';
+import { compileValidator } from './http/validation.js';
 import { Metrics } from './metrics.js';
 import { registerOpenApi } from './openapi.js';
-import { Quota } from './quota.js';
-import { registerAudit } from './routes/audit.js';
-import { registerCommands } from './routes/commands.js';
-import { registerCommitments } from './routes/commitments.js';
-import { registerExplanation } from './routes/explanation.js';
-import { registerExplorer } from './routes/explorer.js';
-import { registerOperations } from './routes/operations.js';
-import { registerQuery } from './routes/query.js';
-import { registerRequests } from './routes/requests.js';
-import { registerSubscribe } from './routes/subscribe.js';
-import { TimeBudget } from './time-budget.js';
-import { transportOptions } from './transport.js';
-import { compileValidator } from './validation.js';
+import { registerOperations } from './operations.js';
+import { registerAudit } from './read/audit.js';
+import { CommitWatcher } from './read/commit-watcher.js';
+import { registerCommitments } from './read/commitments.js';
+import { registerExplanation } from './read/explanation.js';
+import { registerExplorer } from './read/explorer.js';
+import { registerSubscribe } from './read/subscribe.js';
+import { registerClientSocket } from './socket/route.js';
+import { registerCommands } from './write/commands.js';
+import { registerQuery } from './write/query.js';
+import { registerRequests } from './write/requests.js';
 
 /** Room in a WebSocket frame beside the largest command. */
 const FRAME_OVERHEAD_BYTES = 1024;

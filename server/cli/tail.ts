@@ -3,7 +3,7 @@ import { type Command, Option } from 'commander';
 import { openClient } from '../../sdk/client.js';
 import type { Commitment } from '../../sdk/index.js';
 import { currentPosition } from '../../sdk/subscription.js';
-import { bytesJson } from '../api/commitment-json.js';
+import { bytesJson } from '../api/read/commitment-json.js';
 import { readClusterFile } from '../node/files.js';
 import { UsageError } from './shared/errors.js';
 import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';

@@ -4,7 +4,7 @@ import { closeSync, existsSync, mkdirSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type Cluster, type Member, parseCluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
-import { GATEWAY_KEY } from '../api/gateway.js';
+import { GATEWAY_KEY } from '../api/write/gateway.js';
 import { markForRecovery } from '../replica/recovery.js';
 import { Store } from '../storage/store.js';
 import { explainFileError, PRIVATE_FILE, PRIVATE_FOLDER, readWholeFile } from './files.js';

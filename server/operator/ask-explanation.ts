@@ -2,7 +2,7 @@
 import { Agent, request } from 'undici';
 import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
-import { problemSchema } from '../api/problems.js';
+import { problemSchema } from '../api/http/problems.js';
 import { explanationSchema, type PositionExplanation } from '../explain/schema.js';
 import { routeUrl } from '../node/addresses.js';
 

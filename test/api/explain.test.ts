@@ -1,6 +1,6 @@
 import { describe, expect, test, vi } from 'vitest';
 import { STRATEGIES } from '../../sdk/protocol/cluster.js';
-import { TimeBudget } from '../../server/api/time-budget.js';
+import { TimeBudget } from '../../server/api/http/time-budget.js';
 import { decodeOrderBatch, raiseHeads } from '../../server/consensus/order-batch.js';
 import { Explainer } from '../../server/explain/explainer.js';
 import { decodeLog } from '../../server/mempool/log.js';

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
-import { Inflow } from '../../server/api/inflow.js';
+import { Inflow } from '../../server/api/socket/inflow.js';
 import { until } from '../support/basics.js';
 import { clusterWith, newKey, range, sign } from './helpers.js';
 

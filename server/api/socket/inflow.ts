@@ -1,9 +1,9 @@
 // The commands that came by socket and are not executed yet, by proposer. Only admitted commands count, each once,
 // so replays and forgeries cannot use up another proposer's part.
-import type { Hex } from '../../sdk/protocol/bytes.js';
-import type { Limits } from '../../sdk/protocol/cluster.js';
-import type { Command, Slot } from '../../sdk/protocol/command.js';
-import type { Usage } from '../mempool/budget.js';
+import type { Hex } from '../../../sdk/protocol/bytes.js';
+import type { Limits } from '../../../sdk/protocol/cluster.js';
+import type { Command, Slot } from '../../../sdk/protocol/command.js';
+import type { Usage } from '../../mempool/budget.js';
 
 /** The parts of the backlog that proposers divide among them. More bytes would only make the waves long. */
 const COMMANDS_PART = 3 / 8;

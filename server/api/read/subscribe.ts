@@ -1,12 +1,12 @@
 // WS /v1/subscribe: the order as JSON text frames.
 import * as z from 'zod';
-import { refuseWith } from '../body-limits.js';
-import { commitmentSchema, encodingField } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';
-import { Feed } from '../feed.js';
-import { Problem, problems } from '../problems.js';
-import { SocketMemory } from '../socket-memory.js';
-import { type Routes, urlInteger } from '../validation.js';
+import { refuseWith } from '../http/body-limits.js';
+import { Problem, problems } from '../http/problems.js';
+import { SocketMemory } from '../http/socket-memory.js';
+import { type Routes, urlInteger } from '../http/validation.js';
+import { commitmentSchema, encodingField } from './commitment-json.js';
+import { Feed } from './feed.js';
 
 const querystring = z.object({
   from: urlInteger(1).optional().describe('Without it, only new commitments are sent.'),

@@ -1,9 +1,9 @@
 // POST /v1/query: a read-only question to the application, answered by this replica alone.
 import * as z from 'zod';
-import { bytesJson, bytesSchema, encodingField } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';
-import { Problem, problems } from '../problems.js';
-import { bodyBytes, type Routes, rawBody } from '../validation.js';
+import { Problem, problems } from '../http/problems.js';
+import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
+import { bytesJson, bytesSchema, encodingField } from '../read/commitment-json.js';
 
 const schema = {
   summary: 'Ask the application',

@@ -6,14 +6,14 @@ import { sha256, utf8 } from '../../../sdk/protocol/bytes.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { decodeResults, EMPTY_RESULT, type Result } from '../../../sdk/protocol/results.js';
 import { DEFAULT_TUNING } from '../../context/tuning.js';
-import type { CommandName, Outcome } from '../commit-watcher.js';
-import { bytesJson, bytesSchema, type Encoding } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';
-import { Gateway } from '../gateway.js';
-import { Problem, problems } from '../problems.js';
-import { Quota } from '../quota.js';
-import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from '../submit-answers.js';
-import { bodyBytes, type Routes, rawBody } from '../validation.js';
+import { Problem, problems } from '../http/problems.js';
+import { Quota } from '../http/quota.js';
+import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
+import type { CommandName, Outcome } from '../read/commit-watcher.js';
+import { bytesJson, bytesSchema, type Encoding } from '../read/commitment-json.js';
+import { Gateway } from './gateway.js';
+import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
 
 /** All clients of the gateway share one key's part of the backlog, and one address may fill half of it. */
 const ADDRESS_SHARE = 0.5;

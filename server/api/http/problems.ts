@@ -2,7 +2,7 @@
 import { STATUS_CODES } from 'node:http';
 import type { FastifyReply } from 'fastify';
 import * as z from 'zod';
-import type { RefusalCode } from '../mempool/admission.js';
+import type { RefusalCode } from '../../mempool/admission.js';
 
 const REFUSALS: Record<RefusalCode, number> = {
   'bad-signature': 400,

@@ -1,10 +1,10 @@
 // The queries of one SDK connection: answered within the replica's time for them, or kept for a while.
-import { utf8 } from '../../sdk/protocol/bytes.js';
-import { answerStatement, type FrameOf } from '../../sdk/protocol/frames.js';
-import type { Result } from '../../sdk/protocol/results.js';
-import type { ApiContext } from './context.js';
-import { Problem } from './problems.js';
-import { ITEM_OVERHEAD_BYTES, type SocketMemory } from './socket-memory.js';
+import { utf8 } from '../../../sdk/protocol/bytes.js';
+import { answerStatement, type FrameOf } from '../../../sdk/protocol/frames.js';
+import type { Result } from '../../../sdk/protocol/results.js';
+import type { ApiContext } from '../context.js';
+import { Problem } from '../http/problems.js';
+import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 
 /** Queries that wait for this replica to reach the client's position. */
 const MAX_WAITING_QUERIES = 256;

@@ -1,11 +1,11 @@
 // What the two routes that submit have in common.
 import type { FastifyReply } from 'fastify';
 import * as z from 'zod';
-import type { Hex } from '../../sdk/protocol/bytes.js';
-import { receiptSchema } from '../../sdk/protocol/receipt.js';
-import type { Commitment } from '../execution/ports.js';
-import { encodingField } from './commitment-json.js';
-import { Problem } from './problems.js';
+import type { Hex } from '../../../sdk/protocol/bytes.js';
+import { receiptSchema } from '../../../sdk/protocol/receipt.js';
+import type { Commitment } from '../../execution/ports.js';
+import { Problem } from '../http/problems.js';
+import { encodingField } from '../read/commitment-json.js';
 
 z.globalRegistry.add(receiptSchema, {
   id: 'Receipt',

@@ -6,12 +6,12 @@ import { attachSignature, buildCommand, SIGNATURE_BYTES } from '../../../sdk/pro
 import { exceedsItems, hexField, integerField } from '../../../sdk/protocol/documents.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { decodeResults } from '../../../sdk/protocol/results.js';
-import { refuseWith } from '../body-limits.js';
-import { resultFields, resultsJson } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';
-import { Problem, problems } from '../problems.js';
-import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from '../submit-answers.js';
-import { bodyBytes, hash, type Routes } from '../validation.js';
+import { refuseWith } from '../http/body-limits.js';
+import { Problem, problems } from '../http/problems.js';
+import { bodyBytes, hash, type Routes } from '../http/validation.js';
+import { resultFields, resultsJson } from '../read/commitment-json.js';
+import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
 
 /** One loop, because zod would make an issue for each of a million bad items. */
 function requestsFault(requests: unknown[]): string | undefined {

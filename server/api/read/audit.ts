@@ -4,8 +4,8 @@ import { toBase64 } from '../../../sdk/protocol/bytes.js';
 import type { SignedStatement } from '../../context/context.js';
 import { decodeLog } from '../../mempool/log.js';
 import type { ApiContext } from '../context.js';
-import { Problem, problems } from '../problems.js';
-import { MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../validation.js';
+import { Problem, problems } from '../http/problems.js';
+import { MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../http/validation.js';
 
 /** A log's JSON is about five times its stored size. */
 const MAX_LOG_PAGE_BYTES = MAX_PAGE_BYTES / 4;

@@ -4,9 +4,9 @@ import * as z from 'zod';
 import type { Cluster } from '../../../sdk/protocol/cluster.js';
 import { Viewer } from '../../explorer/view.js';
 import type { ApiContext } from '../context.js';
-import { Problem } from '../problems.js';
-import { TimeBudget } from '../time-budget.js';
-import { type Routes, urlInteger } from '../validation.js';
+import { Problem } from '../http/problems.js';
+import { TimeBudget } from '../http/time-budget.js';
+import { type Routes, urlInteger } from '../http/validation.js';
 
 const MAX_SHOWN = 48;
 

@@ -1,8 +1,8 @@
 // Bounds the memory that request bodies and unread pages hold, with a share for each client address.
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction } from 'fastify';
+import type { ApiSettings } from '../settings.js';
 import { Problem } from './problems.js';
 import { Quota } from './quota.js';
-import type { ApiSettings } from './settings.js';
 
 type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: HookHandlerDoneFunction) => void;
 type OnSend = (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: () => void) => void;

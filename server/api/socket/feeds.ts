@@ -1,14 +1,14 @@
 // The subscriptions of one SDK connection. Each is a cursor into the database, so a slow one holds no pages.
 import type { WebSocket } from 'ws';
-import { FormatError } from '../../sdk/protocol/errors.js';
+import { FormatError } from '../../../sdk/protocol/errors.js';
 import {
   encodeReplicaFrame,
   type FrameOf,
   MAX_CREDITS,
   MAX_PAGE_COMMITMENTS,
-} from '../../sdk/protocol/frames.js';
-import type { ApiContext } from './context.js';
-import type { SocketMemory } from './socket-memory.js';
+} from '../../../sdk/protocol/frames.js';
+import type { ApiContext } from '../context.js';
+import type { SocketMemory } from '../http/socket-memory.js';
 
 const PAGE_BYTES = 256 * 1024;
 

@@ -3,9 +3,9 @@
 import { Explainer } from '../../explain/explainer.js';
 import { explanationSchema } from '../../explain/schema.js';
 import type { ApiContext } from '../context.js';
-import { problems } from '../problems.js';
-import { TimeBudget } from '../time-budget.js';
-import type { Routes } from '../validation.js';
+import { problems } from '../http/problems.js';
+import { TimeBudget } from '../http/time-budget.js';
+import type { Routes } from '../http/validation.js';
 import { notCommitted, positionParams } from './commitments.js';
 
 const schema = {

@@ -1,10 +1,10 @@
 // Sends commitments to JSON subscribers. Each is only a cursor over the database, so history and live are one
 // stream with no switch between them, and one that stops reading holds no more than its last write.
 import type { WebSocket } from 'ws';
-import type { ExecutedBatch } from '../replica/core.js';
-import type { ReplicaService } from '../replica/service.js';
+import type { ExecutedBatch } from '../../replica/core.js';
+import type { ReplicaService } from '../../replica/service.js';
+import type { SocketMemory } from '../http/socket-memory.js';
 import { commitmentJson, type Encoding } from './commitment-json.js';
-import type { SocketMemory } from './socket-memory.js';
 
 /** A write ends with the commitment that reaches either limit. */
 const WRITE_BYTES = 64 * 1024;

@@ -1,6 +1,6 @@
 // The SDK's WebSocket: takes commands, and tells each connection of its proposer's commitments.
 import type { FastifyInstance } from 'fastify';
-import type { Hex } from '../../sdk/protocol/bytes.js';
+import type { Hex } from '../../../sdk/protocol/bytes.js';
 import {
   CLIENT_SOCKET_PATH,
   type EncodedReply,
@@ -10,13 +10,13 @@ import {
   MAX_FRAME_REPLIES,
   SHARED_FRAME_BYTES,
   splitForFrames,
-} from '../../sdk/protocol/frames.js';
-import type { ExecutedBatch } from '../replica/core.js';
-import { ClientConnection, type ConnectionHost } from './client-socket-connection.js';
-import type { ApiContext } from './context.js';
+} from '../../../sdk/protocol/frames.js';
+import type { ExecutedBatch } from '../../replica/core.js';
+import type { ApiContext } from '../context.js';
+import { Problem } from '../http/problems.js';
+import { SocketMemory } from '../http/socket-memory.js';
+import { ClientConnection, type ConnectionHost } from './connection.js';
 import { Inflow } from './inflow.js';
-import { Problem } from './problems.js';
-import { SocketMemory } from './socket-memory.js';
 
 class ClientSockets implements ConnectionHost {
   executedPosition: number;

@@ -2,9 +2,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import cors from '@fastify/cors';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
+import type { ApiContext } from '../context.js';
 import { refuseWith } from './body-limits.js';
 import { Connections } from './connections.js';
-import type { ApiContext } from './context.js';
 import { refuseUnknownRoute } from './errors.js';
 import { Problem } from './problems.js';
 

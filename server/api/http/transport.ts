@@ -2,9 +2,9 @@
 import { readFileSync } from 'node:fs';
 import { IncomingMessage, type ServerOptions } from 'node:http';
 import { createSecureContext } from 'node:tls';
-import { decodeText } from '../../sdk/protocol/documents.js';
-import { PhalanxError } from '../../sdk/protocol/errors.js';
-import type { ApiSettings } from './settings.js';
+import { decodeText } from '../../../sdk/protocol/documents.js';
+import { PhalanxError } from '../../../sdk/protocol/errors.js';
+import type { ApiSettings } from '../settings.js';
 
 const HEADERS_TIMEOUT_MS = 15_000;
 

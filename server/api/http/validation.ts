@@ -9,9 +9,9 @@ import type {
 } from 'fastify';
 import type { ZodTypeProvider } from 'fastify-type-provider-zod';
 import * as z from 'zod';
-import { NO_BYTES } from '../../sdk/protocol/bytes.js';
-import { hexField, parseDocument, parseMessage } from '../../sdk/protocol/documents.js';
-import { FormatError } from '../../sdk/protocol/errors.js';
+import { NO_BYTES } from '../../../sdk/protocol/bytes.js';
+import { hexField, parseDocument, parseMessage } from '../../../sdk/protocol/documents.js';
+import { FormatError } from '../../../sdk/protocol/errors.js';
 
 export type Routes = FastifyInstance<
   RawServerDefault,

@@ -2,10 +2,10 @@
 import * as z from 'zod';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import type { ReplicaService } from '../../replica/service.js';
-import { commitmentJson, commitmentSchema, encodingField } from '../commitment-json.js';
 import type { ApiContext } from '../context.js';
-import { Problem, problems } from '../problems.js';
-import { hash, MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../validation.js';
+import { Problem, problems } from '../http/problems.js';
+import { hash, MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../http/validation.js';
+import { commitmentJson, commitmentSchema, encodingField } from './commitment-json.js';
 
 /** The other replicas' signatures follow execution by a round trip, and a client may ask in between. */
 const RECEIPT_WAIT_MS = 2000;

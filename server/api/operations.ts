@@ -1,10 +1,10 @@
 // What operators and load balancers ask of a replica.
 import * as z from 'zod';
-import { clusterSchema, quorumSize } from '../../../sdk/protocol/cluster.js';
-import type { ApiContext } from '../context.js';
-import { Problem, problems } from '../problems.js';
-import { readStatus, statusSchema } from '../status.js';
-import type { Routes } from '../validation.js';
+import { clusterSchema, quorumSize } from '../../sdk/protocol/cluster.js';
+import type { ApiContext } from './context.js';
+import { Problem, problems } from './http/problems.js';
+import type { Routes } from './http/validation.js';
+import { readStatus, statusSchema } from './status.js';
 
 const tags = ['replica'];
 

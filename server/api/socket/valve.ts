@@ -1,9 +1,9 @@
 // Flow control for one client's socket. Reading a command only to refuse it costs a good part of what ordering it
 // does, so a flood is left unread, in the client's own buffers, for as long as the replica is making room.
 import type { WebSocket } from 'ws';
-import type { Command } from '../../sdk/protocol/command.js';
-import type { Usage } from '../mempool/budget.js';
-import { ITEM_OVERHEAD_BYTES, type SocketMemory } from './socket-memory.js';
+import type { Command } from '../../../sdk/protocol/command.js';
+import type { Usage } from '../../mempool/budget.js';
+import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 
 /** What one connection may bring to a turn, so that votes and other clients do not queue behind a flood. */
 const TURN_COMMANDS = 64;

@@ -1,9 +1,9 @@
 // Counts the API's TCP connections, and ends those past the limit.
 import { BlockList, isIPv6, type Server, type Socket } from 'node:net';
 import type { FastifyRequest } from 'fastify';
+import type { ApiSettings } from '../settings.js';
 import type { Problem } from './problems.js';
 import { Quota } from './quota.js';
-import type { ApiSettings } from './settings.js';
 
 /** A connection past the limit stays this long, to be told why. Past so many of those, it is only closed. */
 const TELL_MS = 2000;

@@ -1,14 +1,14 @@
 // Proposes plain HTTP requests under a key of this replica's own, many to a command.
 import { randomBytes } from 'node:crypto';
-import { type Hex, sha256 } from '../../sdk/protocol/bytes.js';
-import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
-import type { Instant } from '../context/context.js';
-import { type SigningKey, signCommand, signingKey } from '../crypto/ed25519.js';
-import type { Core } from '../replica/core.js';
-import type { ReplicaService } from '../replica/service.js';
-import { IdempotencyKeyTable } from '../storage/idempotency-keys.js';
-import type { CommandName } from './commit-watcher.js';
-import { Problem } from './problems.js';
+import { type Hex, sha256 } from '../../../sdk/protocol/bytes.js';
+import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
+import type { Instant } from '../../context/context.js';
+import { type SigningKey, signCommand, signingKey } from '../../crypto/ed25519.js';
+import type { Core } from '../../replica/core.js';
+import type { ReplicaService } from '../../replica/service.js';
+import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
+import { Problem } from '../http/problems.js';
+import type { CommandName } from '../read/commit-watcher.js';
 
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
 export const GATEWAY_KEY = 'gateway-key';

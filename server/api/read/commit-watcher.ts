@@ -1,12 +1,12 @@
 // Lets a route wait for a command's receipt. It watches the slot, so that a rival's win ends the wait too.
 
-import type { Hex } from '../../sdk/protocol/bytes.js';
-import type { Slot } from '../../sdk/protocol/command.js';
-import type { Receipt } from '../../sdk/protocol/receipt.js';
-import type { Commitment } from '../execution/ports.js';
-import { slotKey } from '../ordering/slot-key.js';
-import type { ExecutedBatch } from '../replica/core.js';
-import type { ReplicaService } from '../replica/service.js';
+import type { Hex } from '../../../sdk/protocol/bytes.js';
+import type { Slot } from '../../../sdk/protocol/command.js';
+import type { Receipt } from '../../../sdk/protocol/receipt.js';
+import type { Commitment } from '../../execution/ports.js';
+import { slotKey } from '../../ordering/slot-key.js';
+import type { ExecutedBatch } from '../../replica/core.js';
+import type { ReplicaService } from '../../replica/service.js';
 
 export interface CommandName extends Slot {
   digest: Hex;

@@ -1,8 +1,8 @@
 // The replica's end of one client's WebSocket.
 import type { WebSocket } from 'ws';
-import type { Hex } from '../../sdk/protocol/bytes.js';
-import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
-import { FormatError } from '../../sdk/protocol/errors.js';
+import type { Hex } from '../../../sdk/protocol/bytes.js';
+import { type Command, decodeCommand } from '../../../sdk/protocol/command.js';
+import { FormatError } from '../../../sdk/protocol/errors.js';
 import {
   CLOSE_REFUSED,
   type ClientFrame,
@@ -13,14 +13,14 @@ import {
   type ReplicaFrame,
   SOCKET_VERSION,
   slotStatement,
-} from '../../sdk/protocol/frames.js';
-import type { Admission, Origin } from '../mempool/admission.js';
-import { Feeds } from './client-socket-feeds.js';
-import { Queries } from './client-socket-queries.js';
-import { Valve } from './client-socket-valve.js';
-import type { ApiContext } from './context.js';
+} from '../../../sdk/protocol/frames.js';
+import type { Admission, Origin } from '../../mempool/admission.js';
+import type { ApiContext } from '../context.js';
+import type { SocketMemory } from '../http/socket-memory.js';
+import { Feeds } from './feeds.js';
 import type { Inflow } from './inflow.js';
-import type { SocketMemory } from './socket-memory.js';
+import { Queries } from './queries.js';
+import { Valve } from './valve.js';
 
 /** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
 const MAX_BUFFERED_BYTES = 16 * 2 ** 20;

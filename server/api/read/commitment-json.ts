@@ -1,11 +1,11 @@
 // The JSON form of a commitment, for every route that serves one.
 import { Buffer, isUtf8 } from 'node:buffer';
 import * as z from 'zod';
-import { toBase64 } from '../../sdk/protocol/bytes.js';
-import { requestsOf } from '../../sdk/protocol/command.js';
-import { PATHS } from '../../sdk/protocol/commitment.js';
-import { decodeResults, type Result } from '../../sdk/protocol/results.js';
-import type { FullCommitment } from '../storage/commitments.js';
+import { toBase64 } from '../../../sdk/protocol/bytes.js';
+import { requestsOf } from '../../../sdk/protocol/command.js';
+import { PATHS } from '../../../sdk/protocol/commitment.js';
+import { decodeResults, type Result } from '../../../sdk/protocol/results.js';
+import type { FullCommitment } from '../../storage/commitments.js';
 
 export const encodingField = z
   .enum(['base64', 'utf8'])

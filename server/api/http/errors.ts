@@ -2,8 +2,8 @@
 import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { FastifyError, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
-import { FormatError } from '../../sdk/protocol/errors.js';
-import type { Metrics } from './metrics.js';
+import { FormatError } from '../../../sdk/protocol/errors.js';
+import type { Metrics } from '../metrics.js';
 import { PROBLEM_TYPE, Problem, sendProblem } from './problems.js';
 
 /** A detail may quote the request, which may be long. */
