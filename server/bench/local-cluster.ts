@@ -5,7 +5,7 @@ import { type AddressInfo, createServer } from 'node:net';
 import { join } from 'node:path';
 import type { CertificateKind } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
-import { ReplicaProcess } from '../cli/shared/replica-process.js';
+import { ReplicaProcess } from '../local/replica-process.js';
 import { LOOPBACK } from '../node/addresses.js';
 import { DATABASE_FILE, replicaFolderIn } from '../node/folder.js';
 import { createCluster } from '../operator/create-cluster.js';

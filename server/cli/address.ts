@@ -3,9 +3,9 @@ import { memberSchema } from '../../sdk/protocol/cluster.js';
 import { parseDocument } from '../../sdk/protocol/documents.js';
 import { readClusterFile, replaceJsonFile } from '../node/files.js';
 import { checkDistinct } from '../operator/member-file.js';
-import { asUsage, UsageError } from './shared/errors.js';
-import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
-import { printJson, terminalSafe } from './shared/terminal.js';
+import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { asUsage, UsageError } from './output/errors.js';
+import { printJson, terminalSafe } from './output/terminal.js';
 
 interface AddressFlags {
   cluster: string;

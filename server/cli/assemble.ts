@@ -2,11 +2,11 @@ import type { Command } from 'commander';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
 import { checkDistinct, readMemberFile } from '../operator/member-file.js';
-import { addTermFlags, type TermFlags, termsOf } from './shared/cluster-flags.js';
-import { describeCluster } from './shared/describe-cluster.js';
-import { UsageError } from './shared/errors.js';
-import { jsonOption } from './shared/options.js';
-import { printJson } from './shared/terminal.js';
+import { addTermFlags, type TermFlags, termsOf } from './flags/cluster.js';
+import { jsonOption } from './flags/options.js';
+import { describeCluster } from './output/describe-cluster.js';
+import { UsageError } from './output/errors.js';
+import { printJson } from './output/terminal.js';
 
 interface AssembleFlags extends TermFlags {
   out: string;

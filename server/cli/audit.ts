@@ -2,9 +2,9 @@ import type { Command } from 'commander';
 import { PATHS } from '../../sdk/protocol/commitment.js';
 import type { AuditReport, Place } from '../audit/report.js';
 import { readClusterFile } from '../node/files.js';
-import { EXIT_FAILED, UsageError } from './shared/errors.js';
-import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
-import { formatColumns, formatCount, Progress, printJson, terminalSafe } from './shared/terminal.js';
+import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { EXIT_FAILED, UsageError } from './output/errors.js';
+import { formatColumns, formatCount, Progress, printJson, terminalSafe } from './output/terminal.js';
 
 interface AuditFlags {
   cluster: string;

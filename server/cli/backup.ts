@@ -1,8 +1,8 @@
 import { statSync } from 'node:fs';
 import type { Command } from 'commander';
-import { jsonOption } from './shared/options.js';
-import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
-import { formatCount, printJson } from './shared/terminal.js';
+import { jsonOption } from './flags/options.js';
+import { addSettingFlags, type SettingFlags, settingsOf } from './flags/settings.js';
+import { formatCount, printJson } from './output/terminal.js';
 
 async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
   const { settings } = await settingsOf(folder, flags);

@@ -7,12 +7,12 @@ import { drawChart } from '../bench/chart.js';
 import { SERIAL_BYTES } from '../bench/load.js';
 import type { BenchPlan, BenchResult } from '../bench/run.js';
 import { delaysBetween, SERIES } from '../bench/series.js';
+import { stopSignal } from '../local/stop-signal.js';
 import { readClusterFile, readWholeFile } from '../node/files.js';
 import { parseLatencyMatrix } from '../simulation/latency-matrix.js';
-import { asUsage, UsageError } from './shared/errors.js';
-import { jsonOption, listOf, wholeNumber } from './shared/options.js';
-import { stopSignal } from './shared/stop-signal.js';
-import { formatColumns, formatCount, Progress, printJson } from './shared/terminal.js';
+import { jsonOption, listOf, wholeNumber } from './flags/options.js';
+import { asUsage, UsageError } from './output/errors.js';
+import { formatColumns, formatCount, Progress, printJson } from './output/terminal.js';
 
 interface BenchFlags extends Omit<BenchPlan, 'cluster' | 'directory' | 'delaysMs'> {
   cluster?: string;

@@ -1,16 +1,16 @@
 import type { Command } from 'commander';
 import { type Cluster, faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { ReplicaProcess } from '../local/replica-process.js';
+import { stopSignal, whenAborted } from '../local/stop-signal.js';
 import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
 import { BEHAVIOURS } from '../simulation/behaviours.js';
 import { type Fault, formatFault, parseFaulty } from '../simulation/fault.js';
-import { addPlanFlags, type PlanFlags } from './shared/cluster-flags.js';
-import { describeSize } from './shared/describe-cluster.js';
-import { asUsage } from './shared/errors.js';
-import { listOf } from './shared/options.js';
-import { ReplicaProcess } from './shared/replica-process.js';
-import { stopSignal, whenAborted } from './shared/stop-signal.js';
-import { formatColumns, printWarning, shellWord, terminalSafe } from './shared/terminal.js';
+import { addPlanFlags, type PlanFlags } from './flags/cluster.js';
+import { listOf } from './flags/options.js';
+import { describeSize } from './output/describe-cluster.js';
+import { asUsage } from './output/errors.js';
+import { formatColumns, printWarning, shellWord, terminalSafe } from './output/terminal.js';
 
 interface DevFlags extends PlanFlags {
   dir: string;
@@ -60,7 +60,7 @@ async function run(flags: DevFlags): Promise<void> {
   const stop = stopSignal();
   // A misspelt fault is refused before any cluster is made.
   faultsOf(flags, flags.replicas ?? MAX_REPLICAS);
-  const { prepareCluster } = await import('./shared/dev-cluster.js');
+  const { prepareCluster } = await import('./flags/dev-cluster.js');
   const { cluster, isNew } = await prepareCluster(flags.dir, flags);
   const faults = faultsOf(flags, cluster.replicas.length);
   if (faults.size > faultsTolerated(cluster.replicas.length)) {

@@ -9,8 +9,8 @@ import {
   placeInWords,
 } from '../explain/wording.js';
 import { readClusterFile } from '../node/files.js';
-import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
-import { formatColumns, printJson, printWarning, terminalSafe } from './shared/terminal.js';
+import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { formatColumns, printJson, printWarning, terminalSafe } from './output/terminal.js';
 
 interface ExplainFlags {
   cluster: string;

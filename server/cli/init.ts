@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
 import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
-import { addPlanFlags, type PlanFlags, planOf } from './shared/cluster-flags.js';
-import { describeSize } from './shared/describe-cluster.js';
-import { jsonOption } from './shared/options.js';
-import { printJson, shellWord } from './shared/terminal.js';
+import { addPlanFlags, type PlanFlags, planOf } from './flags/cluster.js';
+import { jsonOption } from './flags/options.js';
+import { describeSize } from './output/describe-cluster.js';
+import { printJson, shellWord } from './output/terminal.js';
 
 interface InitFlags extends PlanFlags {
   dir: string;

@@ -2,9 +2,9 @@ import type { Command } from 'commander';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { readClusterFile } from '../node/files.js';
 import { readMemberFile } from '../operator/member-file.js';
-import { describeCluster } from './shared/describe-cluster.js';
-import { clusterOption, jsonOption } from './shared/options.js';
-import { printJson } from './shared/terminal.js';
+import { clusterOption, jsonOption } from './flags/options.js';
+import { describeCluster } from './output/describe-cluster.js';
+import { printJson } from './output/terminal.js';
 
 interface InspectFlags {
   cluster: string;

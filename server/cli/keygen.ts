@@ -6,10 +6,10 @@ import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
 import { KEY_FILE, MEMBER_FILE, SETTINGS_FILE } from '../node/folder.js';
 import { checkDistinct, memberFileSchema } from '../operator/member-file.js';
-import { parseHost } from './shared/cluster-flags.js';
-import { asUsage, UsageError } from './shared/errors.js';
-import { jsonOption } from './shared/options.js';
-import { printJson, shellWord } from './shared/terminal.js';
+import { parseHost } from './flags/cluster.js';
+import { jsonOption } from './flags/options.js';
+import { asUsage, UsageError } from './output/errors.js';
+import { printJson, shellWord } from './output/terminal.js';
 
 interface KeygenFlags {
   out: string;

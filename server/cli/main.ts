@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
-import { reportError } from './shared/errors.js';
+import { reportError } from './output/errors.js';
 
 interface CommandModule {
   register(program: Command): void;

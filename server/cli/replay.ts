@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { STRATEGIES, type Strategy } from '../../sdk/protocol/cluster.js';
 import { readWholeFile } from '../node/files.js';
 import { parseStream, replay } from '../ordering/stream.js';
-import { printJson } from './shared/terminal.js';
+import { printJson } from './output/terminal.js';
 
 interface ReplayFlags {
   strategy: Strategy;

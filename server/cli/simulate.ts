@@ -17,9 +17,9 @@ import {
   WAN,
 } from '../simulation/scenario.js';
 import { formatTable } from '../simulation/table.js';
-import { UsageError } from './shared/errors.js';
-import { jsonOption, wholeNumber } from './shared/options.js';
-import { printJson } from './shared/terminal.js';
+import { jsonOption, wholeNumber } from './flags/options.js';
+import { UsageError } from './output/errors.js';
+import { printJson } from './output/terminal.js';
 
 const ATTACKS = [...BEHAVIOURS, ...CLIENT_ATTACKS];
 /** A run is held in memory whole, and these keep it within Node's heap. */

@@ -1,11 +1,11 @@
 import { type Command, Option } from 'commander';
 import type { Logger } from 'pino';
+import { stopSignal, whenAborted } from '../local/stop-signal.js';
 import type { CreateCore } from '../node/node.js';
 import { tuneV8 } from '../node/v8-tuning.js';
-import { asUsage, reportError } from './shared/errors.js';
-import { addSettingFlags, type SettingFlags, settingsOf } from './shared/setting-flags.js';
-import { stopSignal, whenAborted } from './shared/stop-signal.js';
-import { terminalSafe } from './shared/terminal.js';
+import { addSettingFlags, type SettingFlags, settingsOf } from './flags/settings.js';
+import { asUsage, reportError } from './output/errors.js';
+import { terminalSafe } from './output/terminal.js';
 
 interface StartFlags extends SettingFlags {
   recover?: boolean;

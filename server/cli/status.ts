@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
 import type { Status } from '../api/status.js';
 import { readClusterFile } from '../node/files.js';
-import { EXIT_FAILED } from './shared/errors.js';
-import { clusterOption, jsonOption } from './shared/options.js';
-import { formatColumns, printJson, terminalSafe } from './shared/terminal.js';
+import { clusterOption, jsonOption } from './flags/options.js';
+import { EXIT_FAILED } from './output/errors.js';
+import { formatColumns, printJson, terminalSafe } from './output/terminal.js';
 
 interface StatusFlags {
   cluster: string;

@@ -6,20 +6,20 @@ import { type Command, Option } from 'commander';
 import { connect, type Submitted } from '../../sdk/index.js';
 import { utf8 } from '../../sdk/protocol/bytes.js';
 import { FormatError, PhalanxError } from '../../sdk/protocol/errors.js';
+import { stopSignal } from '../local/stop-signal.js';
 import { explainFileError, readClusterFile } from '../node/files.js';
 import { readKeyFile } from '../node/keys.js';
-import { UsageError } from './shared/errors.js';
-import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
+import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import {
   LINE_ENCODINGS,
   type LineEncoding,
   type LineOptions,
   readRequestLines,
-} from './shared/request-lines.js';
-import { showBytes } from './shared/show-bytes.js';
-import { stopSignal } from './shared/stop-signal.js';
-import { answerJson, submitLines } from './shared/submit-lines.js';
-import { printJson } from './shared/terminal.js';
+} from './input/request-lines.js';
+import { answerJson, submitLines } from './input/submit-lines.js';
+import { UsageError } from './output/errors.js';
+import { showBytes } from './output/show-bytes.js';
+import { printJson } from './output/terminal.js';
 
 interface SubmitFlags {
   cluster: string;

@@ -4,13 +4,13 @@ import { openClient } from '../../sdk/client.js';
 import type { Commitment } from '../../sdk/index.js';
 import { currentPosition } from '../../sdk/subscription.js';
 import { bytesJson } from '../api/read/commitment-json.js';
+import { stopSignal } from '../local/stop-signal.js';
 import { readClusterFile } from '../node/files.js';
-import { UsageError } from './shared/errors.js';
-import { clusterOption, jsonOption, wholeNumber } from './shared/options.js';
-import { LINE_ENCODINGS, type LineEncoding } from './shared/request-lines.js';
-import { drained, showBytes } from './shared/show-bytes.js';
-import { stopSignal } from './shared/stop-signal.js';
-import { printJson, printWarning } from './shared/terminal.js';
+import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { LINE_ENCODINGS, type LineEncoding } from './input/request-lines.js';
+import { UsageError } from './output/errors.js';
+import { drained, showBytes } from './output/show-bytes.js';
+import { printJson, printWarning } from './output/terminal.js';
 
 interface TailFlags {
   cluster: string;

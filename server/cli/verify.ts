@@ -19,9 +19,9 @@ import {
   encodingRemedy,
 } from '../../sdk/verify.js';
 import { readClusterFile, readWholeFile } from '../node/files.js';
-import { UsageError } from './shared/errors.js';
-import { clusterOption, jsonOption } from './shared/options.js';
-import { formatColumns, printJson } from './shared/terminal.js';
+import { clusterOption, jsonOption } from './flags/options.js';
+import { UsageError } from './output/errors.js';
+import { formatColumns, printJson } from './output/terminal.js';
 
 interface VerifyFlags {
   cluster: string;

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { readRequestLines } from '../../server/cli/shared/request-lines.js';
+import { readRequestLines } from '../../server/cli/input/request-lines.js';
 import { until } from '../support/basics.js';
 import { spawnCli } from '../support/cli.js';
 import { startCluster } from '../support/cluster.js';

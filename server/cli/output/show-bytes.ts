@@ -2,7 +2,7 @@
 import { Buffer, isUtf8 } from 'node:buffer';
 import { once } from 'node:events';
 import { toBase64, toHex } from '../../../sdk/protocol/bytes.js';
-import type { LineEncoding } from './request-lines.js';
+import type { LineEncoding } from '../input/request-lines.js';
 import { terminalSafe } from './terminal.js';
 
 /** Always one line. As utf8 it escapes what is not printable text, so only base64 and hex can be read back in every case. */

@@ -1,5 +1,5 @@
 import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js';
-import { flagOf, LIMIT_NAMES } from './cluster-flags.js';
+import { flagOf, LIMIT_NAMES } from '../flags/cluster.js';
 import { formatColumns } from './terminal.js';
 
 export const describeSize = (replicas: number): string =>

@@ -15,7 +15,7 @@ import {
 import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
 import { addressesAt, DEFAULT_PORT, LOOPBACK, PEER_PORT_OFFSET } from '../../node/addresses.js';
 import type { ClusterPlan, ClusterTerms } from '../../operator/create-cluster.js';
-import { UsageError } from './errors.js';
+import { UsageError } from '../output/errors.js';
 import { listOf, wholeNumber } from './options.js';
 
 /** What was not typed is undefined, so that `dev` can tell a choice from a default. */

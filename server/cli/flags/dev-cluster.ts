@@ -11,7 +11,7 @@ import { readClusterFile, replaceJsonFile } from '../../node/files.js';
 import { clusterFileIn, DATABASE_FILE, replicaFolderIn } from '../../node/folder.js';
 import { createCluster } from '../../operator/create-cluster.js';
 import { lockDatabase } from '../../storage/database.js';
-import { flagOf, LIMIT_NAMES, type PlanFlags, planOf } from './cluster-flags.js';
+import { flagOf, LIMIT_NAMES, type PlanFlags, planOf } from './cluster.js';
 
 /** The replicas would each find out too, but only after the cluster had been written with these ports. */
 async function checkPortsFree(addresses: readonly Addresses[]): Promise<void> {

@@ -1,8 +1,8 @@
 // The flags that override a replica's settings.
 import { type Command, InvalidArgumentError } from 'commander';
 import type { LoadedSettings, Override } from '../../node/load-settings.js';
-import { flagOf } from './cluster-flags.js';
-import { asUsage } from './errors.js';
+import { asUsage } from '../output/errors.js';
+import { flagOf } from './cluster.js';
 
 const SHORTHANDS = {
   cluster: ['cluster', 'file', 'the cluster file'],

@@ -2,9 +2,9 @@
 import { type Client, SubmitError, type Submitted } from '../../../sdk/index.js';
 import { toBase64 } from '../../../sdk/protocol/bytes.js';
 import { PhalanxError } from '../../../sdk/protocol/errors.js';
+import { drained, showBytes } from '../output/show-bytes.js';
+import { formatCount, Progress, printJson, printWarning } from '../output/terminal.js';
 import type { RequestLine } from './request-lines.js';
-import { drained, showBytes } from './show-bytes.js';
-import { formatCount, Progress, printJson, printWarning } from './terminal.js';
 
 const REFUSALS_SHOWN = 10;
 
