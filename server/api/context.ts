@@ -8,6 +8,7 @@ import type { Quota } from './http/quota.js';
 import type { TimeBudget } from './http/time-budget.js';
 import type { Metrics } from './metrics.js';
 import type { CommitWatcher } from './read/commit-watcher.js';
+import type { History } from './read/history.js';
 import type { ApiSettings } from './settings.js';
 
 export interface ApiOptions {
@@ -21,14 +22,22 @@ export interface ApiOptions {
   query?: (request: Uint8Array) => Result;
 }
 
-/** What every route is given. Connections are limited before any route sees them. */
-export interface ApiContext extends ApiOptions {
+/** What the read routes are given. Connections are limited before any route sees them. */
+export interface ReadContext {
+  history: History;
+  settings: ApiSettings;
+  logger: Logger;
   /** Call `metrics.refused(code)` for each refusal that is not thrown from an HTTP handler. */
-  metrics: Metrics;
+  metrics: Pick<Metrics, 'refused'>;
   /** One limit for every kind of subscription. Its clients are named by `request.ip`. */
   subscriptions: Quota;
   bodies: BodyLimits;
+  watcher: CommitWatcher;
+}
+
+/** What the routes that need a replica are given. */
+export interface ApiContext extends ApiOptions, ReadContext {
+  metrics: Metrics;
   /** For queries over HTTP and the SDK's socket together. */
   queryTime: TimeBudget;
-  watcher: CommitWatcher;
 }

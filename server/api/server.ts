@@ -40,6 +40,7 @@ function createContext(options: ApiOptions): ApiContext {
   metrics.gauge('phalanx_api_subscriptions', 'Open subscriptions.', () => subscriptions.used);
   return {
     ...options,
+    history: service,
     metrics,
     subscriptions,
     bodies: new BodyLimits(settings),

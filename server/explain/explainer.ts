@@ -3,7 +3,7 @@ import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
 import type { Log } from '../mempool/log.js';
 import type { StoredCommitment } from '../storage/commitments.js';
-import type { Store } from '../storage/store.js';
+import type { Records } from '../storage/records.js';
 import { reasonFor } from './reason.js';
 import { type Replay, replayBatch } from './replay.js';
 import type { Logged, PickState, PositionExplanation } from './schema.js';
@@ -37,7 +37,7 @@ export class Explainer {
   private last: Replay | undefined;
 
   constructor(
-    private readonly store: Store,
+    private readonly store: Records,
     private readonly cluster: Cluster,
   ) {}
 

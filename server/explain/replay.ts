@@ -7,7 +7,7 @@ import type { Explanation } from '../ordering/explanation.js';
 import { OrderingRule } from '../ordering/rule.js';
 import { slotKey } from '../ordering/slot-key.js';
 import type { AgreedLog } from '../ordering/types.js';
-import type { Store } from '../storage/store.js';
+import type { Records } from '../storage/records.js';
 import { type AuthorLogs, readLogWindow } from './log-window.js';
 
 /** About 35,000 entries, which is twice a full backlog in each of four logs. */
@@ -24,7 +24,7 @@ export interface Replay {
 
 const OUT_OF_TIME = Symbol('out of time');
 
-function openBefore(store: Store, height: number): (slot: Slot) => boolean {
+function openBefore(store: Records, height: number): (slot: Slot) => boolean {
   const pickedAt = new Map(store.rule.parked().map((pick) => [slotKey(pick), pick.height]));
   return (slot) => {
     const key = slotKey(slot);
@@ -35,7 +35,7 @@ function openBefore(store: Store, height: number): (slot: Slot) => boolean {
   };
 }
 
-export function replayBatch(store: Store, cluster: Cluster, height: number): Replay {
+export function replayBatch(store: Records, cluster: Cluster, height: number): Replay {
   const replicas = cluster.replicas.length;
   const window = readLogWindow(store, replicas, { first: height, last: height }, MAX_LOG_BYTES);
   const picks: Replay['picks'] = new Map();

@@ -2,12 +2,13 @@
 // bodies, so its size and cost do not follow the load.
 import { Buffer } from 'node:buffer';
 import { toHex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
 import { readLogWindow } from '../explain/log-window.js';
 import type { Log } from '../mempool/log.js';
-import type { ReplicaService } from '../replica/service.js';
-import { Summaries, type Summary } from '../storage/summaries.js';
+import type { Records } from '../storage/records.js';
+import type { Summary } from '../storage/summaries.js';
 
 const PREVIEW_BYTES = 160;
 const MAX_LOG_BYTES = 2 ** 20;
@@ -56,29 +57,28 @@ function previewOf(start: Uint8Array): Preview {
 }
 
 export class Viewer {
-  private readonly summaries: Summaries;
+  constructor(
+    private readonly store: Records,
+    private readonly cluster: Cluster,
+  ) {}
 
-  constructor(private readonly service: ReplicaService) {
-    this.summaries = new Summaries(service.store.database);
-  }
-
-  /** `count` positions up to `end`, or up to the last one. */
-  view(count: number, end: number | undefined): View {
-    const { position } = this.service.core.status();
+  /** `count` positions up to `end`, or up to `position`, which is the last one. */
+  view(position: number, count: number, end: number | undefined): View {
+    const { summaries } = this.store;
     const last = Math.min(end ?? position, position);
-    const shown = this.summaries.between(last - count + 1, last, COMMAND_HEADER_BYTES + 4 + PREVIEW_BYTES);
+    const shown = summaries.between(last - count + 1, last, COMMAND_HEADER_BYTES + 4 + PREVIEW_BYTES);
     return {
       commands: shown.map(({ start, pickedAtHeight: _, ...rest }) => ({
         ...rest,
         preview: start && previewOf(start),
       })),
       lanes: this.lanes(shown),
-      paths: this.summaries.pathCounts(position - PATH_POSITIONS + 1, position),
+      paths: summaries.pathCounts(position - PATH_POSITIONS + 1, position),
     };
   }
 
   private lanes(shown: readonly Summary[]): Lane[] {
-    const { store, cluster } = this.service;
+    const { store, cluster } = this;
     if (shown.length === 0) return cluster.replicas.map(() => ({ positions: [], complete: true }));
     const byDigest = new Map(shown.map((summary) => [summary.digest, summary]));
     const heights = shown.map(({ pickedAtHeight }) => pickedAtHeight);

@@ -2,12 +2,13 @@
 import { EventEmitter } from 'node:events';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
+import type { Receipt } from '../../sdk/protocol/receipt.js';
 import type { Instant } from '../context/context.js';
 import type { Admission, Origin } from '../mempool/admission.js';
 import type { Store } from '../storage/store.js';
 import type { Core, Effects, ExecutedBatch, Notice } from './core.js';
-import { History } from './history.js';
 import { Loop } from './loop.js';
+import { Receipts } from './receipts.js';
 
 export interface ServiceEvents {
   /** On disk, and signed by this replica. */
@@ -46,7 +47,7 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
   readonly store: Store;
   readonly core: Core;
   readonly loop: Loop;
-  readonly history: History;
+  readonly receipts: Receipts;
   receiptPosition: number;
   private immediate: NodeJS.Immediate | undefined;
   private timer: { handle: NodeJS.Timeout; atMs: number } | undefined;
@@ -56,7 +57,7 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
     this.cluster = options.cluster;
     this.self = options.self;
     this.store = options.store;
-    this.history = new History(this.cluster, this.store);
+    this.receipts = new Receipts(this.cluster, this.store);
     this.store.begin();
     this.core = options.createCore(currentInstant());
     this.store.sync();
@@ -68,6 +69,14 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
       finished: (effects, syncMs) => this.announce(effects, syncMs),
       failed: (error) => this.emit('failed', error),
     });
+  }
+
+  get position(): number {
+    return this.core.status().position;
+  }
+
+  receipt(position: number): Receipt | undefined {
+    return this.receipts.at(position);
   }
 
   /** Resolves once the command, if it was taken, is on disk. */
@@ -115,7 +124,7 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
     if (syncMs !== undefined) this.emit('synced', syncMs);
     for (const notice of notices) this.emit('notice', notice);
     for (const batch of executed) {
-      this.history.remember(batch.checkpoint.first, batch.tree);
+      this.receipts.remember(batch.checkpoint.first, batch.tree);
       this.emit('executed', batch);
     }
     if (receiptPosition === this.receiptPosition) return;

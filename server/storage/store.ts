@@ -15,7 +15,9 @@ import {
 } from './database.js';
 import { LogTable } from './logs.js';
 import { MetaTable } from './meta.js';
+import type { Records } from './records.js';
 import { RuleTables } from './rule-state.js';
+import { Summaries } from './summaries.js';
 
 export const IN_MEMORY = ':memory:';
 
@@ -24,7 +26,7 @@ export interface Owner {
   replica: number;
 }
 
-export class Store {
+export class Store implements Records {
   readonly meta: MetaTable;
   readonly bodies: BodyTable;
   readonly logs: LogTable;
@@ -33,6 +35,7 @@ export class Store {
   readonly commitments: CommitmentTable;
   readonly checkpoints: CheckpointTable;
   readonly conflicts: ConflictTable;
+  readonly summaries: Summaries;
   private readonly beginStatement: Statement;
   private readonly commitStatement: Statement;
 
@@ -64,6 +67,7 @@ export class Store {
     this.commitments = new CommitmentTable(database);
     this.checkpoints = new CheckpointTable(database);
     this.conflicts = new ConflictTable(database);
+    this.summaries = new Summaries(database);
     this.beginStatement = database.prepare('BEGIN');
     this.commitStatement = database.prepare('COMMIT');
     this.claim(owner);

@@ -13,7 +13,7 @@ test.each([
   const command = signCommand(net.cluster.id, signingKey(new Uint8Array(32)), 1, [utf8('hello')]);
   await net.nodes[0].service.submit(command, { sentToAll: false });
   for (const { service } of net.nodes) {
-    expect(await until(() => service.history.receipt(1))).toMatchObject({ digest: command.digest });
+    expect(await until(() => service.receipt(1))).toMatchObject({ digest: command.digest });
   }
 });
 

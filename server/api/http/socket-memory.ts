@@ -1,7 +1,7 @@
 // Charges what one WebSocket holds to the API's quota of buffered bytes, and ends it if there is no room.
 import type { Socket } from 'node:net';
 import type { WebSocket } from 'ws';
-import type { ApiContext } from '../context.js';
+import type { ReadContext } from '../context.js';
 
 /** About what Node keeps beside the bytes of one write, chunk or waiting query. */
 export const ITEM_OVERHEAD_BYTES = 512;
@@ -28,7 +28,7 @@ export class SocketMemory {
   private isClosed = false;
 
   constructor(
-    private readonly context: Pick<ApiContext, 'bodies' | 'metrics'>,
+    private readonly context: Pick<ReadContext, 'bodies' | 'metrics'>,
     private readonly socket: WebSocket,
     private readonly transport: Socket,
     private readonly address: string,

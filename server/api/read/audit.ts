@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { toBase64 } from '../../../sdk/protocol/bytes.js';
 import type { SignedStatement } from '../../context/context.js';
 import { decodeLog } from '../../mempool/log.js';
-import type { ApiContext } from '../context.js';
+import type { ReadContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../http/validation.js';
 
@@ -42,9 +42,9 @@ const signedJson = ({ statement, signature }: SignedStatement): z.output<typeof 
   signature: toBase64(signature),
 });
 
-export function registerAudit(app: Routes, { service, bodies }: ApiContext): void {
-  const { store } = service;
-  const replicas = service.cluster.replicas.length;
+export function registerAudit(app: Routes, { history, bodies }: ReadContext): void {
+  const { store } = history;
+  const replicas = history.cluster.replicas.length;
 
   app.get(
     '/v1/logs/:replica',

@@ -3,10 +3,10 @@
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import type { Slot } from '../../../sdk/protocol/command.js';
 import type { Receipt } from '../../../sdk/protocol/receipt.js';
+import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { Commitment } from '../../execution/ports.js';
 import { slotKey } from '../../ordering/slot-key.js';
-import type { ExecutedBatch } from '../../replica/core.js';
-import type { ReplicaService } from '../../replica/service.js';
+import type { History } from './history.js';
 
 export interface CommandName extends Slot {
   digest: Hex;
@@ -31,12 +31,13 @@ export class CommitWatcher {
   private readonly awaitingReceipt = new Map<Wait, Commitment>();
   private closed = false;
 
-  constructor(private readonly service: ReplicaService) {
-    service.on('executed', this.executed).on('receipts', this.receipted);
+  constructor(private readonly history: History) {
+    history.on('executed', this.executed);
+    history.on('receipts', this.receipted);
   }
 
   wait(command: CommandName, timeoutMs: number): Promise<Outcome> {
-    const taken = this.service.store.commitments.inSlot(command);
+    const taken = this.history.store.commitments.inSlot(command);
     const outcome = taken && this.outcomeOf(command, taken);
     if (outcome || this.closed || timeoutMs === 0) return Promise.resolve(outcome ?? PENDING);
     return new Promise((resolve) => {
@@ -50,7 +51,8 @@ export class CommitWatcher {
   /** Ends every wait, now and later, as if it had run out. */
   close(): void {
     this.closed = true;
-    this.service.off('executed', this.executed).off('receipts', this.receipted);
+    this.history.off('executed', this.executed);
+    this.history.off('receipts', this.receipted);
     for (const waits of [...this.bySlot.values(), this.awaitingReceipt.keys()]) {
       for (const wait of waits) this.end(wait, PENDING);
     }
@@ -58,7 +60,7 @@ export class CommitWatcher {
 
   private outcomeOf({ digest }: CommandName, commitment: Commitment): Outcome | undefined {
     if (commitment.digest !== digest) return { status: 'lost', winner: commitment };
-    const receipt = this.service.history.receipt(commitment.position);
+    const receipt = this.history.receipt(commitment.position);
     return receipt && { status: 'committed', commitment, receipt };
   }
 
@@ -72,7 +74,7 @@ export class CommitWatcher {
     wait.resolve(outcome);
   }
 
-  private readonly executed = ({ commitments }: ExecutedBatch): void => {
+  private readonly executed = ({ commitments }: CommitmentBatch): void => {
     if (this.bySlot.size === 0) return;
     for (const commitment of commitments) {
       const key = slotKey(commitment);

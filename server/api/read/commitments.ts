@@ -1,22 +1,22 @@
 // Reading the committed order.
 import * as z from 'zod';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
-import type { ReplicaService } from '../../replica/service.js';
-import type { ApiContext } from '../context.js';
+import type { ReadContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { hash, MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../http/validation.js';
 import { commitmentJson, commitmentSchema, encodingField } from './commitment-json.js';
+import type { History } from './history.js';
 
 /** The other replicas' signatures follow execution by a round trip, and a client may ask in between. */
 const RECEIPT_WAIT_MS = 2000;
 
 export const positionParams = z.object({ position: urlInteger(1) });
 
-export const notCommitted = ({ core }: ReplicaService, position: number): Problem =>
-  new Problem('not-found', `position ${position} is past this replica's last, ${core.status().position}`);
+export const notCommitted = (history: History, position: number): Problem =>
+  new Problem('not-found', `position ${position} is past this replica's last, ${history.position}`);
 
-export function registerCommitments(app: Routes, { service, watcher, bodies, settings }: ApiContext): void {
-  const { commitments } = service.store;
+export function registerCommitments(app: Routes, { history, watcher, bodies, settings }: ReadContext): void {
+  const { commitments } = history.store;
 
   app.get(
     '/v1/commitments',
@@ -60,7 +60,7 @@ export function registerCommitments(app: Routes, { service, watcher, bodies, set
     },
     ({ params: { position }, query }) => {
       const [commitment] = commitments.page(position, 1, MAX_PAGE_BYTES);
-      if (!commitment) throw notCommitted(service, position);
+      if (!commitment) throw notCommitted(history, position);
       return commitmentJson(commitment, query.encoding);
     },
   );
@@ -77,7 +77,7 @@ export function registerCommitments(app: Routes, { service, watcher, bodies, set
     },
     async ({ params: { position } }) => {
       const commitment = commitments.at(position);
-      if (!commitment) throw notCommitted(service, position);
+      if (!commitment) throw notCommitted(history, position);
       const outcome = await watcher.wait(commitment, Math.min(RECEIPT_WAIT_MS, settings.waitMs));
       if (outcome.status === 'committed') return outcome.receipt;
       throw new Problem(

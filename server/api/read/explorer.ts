@@ -3,7 +3,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import * as z from 'zod';
 import type { Cluster } from '../../../sdk/protocol/cluster.js';
 import { Viewer } from '../../explorer/view.js';
-import type { ApiContext } from '../context.js';
+import type { ReadContext } from '../context.js';
 import { Problem } from '../http/problems.js';
 import { TimeBudget } from '../http/time-budget.js';
 import { type Routes, urlInteger } from '../http/validation.js';
@@ -48,9 +48,9 @@ function securityPolicy({ replicas }: Cluster): string {
   ].join('; ');
 }
 
-export function registerExplorer(app: Routes, { service, bodies }: ApiContext): void {
+export function registerExplorer(app: Routes, { history, bodies }: ReadContext): void {
   const headers = {
-    'content-security-policy': securityPolicy(service.cluster),
+    'content-security-policy': securityPolicy(history.cluster),
     'x-content-type-options': 'nosniff',
     'referrer-policy': 'same-origin',
     'cache-control': 'no-cache',
@@ -63,10 +63,10 @@ export function registerExplorer(app: Routes, { service, bodies }: ApiContext): 
     });
   }
 
-  const viewer = new Viewer(service);
+  const viewer = new Viewer(history.store, history.cluster);
   const budget = new TimeBudget('the explorer');
   const querystring = z.object({ count: urlInteger(1, MAX_SHOWN), end: urlInteger(1).optional() });
   app.get('/explorer/view', { ...bodies.page, schema: { querystring } }, ({ query }) =>
-    budget.spend(() => viewer.view(query.count, query.end)),
+    budget.spend(() => viewer.view(history.position, query.count, query.end)),
   );
 }

@@ -1,10 +1,10 @@
 // Sends commitments to JSON subscribers. Each is only a cursor over the database, so history and live are one
 // stream with no switch between them, and one that stops reading holds no more than its last write.
 import type { WebSocket } from 'ws';
-import type { ExecutedBatch } from '../../replica/core.js';
-import type { ReplicaService } from '../../replica/service.js';
+import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { SocketMemory } from '../http/socket-memory.js';
 import { commitmentJson, type Encoding } from './commitment-json.js';
+import type { History } from './history.js';
 
 /** A write ends with the commitment that reaches either limit. */
 const WRITE_BYTES = 64 * 1024;
@@ -31,11 +31,11 @@ export class Feed {
   private immediate: NodeJS.Immediate | undefined;
 
   constructor(
-    private readonly service: ReplicaService,
+    private readonly history: History,
     private readonly heartbeatMs: number,
   ) {
-    this.position = service.core.status().position;
-    service.on('executed', this.executed);
+    this.position = history.position;
+    history.on('executed', this.executed);
   }
 
   add(socket: WebSocket, memory: SocketMemory, from: number | undefined, encoding: Encoding): void {
@@ -54,13 +54,13 @@ export class Feed {
   }
 
   close(): void {
-    this.service.off('executed', this.executed);
+    this.history.off('executed', this.executed);
     clearImmediate(this.immediate);
     this.subscribers.clear();
     this.due.clear();
   }
 
-  private readonly executed = ({ checkpoint }: ExecutedBatch): void => {
+  private readonly executed = ({ checkpoint }: CommitmentBatch): void => {
     this.position = checkpoint.first + checkpoint.count - 1;
     for (const subscriber of this.subscribers) this.wake(subscriber);
   };
@@ -103,7 +103,7 @@ export class Feed {
       bytes += frame.length;
     }
     if (frames.length > 0) return frames;
-    return this.service.store.commitments.page(from, WRITE_FRAMES, WRITE_BYTES).map((commitment) => {
+    return this.history.store.commitments.page(from, WRITE_FRAMES, WRITE_BYTES).map((commitment) => {
       const frame = Buffer.from(
         JSON.stringify({ type: 'commitment', ...commitmentJson(commitment, encoding) }),
       );

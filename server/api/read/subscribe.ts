@@ -1,6 +1,6 @@
 // WS /v1/subscribe: the order as JSON text frames.
 import * as z from 'zod';
-import type { ApiContext } from '../context.js';
+import type { ReadContext } from '../context.js';
 import { refuseWith } from '../http/body-limits.js';
 import { Problem, problems } from '../http/problems.js';
 import { SocketMemory } from '../http/socket-memory.js';
@@ -18,9 +18,9 @@ const frameSchema = z.union([
   z.object({ type: z.literal('heartbeat'), position: z.int() }),
 ]);
 
-export function registerSubscribe(app: Routes, context: ApiContext): void {
-  const { service, settings, subscriptions } = context;
-  const feed = new Feed(service, settings.heartbeatMs);
+export function registerSubscribe(app: Routes, context: ReadContext): void {
+  const { history, settings, subscriptions } = context;
+  const feed = new Feed(history, settings.heartbeatMs);
   app.addHook('onClose', async () => feed.close());
 
   app.route({

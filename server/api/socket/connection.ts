@@ -216,12 +216,12 @@ export class ClientConnection {
   }
 
   private repeatReply(position: number): void {
-    const { store, history, self } = this.host.context.service;
+    const { store, receipts, self } = this.host.context.service;
     const commitment = store.commitments.at(position);
     const checkpoint = store.checkpoints.covering(position);
     const signature = checkpoint?.signatures.find(({ replica }) => replica === self)?.signature;
     if (!commitment || !checkpoint || !signature) return;
-    const bytes = encodeReply(commitment, history.tree(checkpoint).proof(position - checkpoint.first));
+    const bytes = encodeReply(commitment, receipts.tree(checkpoint).proof(position - checkpoint.first));
     this.send({
       kind: 'replies',
       checkpoint,

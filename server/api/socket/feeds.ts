@@ -7,7 +7,7 @@ import {
   MAX_CREDITS,
   MAX_PAGE_COMMITMENTS,
 } from '../../../sdk/protocol/frames.js';
-import type { ApiContext } from '../context.js';
+import type { ReadContext } from '../context.js';
 import type { SocketMemory } from '../http/socket-memory.js';
 
 const PAGE_BYTES = 256 * 1024;
@@ -24,7 +24,7 @@ export class Feeds {
   private isBusy = false;
 
   constructor(
-    private readonly context: ApiContext,
+    private readonly context: ReadContext,
     private readonly socket: WebSocket,
     private readonly memory: SocketMemory,
     private readonly address: string,
@@ -74,7 +74,8 @@ export class Feeds {
   }
 
   private pump(): void {
-    const { store, history, receiptPosition } = this.context.service;
+    const { history } = this.context;
+    const { store, receiptPosition } = history;
     for (const [id, feed] of this.feeds) {
       if (feed.credits === 0 || feed.next > receiptPosition) continue;
       const first = feed.next;

@@ -1,4 +1,4 @@
-// Reads the committed order for clients.
+// Puts receipts together from the stored checkpoints.
 import { toHex } from '../../sdk/protocol/bytes.js';
 import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { Checkpoint } from '../../sdk/protocol/commitment.js';
@@ -8,7 +8,7 @@ import type { Store } from '../storage/store.js';
 
 const CACHED_TREES = 16;
 
-export class History {
+export class Receipts {
   private readonly trees = new Map<number, MerkleTree>();
 
   constructor(
@@ -17,7 +17,7 @@ export class History {
   ) {}
 
   /** Undefined until the position is executed here and f other replicas have signed it too. */
-  receipt(position: number): Receipt | undefined {
+  at(position: number): Receipt | undefined {
     const signed = this.store.checkpoints.covering(position);
     if (!signed || signed.signatures.length <= faultsTolerated(this.cluster.replicas.length))
       return undefined;
