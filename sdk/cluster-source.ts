@@ -1,13 +1,15 @@
 // Finds the cluster file that `connect` was given, or told where to get.
+
 import { concatBytes } from '@noble/hashes/utils.js';
 import * as z from 'zod/mini';
 import { ConnectError } from './errors.js';
-import { quoteReplica, routeUrl } from './link.js';
+import { quoteReplica } from './link.js';
 import { MAX_DELAY_MS } from './options.js';
 import { download } from './platform/transport.js';
 import { type Cluster, parseCluster } from './protocol/cluster.js';
 import { exceedsItems, hexField, parseDocument, parseMessage } from './protocol/documents.js';
 import { FormatError } from './protocol/errors.js';
+import { routeUrl } from './protocol/route-url.js';
 import type { ConnectOptions } from './types.js';
 
 const MAX_CLUSTER_FILE_BYTES = 8 * 2 ** 20;

@@ -1,4 +1,5 @@
 // The WebSocket to one replica. It reconnects by itself.
+
 import { openSocket } from './platform/transport.js';
 import type { Socket } from './platform/types.js';
 import type { Hex } from './protocol/bytes.js';
@@ -10,6 +11,7 @@ import {
   type ReplicaFrame,
   SOCKET_VERSION,
 } from './protocol/frames.js';
+import { routeUrl } from './protocol/route-url.js';
 
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 2000;
@@ -25,14 +27,6 @@ export interface LinkHost {
   /** The first frame of each connection is a welcome. */
   received(link: Link, frame: ReplicaFrame): void;
   dropped(link: Link): void;
-}
-
-/** Keeps a path that the base has, for a replica behind a proxy. */
-export function routeUrl(base: string | URL, path: string): URL {
-  const url = new URL(base);
-  url.pathname = url.pathname.replace(/\/+$/, '') + path;
-  url.hash = '';
-  return url;
 }
 
 /** A replica's words end up in error messages, and those in terminals and logs. */

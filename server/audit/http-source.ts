@@ -1,4 +1,5 @@
 // One replica's API as a source of history.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as z from 'zod/mini';
 import { fromBase64, type Hex } from '../../sdk/protocol/bytes.js';
@@ -8,10 +9,10 @@ import { exceedsItems, hexField, integerField, parseMessage } from '../../sdk/pr
 import { FormatError } from '../../sdk/protocol/errors.js';
 import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
+import { routeUrl } from '../../sdk/protocol/route-url.js';
 import type { Decision } from '../consensus/engine.js';
 import type { Conflict } from '../context/context.js';
 import type { StoredLog } from '../mempool/messages.js';
-import { routeUrl } from '../node/addresses.js';
 import { MAX_CONFLICTS_A_REPLICA } from '../storage/conflicts.js';
 import { type ServedCommitment, type Source, Unavailable } from './sources.js';
 

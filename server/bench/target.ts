@@ -1,10 +1,11 @@
 // The cluster that is measured, as seen through its API.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fetch } from 'undici';
 import * as z from 'zod';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
-import { routeUrl } from '../node/addresses.js';
+import { routeUrl } from '../../sdk/protocol/route-url.js';
 
 const PATIENCE_MS = 60_000;
 

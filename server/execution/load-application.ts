@@ -6,11 +6,10 @@ import { isAsyncFunction } from 'node:util/types';
 import { type Cluster, nameField } from '../../sdk/protocol/cluster.js';
 import { detectEncoding } from '../../sdk/protocol/documents.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
-import { ApplicationStateTable } from '../storage/application-state.js';
-import type { Store } from '../storage/store.js';
 import type { Application } from './application.js';
 import { keyValueStore } from './key-value.js';
 import { ApplicationRunner, type ExceptionListener } from './runner.js';
+import type { StateStore } from './state.js';
 
 export const DEFAULT_APPLICATION = 'none';
 
@@ -49,11 +48,11 @@ export function checkApplication(application: Application, cluster: Cluster): vo
 /** There is no runner for "none", which spares the replica reading every command back from disk. */
 export function createRunner(
   application: Application,
-  store: Store,
+  state: StateStore,
   onException?: ExceptionListener,
 ): ApplicationRunner | undefined {
   if (application === orderOnly) return undefined;
-  return new ApplicationRunner(application, new ApplicationStateTable(store.database), onException);
+  return new ApplicationRunner(application, state, onException);
 }
 
 async function loadFile(path: string): Promise<Application> {

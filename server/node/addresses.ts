@@ -25,6 +25,3 @@ export const addressesAt = (host: string, apiPort: number): Addresses => ({
   api: `http://${hostAndPort(host, apiPort)}`,
   peer: `wss://${hostAndPort(host, apiPort + PEER_PORT_OFFSET)}`,
 });
-
-/** A route under a member's API address, which may have a path of its own behind a proxy. */
-export const routeUrl = (api: string, route: string): string => api.replace(/\/+$/, '') + route;

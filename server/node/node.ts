@@ -92,7 +92,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
   };
   try {
     if (options.recover) beginRecovery(store);
-    const runner = createRunner(application, store, (err, position) =>
+    const runner = createRunner(application, store.applicationState, (err, position) =>
       logger.warn({ err, position }, 'the application threw, so the request is refused'),
     );
     const replicaOptions = { cluster, self, key, certificates, tuning: settings.tuning, store, runner };

@@ -1,10 +1,11 @@
 // Asks every replica for an explanation, and prefers the one that f+1 of them give.
+
 import { Agent, request } from 'undici';
 import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { routeUrl } from '../../sdk/protocol/route-url.js';
 import { problemSchema } from '../api/http/problems.js';
 import { explanationSchema, type PositionExplanation } from '../explain/schema.js';
-import { routeUrl } from '../node/addresses.js';
 
 const TIMEOUT_MS = 5000;
 const MAX_ANSWER_BYTES = 2 ** 20;

@@ -1,9 +1,10 @@
 // Asks every replica how it is.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, request } from 'undici';
 import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { routeUrl } from '../../sdk/protocol/route-url.js';
 import { type Status, statusSchema } from '../api/status.js';
-import { routeUrl } from '../node/addresses.js';
 import { NETWORK_ERRORS } from '../peers/network-errors.js';
 
 export type Answer =

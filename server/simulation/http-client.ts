@@ -1,8 +1,9 @@
 // How a faulty replica in a real cluster sends its own commands: through the others' APIs, like any client.
+
 import { toBase64, toHex } from '../../sdk/protocol/bytes.js';
 import { type Command, requestsOf, signatureOf } from '../../sdk/protocol/command.js';
+import { routeUrl } from '../../sdk/protocol/route-url.js';
 import type { Identity } from '../context/context.js';
-import { routeUrl } from '../node/addresses.js';
 import type { SendCommand } from './faulty.js';
 
 /** For each replica. Past it a command is not sent, and gets there by relay instead. */

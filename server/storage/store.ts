@@ -1,6 +1,7 @@
 // One replica's tables, and the transaction that every turn writes into.
 import { type Hex, toHex } from '../../sdk/protocol/bytes.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { ApplicationStateTable } from './application-state.js';
 import { BodyTable } from './bodies.js';
 import { CheckpointTable } from './checkpoints.js';
 import { CommitmentTable } from './commitments.js';
@@ -35,6 +36,7 @@ export class Store implements Records {
   readonly commitments: CommitmentTable;
   readonly checkpoints: CheckpointTable;
   readonly conflicts: ConflictTable;
+  readonly applicationState: ApplicationStateTable;
   readonly summaries: Summaries;
   private readonly beginStatement: Statement;
   private readonly commitStatement: Statement;
@@ -67,6 +69,7 @@ export class Store implements Records {
     this.commitments = new CommitmentTable(database);
     this.checkpoints = new CheckpointTable(database);
     this.conflicts = new ConflictTable(database);
+    this.applicationState = new ApplicationStateTable(database);
     this.summaries = new Summaries(database);
     this.beginStatement = database.prepare('BEGIN');
     this.commitStatement = database.prepare('COMMIT');

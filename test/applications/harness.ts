@@ -19,7 +19,9 @@ export function host(application, path = IN_MEMORY) {
   onTestFinished(() => store.close());
   store.begin();
   const exceptions = [];
-  const runner = createRunner(application, store, (error, position) => exceptions.push({ error, position }));
+  const runner = createRunner(application, store.applicationState, (error, position) =>
+    exceptions.push({ error, position }),
+  );
   let position = 0;
   return {
     store,
