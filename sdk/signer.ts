@@ -4,9 +4,10 @@ import { randomBytes } from '@noble/hashes/utils.js';
 import * as z from 'zod/mini';
 import { createSign } from './platform/ed25519.js';
 import type { Sign } from './platform/types.js';
-import { fromHex, type Hex, toHex } from './protocol/bytes.js';
-import { decodeText, hexField, parseDocument } from './protocol/documents.js';
+import { type Hex, toHex } from './protocol/bytes.js';
+import { hexField, parseDocument } from './protocol/documents.js';
 import { FormatError } from './protocol/errors.js';
+import { parseKeyFile } from './protocol/key-file.js';
 import { verifierOf } from './signatures.js';
 import type { ConnectOptions, Signer } from './types.js';
 
@@ -18,21 +19,15 @@ export interface ProposerKey {
   sign: Sign;
 }
 
-const keyFileSchema = z.object({ publicKey: z.optional(hexField(32)), secretKey: hexField(SECRET_BYTES) });
+const publicKeyOf = (secret: Uint8Array): Hex => toHex(ed25519.getPublicKey(secret));
 
 const fromSecret = (secret: Uint8Array): ProposerKey => ({
-  publicKey: toHex(ed25519.getPublicKey(secret)),
+  publicKey: publicKeyOf(secret),
   sign: createSign(secret),
 });
 
-function fromKeyFile(content: unknown): ProposerKey {
-  const isFile = typeof content === 'string' || content instanceof Uint8Array;
-  const text = isFile ? decodeText(content, 'key').trim() : JSON.stringify(content);
-  const file = parseDocument(keyFileSchema, text?.startsWith('{') ? text : { secretKey: text }, 'key');
-  const key = fromSecret(fromHex(file.secretKey));
-  if (file.publicKey === undefined || file.publicKey === key.publicKey) return key;
-  throw new FormatError(`key: publicKey: expected ${key.publicKey}, the public half of secretKey`);
-}
+const fromKeyFile = (content: unknown): ProposerKey =>
+  fromSecret(parseKeyFile(content, { source: 'key', strict: false, publicKeyOf }).seed);
 
 /** Its signatures are checked here, because the replicas' refusal of a bad one would prove nothing. */
 function fromSigner(signer: Signer): ProposerKey {

@@ -28,6 +28,10 @@ export class Timeline {
     heap[index] = event;
   }
 
+  after(delayMs: number, run: () => void): void {
+    this.at(this.nowMs + delayMs, run);
+  }
+
   runUntil(endMs: number): void {
     for (let event = this.heap[0]; event && event.atMs <= endMs; event = this.heap[0]) {
       this.removeFirst();

@@ -6,7 +6,7 @@ import { clusterId, DEFAULT_LIMITS } from '../../sdk/protocol/cluster.js';
 import { DEFAULT_TUNING } from '../../server/context/tuning.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 import { Random } from '../../server/simulation/random.js';
-import { Agenda } from './agenda.js';
+import { Timeline } from '../../server/simulation/timeline.js';
 import { Checker } from './checker.js';
 import { Machine } from './machine.js';
 import { Network } from './network.js';
@@ -19,7 +19,7 @@ export function keyNamed(name) {
 }
 
 export class World {
-  agenda = new Agenda();
+  agenda = new Timeline();
   /** How long a machine takes to get round to a turn, during which events pile up. */
   turnDelayMs = () => 0.1;
 
@@ -79,7 +79,7 @@ export class World {
   }
 
   run(durationMs) {
-    this.agenda.run(durationMs);
+    this.agenda.runUntil(this.agenda.nowMs + durationMs);
   }
 
   /** Fails unless `done` comes to hold in time. It is looked at every few simulated milliseconds. */
