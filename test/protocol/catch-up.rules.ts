@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { GENESIS_QC } from '../../server/consensus/hotstuff/block.js';
 import { encodeOrderBatch } from '../../server/consensus/order-batch.js';
-import { History } from '../../server/replica/history.js';
+import { Receipts } from '../../server/replica/receipts.js';
 import { alone, entryFor, Script } from './script.js';
 
 export const rules = {
@@ -14,7 +14,7 @@ export const rules = {
       world.machines[0].start();
       world.until('it catches up', () => world.status(0).receiptPosition === 150);
       const receipts = [0, 1].map((index) =>
-        new History(world.cluster, world.machines[index].store).receipt(7),
+        new Receipts(world.cluster, world.machines[index].store).at(7),
       );
       assert.equal(receipts[0].signatures.length, 2);
       assert.deepEqual(receipts[0].checkpoint, receipts[1].checkpoint);
