@@ -8,10 +8,10 @@ export const MAIN = fileURLToPath(new URL('../../dist/server/cli/main.js', impor
 
 /**
  * Starts `phalanx ...args`. `stdout` and `stderr` grow as it runs, and `ended` resolves with
- * { status, signal, stdout, stderr }. Options are `input`, `env` and those of spawn.
+ * { status, signal, stdout, stderr }. Options are `input`, `env`, `main` (another build's) and those of spawn.
  */
-export function spawnCli(args, { input = '', env = {}, ...options } = {}) {
-  const child = spawn(process.execPath, [MAIN, ...args.map(String)], {
+export function spawnCli(args, { input = '', env = {}, main = MAIN, ...options } = {}) {
+  const child = spawn(process.execPath, [main, ...args.map(String)], {
     // With an IPC channel, a replica ends when the test process does.
     stdio: args[0] === 'start' || args[0] === 'dev' ? ['pipe', 'pipe', 'pipe', 'ipc'] : 'pipe',
     env: { ...process.env, ...env },

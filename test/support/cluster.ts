@@ -22,6 +22,11 @@ export async function writeCluster({ replicas = 4, settings = {}, ...plan } = {}
     addresses: Array.from({ length: replicas }, (_, replica) => addressesAt(LOOPBACK, port + replica)),
     settings: typeof settings === 'function' ? settings : () => settings,
   });
+  return clusterAt(directory, port, cluster);
+}
+
+/** Ways to reach a cluster whose files are written. `close` removes the folder. */
+export function clusterAt(directory, port, cluster) {
   const urls = cluster.replicas.map(({ api }) => api);
   const clusterFile = clusterFileIn(directory);
   const get = async (replica, path) => (await fetch(urls[replica] + path)).json();
@@ -103,14 +108,18 @@ export async function startCluster({
 
 /** Replicas as `phalanx start` processes, from dist/. `processes[i]` is what spawnCli returns. */
 export async function spawnCluster({ only, ...options } = {}) {
-  const files = await writeCluster(options);
+  return launch(withProcesses(await writeCluster(options)), only);
+}
+
+/** Adds `start`, `kill` and `processes` to what clusterAt returns, and starts nothing. */
+export function withProcesses(files) {
   const processes = [];
   /** Resolves with how it ended. */
   const kill = async (replica, signal = 'SIGKILL') => {
     processes[replica]?.child.kill(signal);
     return processes[replica]?.ended;
   };
-  const net = {
+  return {
     ...files,
     processes,
     kill,
@@ -130,5 +139,4 @@ export async function spawnCluster({ only, ...options } = {}) {
       await files.close();
     },
   };
-  return launch(net, only);
 }
