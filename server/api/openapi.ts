@@ -21,7 +21,8 @@ export async function registerOpenApi(app: FastifyInstance): Promise<void> {
   });
   let document: string | undefined;
   app.get('/openapi.json', (_, reply) => {
-    document ??= JSON.stringify(app.swagger());
+    // The server is relative to this document, so that the paths hold under a proxy's prefix.
+    document ??= JSON.stringify({ ...app.swagger(), servers: [{ url: '.' }] });
     reply.type('application/json').send(document);
   });
 }

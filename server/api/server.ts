@@ -1,10 +1,16 @@
 // The HTTP and WebSocket API of one replica.
 import websocket from '@fastify/websocket';
-import Fastify, { type FastifyBaseLogger, type FastifyInstance, LogController } from 'fastify';
+import Fastify, {
+  type FastifyBaseLogger,
+  type FastifyInstance,
+  type FastifyRequest,
+  LogController,
+} from 'fastify';
 import type { ApiContext, ApiOptions } from './context.js';
 import { BodyLimits } from './http/body-limits.js';
 import { answerClientError, answerError } from './http/errors.js';
 import { registerGuards } from './http/guards.js';
+import { serveLocalhostAsOne } from './http/localhost.js';
 import { Quota } from './http/quota.js';
 import { TimeBudget } from './http/time-budget.js';
 import { transportOptions } from './http/transport.js';
@@ -67,15 +73,17 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
     requestTimeout: CLIENT_TIMEOUT_MS,
     connectionTimeout: CLIENT_TIMEOUT_MS + settings.waitMs,
     return503OnClosing: false,
-    frameworkErrors: (error, request, reply) => answerError(metrics, error, request, reply),
+    frameworkErrors: (error, request, reply) => answerError(context, error, request, reply),
     clientErrorHandler: (error, socket) => answerClientError(metrics, error, socket),
   });
   app.setValidatorCompiler(compileValidator);
   // The compiler checks each answer against its schema's type, and the tests against the schema itself.
   app.setSerializerCompiler(() => (answer) => JSON.stringify(answer));
-  app.setErrorHandler((error, request, reply) => answerError(metrics, error, request, reply));
+  app.setErrorHandler((error, request, reply) => answerError(context, error, request, reply));
   app.removeAllContentTypeParsers();
-  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_, body, done) => done(null, body));
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, async (request: FastifyRequest, body: Buffer) =>
+    context.bodies.content(request, body),
+  );
 
   // Added first, so that it runs before the WebSocket plugin closes its sockets.
   app.addHook('preClose', async () => drain());
@@ -89,6 +97,7 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
     },
   });
   const drain = await registerGuards(app, context);
+  serveLocalhostAsOne(app);
   await registerOpenApi(app);
 
   registerRequests(app, context);

@@ -1,15 +1,38 @@
 import { randomBytes } from 'node:crypto';
+import dns from 'node:dns';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { Agent } from 'node:http';
 import { request } from 'node:https';
+import { createServer, isIP } from 'node:net';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { transportOptions } from '../../server/api/http/transport.js';
 import { apiSettingsSchema } from '../../server/api/settings.js';
+import { hostAndPort } from '../../server/node/addresses.js';
 import { tlsCredentials } from '../../server/peers/credentials.js';
 import { scratchFolder, until } from '../support/basics.js';
-import { call, clusterWith, expectProblem, postRequest, rawSocket, subscribe } from './helpers.js';
+import { prefixProxy } from '../support/prefix-proxy.js';
+import {
+  call,
+  clusterWith,
+  expectProblem,
+  newKey,
+  postCommand,
+  postRequest,
+  rawSocket,
+  SECOND_ADDRESS,
+  sign,
+  subscribe,
+} from './helpers.js';
+
+function canListenOn(host) {
+  const server = createServer().listen(0, host);
+  return once(server, 'listening').then(
+    () => Boolean(server.close()),
+    () => false,
+  );
+}
 
 /** A self-signed certificate in files as `save` writes them, and a client's options to trust it. */
 function tlsFiles(save = (text) => text) {
@@ -104,4 +127,60 @@ test('when the drain runs out, a waiting request gets 202, and no silent client 
   expect(status).toBe(202);
   await net.start(0);
   expect((await call(url + headers.location)).json.status).toBe('pending');
+});
+
+test('both addresses of localhost share one connection limit, and close together', async () => {
+  const addresses = ['127.0.0.1', (await canListenOn('::1')) ? '::1' : SECOND_ADDRESS];
+  const found = addresses.map((address) => ({ address, family: isIP(address) }));
+  const { lookup } = dns;
+  // Many machines give localhost one address.
+  vi.spyOn(dns, 'lookup').mockImplementation((host, options, done) =>
+    host === 'localhost' && options.all ? done(null, found) : lookup(host, options, done),
+  );
+  vi.spyOn(dns.promises, 'lookup').mockResolvedValue(found);
+  onTestFinished(() => vi.restoreAllMocks());
+  const net = await clusterWith({ host: 'localhost', maxConnections: 2, addressShare: 1 }, { only: [0] });
+  const { port } = new URL(net.urls[0]);
+  const urls = addresses.map((address) => `http://${hostAndPort(address, port)}`);
+  // The check for readiness has left a connection open.
+  const { server } = net.nodes[0].api;
+  server.closeAllConnections();
+  const admitted = (url) => until(() => subscribe(url).catch(() => undefined));
+  const subscribers = [await admitted(urls[0]), await admitted(urls[1])];
+  for (const url of urls) expectProblem(await call(`${url}/healthz`), 429, 'too-many-connections');
+  subscribers[0].socket.terminate();
+  await until(async () => (await call(`${urls[1]}/healthz`)).status === 200);
+  subscribers[1].socket.pause();
+  await net.stop(0);
+  for (const url of urls) await expect(call(`${url}/healthz`)).rejects.toThrow('ECONNREFUSED');
+});
+
+test('426 and 405 have the headers that HTTP demands', async () => {
+  const [url] = (await clusterWith({}, { only: [0] })).urls;
+  for (const path of ['/v1/subscribe', '/v1/client']) {
+    const { status, headers } = await call(url + path, { headers: { connection: 'keep-alive' } });
+    expect([status, headers.upgrade, headers.connection]).toEqual([426, 'websocket', 'upgrade']);
+    expect((await call(url + path)).headers.connection).toBe('upgrade, close');
+  }
+  expect((await call(`${url}/v1/status`, { method: 'PUT' })).headers.allow).toBe('GET, HEAD');
+  expect((await call(`${url}/v1/status`, { method: 'HEAD' })).status).toBe(200);
+  expect((await call(`${url}/v1/requests`, { method: 'HEAD' })).headers.allow).toBe('POST');
+});
+
+test.each([
+  ['keeps Host', (headers) => headers],
+  ['adds X-Forwarded-For', ({ host: _, ...rest }) => ({ ...rest, 'x-forwarded-for': '127.0.0.1' })],
+])('Location and OpenAPI keep the prefix of a proxy that %s', async (_, forward) => {
+  const net = await clusterWith({}, { only: [0] });
+  const base = await prefixProxy(net.urls[0], '/r0', forward);
+  const answers = {
+    requests: await postRequest(base, 'x', { query: '?wait=false' }),
+    commands: await postCommand(base, sign(net, newKey(), 1, 'x'), '?wait=false'),
+  };
+  for (const [route, { headers, json }] of Object.entries(answers)) {
+    const asked = await call(new URL(headers.location, `${base}/v1/${route}?wait=false`));
+    expect(asked.json).toEqual({ status: 'pending', digest: json.digest });
+  }
+  const { servers } = (await call(`${base}/openapi.json`)).json;
+  expect(new URL(servers[0].url, `${base}/openapi.json`).href).toBe(`${base}/`);
 });

@@ -1,8 +1,10 @@
 // Bounds the memory that request bodies and unread pages hold, with a share for each client address.
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction } from 'fastify';
 import type { ApiSettings } from '../settings.js';
+import { type Coding, codingOf, decodeBody, encodedLimit } from './content-coding.js';
 import { Problem } from './problems.js';
 import { Quota } from './quota.js';
+import { TimeBudget } from './time-budget.js';
 
 type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: HookHandlerDoneFunction) => void;
 type OnSend = (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: () => void) => void;
@@ -12,6 +14,15 @@ interface Hooks {
   onSend: OnSend;
 }
 
+/** A POST that is being read, or waits for its answer. */
+interface Post {
+  client: string;
+  /** The bytes that it is charged for. */
+  size: number;
+  limit: number;
+  coding: Coding | undefined;
+}
+
 /** Fastify passes on whatever a hook refuses with, though its types name only Error. */
 export const refuseWith = (done: HookHandlerDoneFunction, problem: Problem | undefined): void =>
   done(problem as Error | undefined);
@@ -19,7 +30,8 @@ export const refuseWith = (done: HookHandlerDoneFunction, problem: Problem | und
 export class BodyLimits {
   readonly posts: Quota;
   readonly bytes: Quota;
-  private readonly charged = new WeakMap<FastifyRequest, { client: string; size: number }>();
+  private readonly charged = new WeakMap<FastifyRequest, Post>();
+  private readonly decodingTime = new TimeBudget('compressed bodies');
 
   constructor({ maxPosts, maxBufferedBytes, addressShare: share }: ApiSettings) {
     const code = 'too-many-requests';
@@ -33,7 +45,7 @@ export class BodyLimits {
     admit?: (request: FastifyRequest) => Problem | undefined,
   ): Hooks & { bodyLimit: number } {
     return {
-      bodyLimit,
+      bodyLimit: encodedLimit(bodyLimit),
       onRequest: (request, _, done) =>
         refuseWith(done, admit?.(request) ?? this.admitPost(request, bodyLimit)),
       // Unlike the response's events, this runs even when the client has gone.
@@ -46,6 +58,28 @@ export class BodyLimits {
         done();
       },
     };
+  }
+
+  /** The content of a body that has been read. A compressed body is charged for its content from here on. */
+  content(request: FastifyRequest, body: Buffer): Buffer {
+    const post = this.charged.get(request);
+    if (!post) return body;
+    const { client, limit, coding } = post;
+    if (!coding && body.length > limit) throw this.tooLarge(request);
+    if (!coding) return body;
+    const content = this.decodingTime.spend(() => decodeBody(body, coding, limit));
+    if (content instanceof Problem) throw content;
+    this.bytes.release(client, post.size);
+    post.size = 0;
+    const refusal = this.bytes.take(client, content.length);
+    if (refusal) throw refusal;
+    post.size = content.length;
+    return content;
+  }
+
+  tooLarge(request: FastifyRequest): Problem {
+    const limit = this.charged.get(request)?.limit ?? request.routeOptions.bodyLimit;
+    return new Problem('too-large', `the body passes the limit of ${limit} bytes`);
   }
 
   /** Route options for a large answer. It is charged until the client has read it. */
@@ -77,14 +111,18 @@ export class BodyLimits {
     // Without a type, Fastify hands over the bytes as they are, and never refuses a malformed one.
     headers['content-type'] = undefined;
     const size = headers['transfer-encoding'] ? bodyLimit : Number(headers['content-length'] ?? 0);
-    if (size > bodyLimit)
+    const coding = codingOf(headers);
+    if (coding instanceof Problem) return coding;
+    if (coding && size === 0)
+      return new Problem('malformed', `the body is empty, which is not valid ${coding}`);
+    if (size > (coding ? encodedLimit(bodyLimit) : bodyLimit))
       return new Problem('too-large', `the body has ${size} bytes, and the limit is ${bodyLimit}`);
     const client = request.ip;
     const refusal = this.posts.check(client) ?? this.bytes.check(client, size);
     if (refusal) return refusal;
     this.posts.charge(client, 1);
     this.bytes.charge(client, size);
-    this.charged.set(request, { client, size });
+    this.charged.set(request, { client, size, limit: bodyLimit, coding });
     return undefined;
   }
 }

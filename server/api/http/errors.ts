@@ -3,7 +3,9 @@ import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { FastifyError, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
 import { FormatError } from '../../../sdk/protocol/errors.js';
+import type { ApiContext } from '../context.js';
 import type { Metrics } from '../metrics.js';
+import { ACCEPTED_CODINGS } from './content-coding.js';
 import { PROBLEM_TYPE, Problem, sendProblem } from './problems.js';
 
 /** A detail may quote the request, which may be long. */
@@ -15,9 +17,6 @@ const shorten = (text: string): string =>
 function problemOf(error: unknown, request: FastifyRequest): Problem {
   if (error instanceof Problem) return error;
   const { statusCode = 500, message = '' } = (error ?? {}) as Partial<FastifyError>;
-  if (statusCode === 413) {
-    return new Problem('too-large', `the body passes the limit of ${request.routeOptions.bodyLimit} bytes`);
-  }
   if (statusCode < 500) return new Problem('malformed', shorten(message));
   request.log.error({ err: error, route: request.routeOptions.url }, 'a request failed');
   const what = error instanceof FormatError ? 'could not decode what it has stored' : 'failed';
@@ -25,12 +24,14 @@ function problemOf(error: unknown, request: FastifyRequest): Problem {
 }
 
 export function answerError(
-  metrics: Metrics,
+  { metrics, bodies }: Pick<ApiContext, 'metrics' | 'bodies'>,
   error: unknown,
   request: FastifyRequest,
   reply: FastifyReply,
 ): void {
-  const problem = problemOf(error, request);
+  const isTooLarge = (error as Partial<FastifyError> | undefined)?.statusCode === 413;
+  const problem = isTooLarge ? bodies.tooLarge(request) : problemOf(error, request);
+  if (problem.status === 415) reply.header('accept-encoding', ACCEPTED_CODINGS);
   // A probe that finds the replica unready was not refused anything.
   if (request.routeOptions.url !== '/readyz') metrics.refused(problem.code);
   sendProblem(reply, problem);
@@ -38,7 +39,7 @@ export function answerError(
 
 export function refuseUnknownRoute({ method, url, server }: FastifyRequest, reply: FastifyReply): never {
   const [path = ''] = url.split('?');
-  const methods: HTTPMethods[] = ['GET', 'POST'];
+  const methods: HTTPMethods[] = ['GET', 'HEAD', 'POST'];
   const allowed = methods.filter(
     (other) => other !== method && server.findRoute({ method: other, url: path }),
   );

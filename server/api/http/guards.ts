@@ -65,6 +65,13 @@ export async function registerGuards(
     });
   });
 
+  let sweep: NodeJS.Timeout | undefined;
+  let cutOff: NodeJS.Timeout | undefined;
+  app.addHook('onClose', async () => {
+    clearInterval(sweep);
+    clearTimeout(cutOff);
+  });
+
   return async function drain(): Promise<void> {
     closing = true;
     const endMs = performance.now() + settings.drainMs;
@@ -73,11 +80,7 @@ export async function registerGuards(
     for (const socket of app.websocketServer.clients) socket.close(GOING_AWAY, 'this replica is stopping');
     if (!app.server.listening) return;
     // Node closes only the connections that are idle at the moment of the close.
-    const sweep = setInterval(() => app.server.closeIdleConnections(), DRAIN_POLL_MS);
-    const cutOff = setTimeout(() => connections.destroyAll(), LINGER_MS);
-    app.server.once('close', () => {
-      clearInterval(sweep);
-      clearTimeout(cutOff);
-    });
+    sweep = setInterval(() => app.server.closeIdleConnections(), DRAIN_POLL_MS);
+    cutOff = setTimeout(() => connections.destroyAll(), LINGER_MS);
   };
 }

@@ -26,6 +26,7 @@ export const PROBLEM_STATUS = {
   'no-queries': 404,
   'method-not-allowed': 405,
   'request-timeout': 408,
+  'unsupported-encoding': 415,
   'idempotency-key-reused': 422,
   'upgrade-required': 426,
   'too-many-connections': 429,
@@ -68,10 +69,15 @@ export class Problem {
   }
 }
 
+/** Node keeps a connection open if a Connection header of ours lacks "close", whatever the client asked. */
+const connectionOptions = ({ raw }: FastifyReply): string =>
+  raw.shouldKeepAlive ? 'upgrade' : 'upgrade, close';
+
 export function sendProblem(reply: FastifyReply, problem: Problem): void {
   const { status } = problem;
   if (status === 429 || status === 503) reply.header('retry-after', '1');
   if (status === 401) reply.header('www-authenticate', 'Bearer');
+  if (status === 426) reply.headers({ upgrade: 'websocket', connection: connectionOptions(reply) });
   reply.code(status).type(PROBLEM_TYPE).send(JSON.stringify(problem));
 }
 

@@ -41,8 +41,7 @@ export function registerSubscribe(app: Routes, context: ReadContext): void {
       if (ws && !refusal) socket.once('close', () => subscriptions.release(ip));
       refuseWith(done, refusal);
     },
-    handler(_, reply) {
-      reply.header('upgrade', 'websocket');
+    handler() {
       throw new Problem('upgrade-required', 'this route is a WebSocket; GET /v1/commitments serves pages');
     },
     wsHandler(socket, request) {

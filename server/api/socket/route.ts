@@ -95,8 +95,7 @@ export function registerClientSocket(app: FastifyInstance, context: ApiContext):
   app.route({
     method: 'GET',
     url: CLIENT_SOCKET_PATH,
-    handler(_, reply) {
-      reply.header('upgrade', 'websocket');
+    handler() {
       throw new Problem('upgrade-required', "this route is the SDK's WebSocket");
     },
     wsHandler(socket, request) {

@@ -50,6 +50,7 @@ function checkItems(body: unknown, { requestsPerCommand }: Limits): Problem | un
 
 export function registerCommands(app: Routes, { service, settings, watcher, bodies }: ApiContext): void {
   const { cluster, core, store } = service;
+  const api = cluster.replicas[service.self]?.api;
 
   app.post(
     '/v1/commands',
@@ -67,7 +68,7 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
             .object({ position: z.int(), digest: z.string(), ...resultFields, receipt: receiptSchema })
             .describe('Committed.'),
           202: pendingSchema.describe(PENDING_MEANS),
-          ...problems(400, 403, 409, 413, 429, 503),
+          ...problems(400, 403, 409, 413, 415, 429, 503),
         },
       },
     },
@@ -86,11 +87,11 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
       const connection = `${request.ip}:${request.socket.remotePort}`;
       const admission = await service.submit(command, { connection, sentToAll: false });
       if (admission.status === 'refused') throw new Problem(admission.code, admission.detail);
-      if (query.wait === 'false') return pending(reply, command.digest);
+      if (query.wait === 'false') return pending(reply, command.digest, api);
 
       const outcome = await watcher.wait(command, settings.waitMs);
       if (outcome.status === 'lost') throw lostSlot(outcome.winner);
-      if (outcome.status === 'pending') return pending(reply, command.digest);
+      if (outcome.status === 'pending') return pending(reply, command.digest, api);
       const { position, digest, results } = outcome.commitment;
       const { receipt } = outcome;
       return { position, digest, ...resultsJson(decodeResults(results, count), query.encoding), receipt };

@@ -9,6 +9,7 @@ import type { ReplicaService } from '../../replica/service.js';
 import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
 import { Problem } from '../http/problems.js';
 import type { CommandName } from '../read/commit-watcher.js';
+import { spellingsOf } from './idempotency-key.js';
 
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
 export const GATEWAY_KEY = 'gateway-key';
@@ -91,11 +92,12 @@ export class Gateway {
     const fresh = all.filter((waiting) => {
       if (!waiting.idempotency) return true;
       const { key, requestHash } = waiting.idempotency;
-      const first = firstWithKey.get(key);
+      const [quoted] = spellingsOf(key);
+      const first = firstWithKey.get(quoted);
       if (first?.idempotency?.requestHash === requestHash) repeats.push([waiting, first]);
       else waiting.outcome = first ? keyReused() : this.earlierUse(key, requestHash);
       if (first || waiting.outcome) return false;
-      firstWithKey.set(key, waiting);
+      firstWithKey.set(quoted, waiting);
       return true;
     });
     for (const batch of this.split(fresh)) this.propose(batch, core, now);
@@ -105,12 +107,14 @@ export class Gateway {
   }
 
   private earlierUse(key: string, requestHash: Hex): Placed | Problem | undefined {
-    const use = this.idempotencyKeys.get(key);
-    if (!use) return undefined;
-    if (use.requestHash !== requestHash) return keyReused();
+    // Version 0.1.0 took the spellings for separate keys, so each may have a use.
+    const uses = spellingsOf(key).flatMap((spelling) => this.idempotencyKeys.get(spelling) ?? []);
+    const same = uses.filter((use) => use.requestHash === requestHash);
+    if (same.length === 0) return uses.length > 0 ? keyReused() : undefined;
     // A command that lost its slot will never commit, so its request may go again.
-    const winner = this.service.store.commitments.inSlot(use);
-    return winner && winner.digest !== use.digest ? undefined : { command: use, index: use.index };
+    const { commitments } = this.service.store;
+    const use = same.find((command) => (commitments.inSlot(command) ?? command).digest === command.digest);
+    return use && { command: use, index: use.index };
   }
 
   private *split(all: readonly Waiting[]): Iterable<Waiting[]> {

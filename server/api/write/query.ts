@@ -16,7 +16,7 @@ const schema = {
     200: z
       .object({ position: z.int(), result: bytesSchema, refused: z.boolean() })
       .describe('The answer from the state after `position`.'),
-    ...problems(400, 404, 413, 429, 503),
+    ...problems(400, 404, 413, 415, 429, 503),
   },
 };
 

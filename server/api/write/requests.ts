@@ -13,6 +13,7 @@ import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
 import type { CommandName, Outcome } from '../read/commit-watcher.js';
 import { bytesJson, bytesSchema, type Encoding } from '../read/commitment-json.js';
 import { Gateway } from './gateway.js';
+import { IDEMPOTENCY_KEY } from './idempotency-key.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
 
 /** All clients of the gateway share one key's part of the backlog, and one address may fill half of it. */
@@ -34,9 +35,9 @@ const schema = {
   headers: z.object({
     'idempotency-key': z
       .string()
-      .regex(/^[ -~]{1,255}$/, KEY_FORM)
+      .regex(IDEMPOTENCY_KEY, KEY_FORM)
       .optional()
-      .describe("A repeat with the same key and body gets the first one's place."),
+      .describe("A repeat with the same key and body gets the first one's place. It may be quoted."),
   }),
   body: rawBody,
   response: {
@@ -51,16 +52,22 @@ const schema = {
       })
       .describe('Committed.'),
     202: pendingSchema.extend({ index }).describe(PENDING_MEANS),
-    ...problems(400, 401, 403, 409, 413, 422, 429, 503),
+    ...problems(400, 401, 403, 409, 413, 415, 422, 429, 503),
   },
 };
 
 type Answer = (reply: FastifyReply, index: number, encoding: Encoding) => void;
 
 /** Does once what all requests of a command share. The JSON is joined by hand, as this is the hot path. */
-function answerFor({ digest }: CommandName, outcome: Outcome, requestLimit: number): Answer {
+function answerFor(
+  { digest }: CommandName,
+  outcome: Outcome,
+  requestLimit: number,
+  api: string | undefined,
+): Answer {
   if (outcome.status === 'lost') return (reply) => fail(reply, lostSlot(outcome.winner));
-  if (outcome.status === 'pending') return (reply, index) => reply.send({ ...pending(reply, digest), index });
+  if (outcome.status === 'pending')
+    return (reply, index) => reply.send({ ...pending(reply, digest, api), index });
   const { position, results: encoded } = outcome.commitment;
   const results: Result[] = encoded.length === 0 ? [] : decodeResults(encoded, requestLimit);
   const receipt = JSON.stringify(outcome.receipt);
@@ -103,6 +110,7 @@ function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest
 export function registerRequests(app: Routes, context: ApiContext): void {
   const { service, settings, watcher, bodies } = context;
   const { requestBytes, requestsPerCommand, backlogBytes } = service.cluster.limits;
+  const api = service.cluster.replicas[service.self]?.api;
   const gateway = new Gateway(service, settings.idempotencyKeys);
   app.addHook('onClose', async () => gateway.close());
   const uncommitted = new Quota({
@@ -117,7 +125,7 @@ export function registerRequests(app: Routes, context: ApiContext): void {
     let answer = answers.get(command);
     if (!answer) {
       const outcome = watcher.wait(command, settings.waitMs);
-      answer = outcome.then((ended) => answerFor(command, ended, requestsPerCommand));
+      answer = outcome.then((ended) => answerFor(command, ended, requestsPerCommand, api));
       answers.set(command, answer);
     }
     return answer;
@@ -138,7 +146,7 @@ export function registerRequests(app: Routes, context: ApiContext): void {
           return fail(reply, placed);
         }
         const { command, index } = placed;
-        if (query.wait === 'false') reply.send({ ...pending(reply, command.digest), index });
+        if (query.wait === 'false') reply.send({ ...pending(reply, command.digest, api), index });
         void answerOf(command).then((answer) => {
           uncommitted.release(ip, size);
           if (query.wait === 'true') answer(reply, index, query.encoding);

@@ -1,5 +1,5 @@
 // What the two routes that submit have in common.
-import type { FastifyReply } from 'fastify';
+import type { FastifyReply, FastifyRequest } from 'fastify';
 import * as z from 'zod';
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
@@ -24,8 +24,28 @@ export const pendingSchema = z.object({ status: z.literal('pending'), digest: z.
 
 export const PENDING_MEANS = "On this replica's disk, and not known to be committed. Ask at the Location.";
 
-export function pending(reply: FastifyReply, digest: Hex): z.output<typeof pendingSchema> {
-  reply.code(202).header('location', `/v1/commands/${digest}`);
+const PROXY_HEADER = /^(?:forwarded|via|x-real-ip|x-forwarded-.*)$/;
+
+/** A proxy shows in the cluster file, in a header that it adds, in the port of Host, or by speaking HTTP/1.0. */
+function mayBeProxied({ headers, raw, socket }: FastifyRequest, api = ''): boolean {
+  return (
+    /\/\/[^/]+\/[^/]/.test(api) ||
+    !headers.host?.endsWith(`:${socket.localPort}`) ||
+    raw.httpVersion === '1.0' ||
+    Object.keys(headers).some((name) => PROXY_HEADER.test(name))
+  );
+}
+
+/**
+ * Only a relative Location keeps a proxy's prefix. A direct client gets the whole path, which it may also append
+ * to the replica's URL. `api` is that URL in the cluster file.
+ */
+export function pending(
+  reply: FastifyReply,
+  digest: Hex,
+  api: string | undefined,
+): z.output<typeof pendingSchema> {
+  reply.code(202).header('location', `${mayBeProxied(reply.request, api) ? '' : '/v1/'}commands/${digest}`);
   return { status: 'pending', digest };
 }
 
