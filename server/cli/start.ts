@@ -9,6 +9,7 @@ import { terminalSafe } from './output/terminal.js';
 
 interface StartFlags extends SettingFlags {
   recover?: boolean;
+  reExecute?: boolean;
   faulty?: string;
   baseline?: boolean;
 }
@@ -57,8 +58,15 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
   const faulty = flags.faulty === undefined ? undefined : await faultyCore(flags.faulty);
   if (faulty) logger.warn(`faulty on purpose: ${flags.faulty}`);
   const createCore = flags.baseline ? await baselineCore() : faulty;
+  if (flags.recover) await (await import('../operator/recovery-guard.js')).checkRecovery(settings);
   const { startNode } = await import('../node/node.js');
-  const node = await startNode({ settings, logger, recover: flags.recover, createCore });
+  const node = await startNode({
+    settings,
+    logger,
+    recover: flags.recover,
+    reExecute: flags.reExecute,
+    createCore,
+  });
   // Only now, so that the code that runs once at the start is left alone.
   tuneV8();
   // Nothing can be answered any more, so there is nothing to drain.
@@ -83,6 +91,7 @@ export function register(program: Command): void {
     .description('run one replica in this process')
     .argument('<folder>', "the replica's folder, with its key and settings")
     .option('--recover', 'rejoin after the database was lost, or restored from a copy')
+    .option('--re-execute', "compute the stored order's results again, after they differed from the peers'")
     // How `dev --faulty` starts its attackers, and `bench` its baseline.
     .addOption(new Option('--baseline').hideHelp())
     .addOption(new Option('--faulty <behaviour>').hideHelp());

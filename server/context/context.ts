@@ -1,9 +1,11 @@
 // All that protocol code knows of the world. It reads the time from here, and leaves here what it wants done.
+
 import { type Cluster, faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { CertificateScheme } from '../crypto/certificates.js';
 import type { SigningKey } from '../crypto/ed25519.js';
 import { PeerChooser } from './peer-chooser.js';
+import { RECOVERY_CAUTION } from './remedies.js';
 import type { Tuning } from './tuning.js';
 
 export interface Instant {
@@ -97,7 +99,9 @@ export class Context implements Identity {
     this.halt ??= new PhalanxError(
       'stale-disk',
       `this replica signed ${what}, which its database does not hold: the disk was lost or restored, or the key is in use elsewhere`,
-      { remedy: 'Make sure that no other copy of this replica runs, then start it with --recover.' },
+      {
+        remedy: `Make sure that no other copy of this replica runs. Put its newest database back if you have it, or else start it with --recover. ${RECOVERY_CAUTION}`,
+      },
     );
   }
 }

@@ -1,6 +1,6 @@
 // Signs what this replica executed, and gathers f more signatures so that it can serve whole receipts alone.
+
 import { type Checkpoint, checkpointStatement } from '../../sdk/protocol/commitment.js';
-import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { Context, Link } from '../context/context.js';
 import { Pursuit } from '../context/pursuit.js';
 import { verifySignature } from '../crypto/ed25519.js';
@@ -9,6 +9,7 @@ import {
   encodeCheckpointMessage,
   MAX_PAGE_CHECKPOINTS,
 } from './checkpoint-messages.js';
+import { Divergence } from './divergence.js';
 import type { CheckpointSignature, CheckpointStore, SignedCheckpoint } from './ports.js';
 
 /** Signatures kept from each peer that is ahead. Older ones are fetched when they are needed. */
@@ -18,8 +19,7 @@ export class Checkpoints {
   /** Every position up to here has a receipt. */
   receiptPosition: number;
   private readonly early = new Map<number, SignedCheckpoint[]>();
-  /** The peers whose latest signature contradicts this replica's history, and where. */
-  private readonly dissent = new Map<number, number>();
+  private readonly divergence: Divergence;
   private readonly pursuit: Pursuit;
 
   constructor(
@@ -29,6 +29,7 @@ export class Checkpoints {
     private position: number,
   ) {
     this.receiptPosition = this.findReceiptPosition();
+    this.divergence = new Divergence(context);
     this.pursuit = new Pursuit(context);
   }
 
@@ -83,8 +84,7 @@ export class Checkpoints {
       this.noteDissent(from, theirs, ours);
       return;
     }
-    // Results are chained, so a peer that agrees again past the place of its dissent has been repaired.
-    if (theirs.first >= (this.dissent.get(from) ?? 0)) this.dissent.delete(from);
+    this.divergence.agreed(from, theirs.first);
 
     const before = ours.signatures.length;
     for (const offered of theirs.signatures) {
@@ -113,17 +113,7 @@ export class Checkpoints {
       const second = { statement: checkpointStatement(id, theirs), signature: against.signature };
       context.keepConflict({ kind: 'checkpoint', replica: from, first, second });
     }
-    if (!this.dissent.has(from)) this.dissent.set(from, ours.first);
-    if (this.dissent.size <= context.faults) return;
-    const peers = [...this.dissent.keys()].sort((a, b) => a - b).join(', ');
-    context.halt ??= new PhalanxError(
-      'diverged',
-      `this replica's results differ from those of replicas ${peers}, by position ${ours.first + ours.count - 1}`,
-      {
-        remedy:
-          "Check that the application is deterministic and the same as the others', then move the database aside and start with --recover.",
-      },
-    );
+    this.divergence.contradicted(from, ours);
   }
 
   private isValid(checkpoint: Checkpoint, { replica, signature }: CheckpointSignature): boolean {

@@ -1,4 +1,5 @@
 // One running replica: its store, its loop, its links and its API.
+
 import type { FastifyInstance } from 'fastify';
 import type { Logger } from 'pino';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
@@ -6,6 +7,7 @@ import { createApi } from '../api/server.js';
 import type { Instant } from '../context/context.js';
 import { signingKey } from '../crypto/ed25519.js';
 import { createScheme } from '../crypto/scheme.js';
+import { DivergedError } from '../execution/divergence.js';
 import { checkApplication, createRunner } from '../execution/load-application.js';
 import { Mesh } from '../peers/mesh.js';
 import type { Core } from '../replica/core.js';
@@ -13,6 +15,7 @@ import { Replica, type ReplicaOptions } from '../replica/replica.js';
 import { ReplicaService } from '../replica/service.js';
 import { explainStorageError } from '../storage/database.js';
 import { hostAndPort, portOf } from './addresses.js';
+import { markDiverged, reExecute, refuseDiverged } from './diverged.js';
 import { beginRecovery, openStore, readMembership } from './identity.js';
 import { LinkLog } from './link-log.js';
 import { findApplication, startupWarnings } from './preflight.js';
@@ -25,6 +28,8 @@ export interface NodeOptions {
   logger: Logger;
   /** The database was lost, or is an old copy. */
   recover?: boolean;
+  /** Computes the results of the stored order again before it starts. */
+  reExecute?: boolean;
   /** In place of the honest replica: a faulty wrapper, or a baseline to measure against. */
   createCore?: CreateCore;
 }
@@ -91,10 +96,17 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     for (const step of undo.reverse()) await step();
   };
   try {
-    if (options.recover) beginRecovery(store);
     const runner = createRunner(application, store.applicationState, (err, position) =>
       logger.warn({ err, position }, 'the application threw, so the request is refused'),
     );
+    if (options.reExecute) {
+      const changedFrom = reExecute(store, { cluster, self, key }, runner);
+      logger.warn(
+        `ran the history again: ${changedFrom ? `results changed from position ${changedFrom}` : 'no result changed'}`,
+      );
+    }
+    refuseDiverged(store);
+    if (options.recover) beginRecovery(store);
     const replicaOptions = { cluster, self, key, certificates, tuning: settings.tuning, store, runner };
     const service: ReplicaService = new ReplicaService({
       cluster,
@@ -105,6 +117,13 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     });
     undo.push(() => service.stop());
     const failure = new Promise<unknown>((resolve) => service.once('failed', resolve));
+    service.once('failed', (error) => {
+      try {
+        if (error instanceof DivergedError) markDiverged(store, error);
+      } catch (err) {
+        logger.error({ err }, 'the divergence could not be recorded in the database');
+      }
+    });
     service.on('notice', ({ level, message }) => logger[level](message));
 
     const linkLog = new LinkLog(logger);

@@ -106,7 +106,7 @@ function prepare(source: string, draft: string, membership: Membership): number 
   } catch (cause) {
     if (!(cause instanceof PhalanxError) || cause.code === 'disk-full') throw cause;
     throw new PhalanxError(cause.code, cause.message.replace(draft, source), {
-      remedy: "Nothing was changed. Use another of this replica's backups, or none: start it with --recover.",
+      remedy: "Nothing was changed. Use another of this replica's backups.",
       cause,
     });
   }

@@ -64,8 +64,21 @@ async function ask(cluster: Cluster, replica: number, dispatcher: Agent): Promis
   }
 }
 
+const createDispatcher = (): Agent =>
+  new Agent({ maxResponseSize: MAX_ANSWER_BYTES, connectTimeout: ANSWER_TIMEOUT_MS });
+
+/** Asks each of these replicas once. */
+export async function askEach(cluster: Cluster, replicas: readonly number[]): Promise<Answer[]> {
+  const dispatcher = createDispatcher();
+  try {
+    return await Promise.all(replicas.map((replica) => ask(cluster, replica, dispatcher)));
+  } finally {
+    await dispatcher.destroy();
+  }
+}
+
 export async function survey(cluster: Cluster): Promise<Survey> {
-  const dispatcher = new Agent({ maxResponseSize: MAX_ANSWER_BYTES, connectTimeout: ANSWER_TIMEOUT_MS });
+  const dispatcher = createDispatcher();
   try {
     const answers = await Promise.all(
       cluster.replicas.map((_, replica) => ask(cluster, replica, dispatcher)),

@@ -12,7 +12,7 @@ export class ApplicationStateTable implements StateStore {
   private readonly rollback: Statement;
   private readonly release: Statement;
 
-  constructor(database: Database) {
+  constructor(private readonly database: Database) {
     const between = 'SELECT key, value FROM application_state WHERE key >= ? AND key < ? ORDER BY key';
     this.select = database.prepare('SELECT value FROM application_state WHERE key = ?');
     this.selectFirst = database.prepare(`${between} LIMIT 1`);
@@ -38,6 +38,10 @@ export class ApplicationStateTable implements StateStore {
 
   delete(key: Uint8Array): void {
     this.remove.run(key);
+  }
+
+  clear(): void {
+    this.database.exec('DELETE FROM application_state');
   }
 
   mark(): void {

@@ -51,6 +51,7 @@ const parse = (row: Row): StoredCommitment => ({
 
 export class CommitmentTable implements CommitmentStore {
   private readonly insert: Statement;
+  private readonly update: Statement;
   private readonly selectLast: Statement<Row>;
   private readonly selectAt: Statement<Row>;
   private readonly selectBySlot: Statement<Row>;
@@ -62,6 +63,7 @@ export class CommitmentTable implements CommitmentStore {
 
   constructor(database: Database) {
     this.insert = database.prepare('INSERT INTO commitments VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)');
+    this.update = database.prepare('UPDATE commitments SET results = ?, chain = ? WHERE position = ?');
     this.selectLast = database.prepare(`${PLAIN} ORDER BY position DESC LIMIT 1`);
     this.selectAt = database.prepare(`${PLAIN} WHERE position = ?`);
     this.selectBySlot = database.prepare(`${PLAIN} WHERE proposer = ? AND sequence = ?`);
@@ -92,6 +94,10 @@ export class CommitmentTable implements CommitmentStore {
       fromHex(chain),
       results,
     );
+  }
+
+  replaceResults(position: number, results: Uint8Array, chain: Hex): void {
+    this.update.run(results, fromHex(chain), position);
   }
 
   last(): StoredCommitment | undefined {

@@ -1,7 +1,9 @@
 // Opens a replica's SQLite file: locks it, migrates it, and checks whose it is.
+
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import Sqlite from 'better-sqlite3';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { DAMAGE_REMEDY } from '../context/remedies.js';
 
 export type Database = Sqlite.Database;
 export type Statement<Row = unknown> = Sqlite.Statement<unknown[], Row>;
@@ -93,7 +95,7 @@ export function explainStorageError(error: unknown, path: string): unknown {
   const damaged = error.code === 'SQLITE_NOTADB' || error.code.startsWith('SQLITE_CORRUPT');
   return new PhalanxError('storage-failed', `cannot use ${path}: ${error.message} (${error.code})`, {
     remedy: damaged
-      ? 'Move the file aside, restore a backup if there is one, and start with --recover.'
+      ? DAMAGE_REMEDY
       : "Check the disk, its free space and the folder's permissions, and start the replica again.",
     cause: error,
   });

@@ -86,6 +86,11 @@ export class Store implements Records {
     this.commitStatement.run();
   }
 
+  /** Drops everything since `begin`. */
+  rollBack(): void {
+    if (this.database.inTransaction) this.database.exec('ROLLBACK');
+  }
+
   /** What was not synced is lost, as in a crash. */
   close(): void {
     this.database.close();
@@ -95,7 +100,8 @@ export class Store implements Records {
   private claim({ clusterId, replica }: Owner): void {
     const stored = this.meta.get('owner');
     const path = this.database.name;
-    const remedy = 'Use the database of this replica, or move this one aside and start with --recover.';
+    const remedy =
+      'Check the database, key and cluster file that the settings name. Leave this database as it is: another replica may need it.';
     if (!stored) {
       this.meta.set('owner', Buffer.concat([Buffer.from(clusterId, 'hex'), Buffer.of(replica)]));
     } else if (toHex(stored, 0, 32) !== clusterId) {

@@ -35,13 +35,16 @@ test('a replica whose results differ stops and says so, misleads nobody, and can
   expect([await count('a'), await count('odd')]).toEqual(['1', '2']);
   expect(await ended).toMatchObject({
     status: 1,
-    stderr: expect.stringMatching(/results differ from those of replicas \d, \d.*by position 2\n.*--recover/),
+    stderr: expect.stringMatching(
+      /results differ from those of replicas \d, \d.*by position 2\nKeep the database.*--re-execute/,
+    ),
   });
   expect(await count('b')).toBe('3');
 
   // Started again as it is, it must not settle down to serving its own history.
   const again = await runCli(['start', net.folder(3), '--app', bad]);
   expect(again).toMatchObject({ status: 1, stderr: expect.stringContaining('results differ') });
+  expect(again.stdout).not.toContain('is up');
 
   mkdirSync(join(folder, 'aside'));
   for (const name of readdirSync(net.folder(3)).filter((name) => name.startsWith('replica.db'))) {
@@ -51,4 +54,34 @@ test('a replica whose results differ stops and says so, misleads nobody, and can
   expect(await count('c')).toBe('4');
   await until(async () => (await net.status(3)).receiptPosition === 4);
   expect(await net.get(3, '/v1/commitments/4')).toEqual(await net.get(0, '/v1/commitments/4'));
+});
+
+test('a cluster whose replicas all differ comes back whole, by running its history again', async () => {
+  const folder = scratchFolder();
+  const [good, bad, other] = ['good', 'bad', 'other'].map((name) => join(folder, `${name}.mjs`));
+  writeFileSync(good, counter('1'));
+  writeFileSync(bad, counter('(request.length === 3 ? process.pid : 1)'));
+  writeFileSync(other, counter('2'));
+  const net = await spawnCluster({ application: bad });
+  onTestFinished(net.close);
+  const all = [0, 1, 2, 3];
+  const post = (body, query = '') => fetch(`${net.urls[0]}/v1/requests${query}`, { method: 'POST', body });
+  await post('a');
+  for (const replica of all) await until(async () => (await net.status(replica)).receiptPosition === 1);
+  await post('odd', '?wait=false');
+  const stopped = await Promise.race(all.map((replica) => net.processes[replica].ended.then(() => replica)));
+  expect(net.processes[stopped].stderr).not.toContain('--recover');
+  await Promise.all(all.map((replica) => net.kill(replica)));
+
+  // An application that contradicts an undisputed receipt is refused, and changes nothing.
+  expect(await runCli(['start', net.folder(stopped), '--app', other, '--re-execute'])).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('position 1, which has a receipt'),
+  });
+  await Promise.all(all.map((replica) => net.start(replica, ['--app', good, '--re-execute'])));
+  expect((await post('b')).status).toBe(200);
+  for (const replica of all) {
+    await until(async () => (await net.status(replica)).receiptPosition === 3);
+    expect(await net.get(replica, '/v1/commitments')).toEqual(await net.get(stopped, '/v1/commitments'));
+  }
 });

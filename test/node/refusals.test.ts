@@ -1,6 +1,6 @@
 // What `phalanx start` refuses, and in what words.
 import { once } from 'node:events';
-import { chmodSync, copyFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { chmodSync, copyFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
@@ -88,4 +88,11 @@ test("the application must be the cluster's", async () => {
   writeFileSync(join(net.folder(1), 'settings.json'), '{"cluster": "../cluster.json"}');
   await expectRefusal([net.folder(1)], /"counter", which is not built in\nName its file with --app/);
   await net.start(0);
+});
+
+test('--recover is refused while it would leave too few replicas to recover from', async () => {
+  const net = await stoppedCluster();
+  await net.start(1, ['--recover']);
+  await expectRefusal([net.folder(0), '--recover'], /replica 1 is recovering.*\nNothing was changed/);
+  expect(existsSync(net.database)).toBe(false);
 });

@@ -6,7 +6,7 @@ import { encodeOrderBatch } from '../../server/consensus/order-batch.js';
 import { HEARTBEAT_MS } from '../../server/replica/replica.js';
 import { alone, entryFor, Script } from './script.js';
 
-const CHECKPOINTS = 'server/execution/checkpoints.ts';
+const DIVERGENCE = 'server/execution/divergence.ts';
 const answering = (text) => ({ run: () => encodeResults([{ refused: false, value: utf8(text) }]) });
 
 /** Counts its commands in the replica's own transaction, and answers with the count. */
@@ -88,7 +88,7 @@ export const rules = {
   },
 
   'a replica whose results differ from f+1 others stops, and stops nobody else': {
-    bug: [CHECKPOINTS, 'if (this.dissent.size <= context.faults) return;', 'return;'],
+    bug: [DIVERGENCE, 'if (this.dissent.size <= context.faults) return;', 'return;'],
     run() {
       const world = new Script({ createRunner: ({ index }) => answering(index === 2 ? 'odd' : 'even') });
       Object.assign(world.machines[2], { honest: false, mayHalt: true });

@@ -46,7 +46,7 @@ async function checkSameTerms(directory: string, cluster: Cluster, flags: PlanFl
       'cluster-differs',
       `the cluster in ${directory} was made with ${flagOf(name)} ${made}, not ${asked}`,
       {
-        remedy: `Leave the flag out to resume it. For a new cluster, add --dir, or delete ${directory} and its history.`,
+        remedy: 'Leave the flag out to resume it. For a new cluster, name another folder with --dir.',
       },
     );
   }

@@ -1,0 +1,25 @@
+// Refuses a recovery that could never end.
+import { quorumSize } from '../../sdk/protocol/cluster.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { readMembership } from '../node/identity.js';
+import type { Settings } from '../node/settings.js';
+import { askEach } from './survey.js';
+
+/** A peer that does not answer may come back, and so is no reason to refuse. */
+export async function checkRecovery(settings: Settings): Promise<void> {
+  const { cluster, self } = readMembership(settings);
+  const others = [...cluster.replicas.keys()].filter((replica) => replica !== self);
+  const answers = await askEach(cluster, others);
+  const recovering = others.filter((_, index) => answers[index]?.status?.recovering);
+  const quorum = quorumSize(cluster.replicas.length);
+  if (recovering.length === 0 || others.length - recovering.length >= quorum) return;
+  const who = recovering.length > 1 ? `replicas ${recovering.join(', ')} are` : `replica ${recovering[0]} is`;
+  throw new PhalanxError(
+    'too-many-recovering',
+    `${who} recovering, and a recovery needs ${quorum} peers that are not, so one more would stop the cluster for good`,
+    {
+      remedy:
+        'Nothing was changed. If this replica still has its newest database, start it on that without --recover, so that the others can finish.',
+    },
+  );
+}
