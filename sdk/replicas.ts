@@ -2,7 +2,7 @@
 import { Link, type LinkHost } from './link.js';
 import type { Hex } from './protocol/bytes.js';
 import { type Cluster, faultsTolerated } from './protocol/cluster.js';
-import { HEARTBEAT_MS, type ReplicaFrame } from './protocol/frames.js';
+import { HEARTBEAT_MS, PROBE_ID, type ReplicaFrame } from './protocol/frames.js';
 
 /** Once f+1 replicas have spoken, how long the rest of a quorum is waited for. */
 export const GRACE_MS = 250;
@@ -42,9 +42,9 @@ export class Replicas implements LinkHost {
     for (const link of this.links) link.open();
   }
 
-  /** Names a query or a subscription. Never 0. */
+  /** Names a query or a subscription. Never 0 or the probe's id. */
   newId(): number {
-    this.lastId = (this.lastId % 0xffff_ffff) + 1;
+    this.lastId = (this.lastId % (PROBE_ID - 1)) + 1;
     return this.lastId;
   }
 

@@ -15,6 +15,8 @@ export const MAX_FRAME_COMMANDS = 128;
 export const MAX_PAGE_COMMITMENTS = 1024;
 export const MAX_CREDITS = 16;
 export const NONCE_BYTES = 16;
+/** An `ask-position` with this id asks whether the replica knows `reserve`. One that does answers with `holders`. */
+export const PROBE_ID = 0xffff_ffff;
 const MAX_PROOF_HASHES = 32;
 export const MAX_FRAME_REPLIES = 4096;
 /** Commands or replies share a frame up to this size. */
@@ -29,7 +31,9 @@ export type ClientFrame =
   | { kind: 'subscribe'; id: number; from: number; credits: number }
   /** Allows one more page. */
   | { kind: 'credit'; id: number }
-  | { kind: 'unsubscribe'; id: number };
+  | { kind: 'unsubscribe'; id: number }
+  /** Each name that is free, or held by `token`, goes to `heir`. That is `token` itself, unless it gives up. */
+  | { kind: 'reserve'; token: Hex; heir: Hex; names: Hex[] };
 
 /** One command's place under a checkpoint. Honest replicas encode it to the very same bytes. */
 export interface Reply {
@@ -82,7 +86,9 @@ export type ReplicaFrame =
   | { kind: 'answer'; id: number; result: Result; signature: Uint8Array }
   | ({ kind: 'page'; id: number } & Page)
   /** The replica will not serve this query or subscription. */
-  | { kind: 'declined'; id: number; detail: string };
+  | { kind: 'declined'; id: number; detail: string }
+  /** Answers `reserve`, with the token that holds each name. */
+  | { kind: 'holders'; holders: { name: Hex; holder: Hex }[] };
 
 export type FrameOf<Kind> = Extract<ClientFrame | ReplicaFrame, { kind: Kind }>;
 
@@ -95,6 +101,7 @@ const CLIENT_KINDS = [
   'subscribe',
   'credit',
   'unsubscribe',
+  'reserve',
 ] as const;
 const REPLICA_KINDS = [
   'welcome',
@@ -105,6 +112,7 @@ const REPLICA_KINDS = [
   'answer',
   'page',
   'declined',
+  'holders',
 ] as const;
 
 const writeProof = (writer: Writer, proof: readonly Hex[]): Writer =>
@@ -147,6 +155,10 @@ export function encodeClientFrame(frame: ClientFrame): Uint8Array {
   const writer = new Writer(size).u8(CLIENT_KINDS.indexOf(frame.kind));
   if (frame.kind === 'hello') return writer.u8(frame.version).hex(frame.proposer).finish();
   if (frame.kind === 'commands') return writer.list(frame.bodies, (out, body) => out.bytes(body)).finish();
+  if (frame.kind === 'reserve') {
+    writer.hex(frame.token).hex(frame.heir);
+    return writer.list(frame.names, (out, name) => out.hex(name)).finish();
+  }
   writer.u32(frame.id);
   if (frame.kind === 'query') writer.hex(frame.nonce).u64(frame.leastPosition).bytes(frame.request);
   if (frame.kind === 'subscribe') writer.u64(frame.from).u8(frame.credits);
@@ -158,6 +170,10 @@ export function decodeClientFrame(bytes: Uint8Array): ClientFrame {
     const kind = reader.choice(CLIENT_KINDS);
     if (kind === 'hello') return { kind, version: reader.u8(), proposer: reader.hex() };
     if (kind === 'commands') return { kind, bodies: reader.list(MAX_FRAME_COMMANDS, () => reader.bytes()) };
+    if (kind === 'reserve') {
+      const nonce = (): Hex => reader.hex(NONCE_BYTES);
+      return { kind, token: nonce(), heir: nonce(), names: reader.list(MAX_FRAME_COMMANDS, nonce) };
+    }
     const id = reader.u32();
     if (kind === 'subscribe') return { kind, id, from: reader.u64(), credits: reader.index(MAX_CREDITS + 1) };
     if (kind !== 'query') return { kind, id };
@@ -219,6 +235,8 @@ function writeReplicaFrame(writer: Writer, frame: ReplicaFrame): Writer {
       return writePage(writer.u32(frame.id), frame);
     case 'declined':
       return writer.u32(frame.id).text(frame.detail);
+    case 'holders':
+      return writer.list(frame.holders, (out, { name, holder }) => out.hex(name).hex(holder));
   }
 }
 
@@ -267,6 +285,14 @@ function readReplicaFrame(reader: Reader): ReplicaFrame {
       return { kind, id: reader.u32(), ...readPage(reader) };
     case 'declined':
       return { kind, id: reader.u32(), detail: reader.text() };
+    case 'holders':
+      return {
+        kind,
+        holders: reader.list(MAX_FRAME_COMMANDS, () => ({
+          name: reader.hex(NONCE_BYTES),
+          holder: reader.hex(NONCE_BYTES),
+        })),
+      };
   }
 }
 

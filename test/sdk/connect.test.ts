@@ -159,7 +159,7 @@ describe("the replica's end", () => {
         [encodeClientFrame({ kind: 'hello', version: 2, proposer: key.publicKey })],
         'speaks version 1, not 2',
       ],
-      [[hello, Uint8Array.of(99)], 'expected a number below 7'],
+      [[hello, Uint8Array.of(99)], 'expected a number below 8'],
       [[hello, encodeClientFrame({ kind: 'commands', bodies: [Uint8Array.of(1)] })], 'ends too early'],
       [[hello, commandsOf(signingKey(randomBytes(32)), 1, 'x')], 'the proposer that the hello named'],
       [[hello, subscribe(1, 0)], 'positions start at 1'],

@@ -158,6 +158,7 @@ const clientFrames = [
   { kind: 'subscribe', id: 3, from: 9, credits: 4 },
   { kind: 'credit', id: 3 },
   { kind: 'unsubscribe', id: 2 ** 32 - 1 },
+  { kind: 'reserve', token: 'ab'.repeat(16), heir: 'cd'.repeat(16), names: ['ef'.repeat(16)] },
 ];
 const replicaFrames = [
   { kind: 'welcome', cluster: hash(2), replica: 3, position: 4, nextSequence: 5, highestSequence: 6 },
@@ -173,6 +174,7 @@ const replicaFrames = [
   },
   history().page,
   { kind: 'declined', id: 1, detail: 'busy' },
+  { kind: 'holders', holders: [{ name: 'ef'.repeat(16), holder: 'ab'.repeat(16) }] },
 ];
 const reply = decodeReply(history().replies[0].replies[0].bytes);
 

@@ -10,6 +10,7 @@ import {
   encodeReplicaFrame,
   encodeReply,
   type FrameOf,
+  PROBE_ID,
   type ReplicaFrame,
   SOCKET_VERSION,
   slotStatement,
@@ -20,6 +21,7 @@ import type { SocketMemory } from '../http/socket-memory.js';
 import { Feeds } from './feeds.js';
 import type { Inflow } from './inflow.js';
 import { Queries } from './queries.js';
+import type { ReservationBook } from './reservations.js';
 import { Valve } from './valve.js';
 
 /** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
@@ -31,6 +33,7 @@ export interface ConnectionHost {
   readonly context: ApiContext;
   readonly executedPosition: number;
   readonly inflow: Inflow;
+  readonly reservations: ReservationBook;
   readonly awaitingExecution: Set<ClientConnection>;
   follow(connection: ClientConnection, proposer: Hex): void;
   remove(connection: ClientConnection, proposer: Hex | undefined): void;
@@ -134,6 +137,9 @@ export class ClientConnection {
     if (frame.kind === 'hello') this.greet(frame);
     else if (frame.kind === 'commands') this.submit(frame.bodies);
     else if (frame.kind === 'query') this.query(frame);
+    else if (frame.kind === 'reserve') this.send(this.host.reservations.reserve(frame));
+    else if (frame.kind === 'ask-position' && frame.id === PROBE_ID)
+      this.send({ kind: 'holders', holders: [] });
     else if (frame.kind === 'ask-position')
       this.send({ kind: 'position', id: frame.id, position: context.service.receiptPosition });
     else {

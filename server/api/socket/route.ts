@@ -17,10 +17,12 @@ import { Problem } from '../http/problems.js';
 import { SocketMemory } from '../http/socket-memory.js';
 import { ClientConnection, type ConnectionHost } from './connection.js';
 import { Inflow } from './inflow.js';
+import { ReservationBook } from './reservations.js';
 
 class ClientSockets implements ConnectionHost {
   executedPosition: number;
   readonly inflow: Inflow;
+  readonly reservations = new ReservationBook();
   readonly connections = new Set<ClientConnection>();
   readonly awaitingExecution = new Set<ClientConnection>();
   private readonly byProposer = new Map<Hex, Set<ClientConnection>>();
