@@ -4,6 +4,7 @@ import { connect } from 'phalanx-bft/sdk';
 const FEED_ROWS = 12;
 const QUERY_PREFIX = '\0phalanx/query/v1\0';
 const decoder = new TextDecoder('utf-8', { ignoreBOM: true });
+const strictDecoder = new TextDecoder('utf-8', { ignoreBOM: true, fatal: true });
 const byId = (id) => document.getElementById(id);
 const ticket = byId('ticket');
 
@@ -15,16 +16,35 @@ function secretKey() {
   return sessionStorage.getItem('key');
 }
 
+/** Control characters, line separators, and the marks that reverse the direction of text. */
+const UNSAFE = /([\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}])/u;
+
+/** The page's own words among a user's. They have their own style, so that no request can pose as them. */
+const note = (textContent) =>
+  Object.assign(document.createElement('span'), { className: 'note', textContent });
+
+function visible(content) {
+  if (typeof content !== 'string') return [content];
+  const escaped = (mark) => note(`\\u${mark.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  return content.split(UNSAFE).map((part, index) => (index % 2 === 0 ? part : escaped(part)));
+}
+
 /** `append` keeps strings as text, which matters because anyone can submit any bytes. */
 function row(cells, side) {
   const element = document.createElement('tr');
-  for (const cell of cells) element.insertCell().append(cell);
+  for (const cell of cells) element.insertCell().append(...visible(cell));
   if (side) element.className = side;
   return element;
 }
 
 function describeRequest(bytes) {
-  const text = decoder.decode(bytes);
+  let text;
+  try {
+    text = strictDecoder.decode(bytes);
+  } catch {
+    const hex = Array.from(bytes.subarray(0, 24), (byte) => byte.toString(16).padStart(2, '0'));
+    return note(`0x${hex.join('')}${bytes.length > 24 ? '…' : ''}`);
+  }
   try {
     const { op, side, price, quantity, id } = JSON.parse(text);
     if (op === 'place') return `${side} ${quantity} at ${price}`.slice(0, 60);

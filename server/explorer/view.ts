@@ -49,7 +49,7 @@ function previewOf(start: Uint8Array): Preview {
   const isCut = first.length < length;
   try {
     // As a stream, a character that the cut has split is held back and is no error.
-    const text = new TextDecoder('utf-8', { fatal: true }).decode(first, { stream: isCut });
+    const text = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }).decode(first, { stream: isCut });
     return { requests, text, isText: true, isCut };
   } catch {
     return { requests, text: toHex(first), isText: false, isCut };

@@ -4,6 +4,7 @@ import { Replica } from '../../server/replica/replica.js';
 import { createFaultyCore } from '../../server/simulation/faulty.js';
 import { clusterWith, newKey, postCommand, postRequest, range, sign } from '../api/helpers.js';
 import { until } from '../support/basics.js';
+import { prefixProxy } from '../support/prefix-proxy.js';
 import { launchChromium } from './chromium.js';
 
 let browser;
@@ -111,6 +112,23 @@ test('submits from the box and in a burst, and shows hostile bytes as text', asy
   await shows(page, '#position', '29');
   const { commitments } = await net.get(0, '/v1/commitments?from=6');
   expect(new Set(commitments.map(({ proposer }) => proposer)).size).toBe(4);
+});
+
+test("works under a proxy's prefix, and neither a request nor its result can reverse text", async () => {
+  const net = await clusterWith({}, { application: 'kv' });
+  await postRequest(net.urls[0], JSON.stringify({ op: 'put', key: 'k', value: 'a\u202eb' }));
+  await postRequest(net.urls[0], Buffer.of(0xff));
+  await postRequest(net.urls[0], '0xff');
+  const page = await open(`${await prefixProxy(net.urls[0], '/r0')}/`);
+  await page.fill('#request', '{"op":"get","key":"k"}');
+  await page.press('#request', 'Enter');
+  await shows(page, '#outcome', 'a\\u202eb');
+  await page.click('#order [data-position="1"]');
+  await shows(page, '#explanation .text', 'a\\u202eb');
+  expect(await page.textContent('body')).not.toContain('\u202e');
+  expect(await page.locator('#order .note').allTextContents()).toEqual(['0xff', '\\u202e']);
+  for (const link of await page.$$eval('a', (all) => all.map(({ href }) => href)))
+    expect([link, (await fetch(link)).status]).toEqual([expect.stringContaining('/r0/'), 200]);
 });
 
 test('works at phone width and by keyboard alone', async () => {

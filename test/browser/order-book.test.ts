@@ -87,6 +87,13 @@ test('two tabs on another origin trade and follow the order while a replica is k
     expect(feed).toEqual(['sell 5 at 101', 'sell 5 at 100', 'buy 7 at 101', 'cancel #1', markup]);
     expect(tab.errors).toEqual([]);
   }
+
+  for (const body of ['\u202e001 ta 5 yub', '{"op":"cancel","id":"\\u202e21"}', Buffer.of(0xff), '0xff'])
+    await fetch(`${alive}/v1/requests`, { method: 'POST', body });
+  await expect
+    .poll(async () => (await buyer.rows('feed')).slice(0, 4).map((cells) => cells[3]), { timeout: 60_000 })
+    .toEqual(['0xff', '0xff', 'cancel #\\u202e21', '\\u202e001 ta 5 yub']);
+  expect(await buyer.page.locator('#feed .note').allTextContents()).toEqual(['0xff', '\\u202e', '\\u202e']);
 });
 
 test('one command runs the cluster and the page, which fits a phone, and leaves nothing running', async () => {

@@ -3,9 +3,25 @@
 type Attributes = Record<string, string | number>;
 type Child = Node | string;
 
+/** Control characters, line separators, and the marks that reverse the direction of text. */
+const UNSAFE = /([\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}])/u;
+
+/** Those are shown as escapes, in a style of their own so that no text can pose as one. */
+function visible(child: Child): Child[] {
+  if (typeof child !== 'string') return [child];
+  return child
+    .split(UNSAFE)
+    .map((part, index) =>
+      index % 2 === 0 ? part : note(`\\u${part.charCodeAt(0).toString(16).padStart(4, '0')}`),
+    );
+}
+
+/** The page's own words among a user's. */
+export const note = (text: string): HTMLElement => html('span', { class: 'note' }, text);
+
 function fill<T extends Element>(element: T, attributes: Attributes, children: Child[]): T {
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, String(value));
-  element.append(...children);
+  element.append(...children.flatMap(visible));
   return element;
 }
 
@@ -24,7 +40,7 @@ export function byId(id: string): HTMLElement {
 /** Leaves equal text alone, so that a screen reader does not repeat it and a selection survives. */
 export function setText(id: string, text: string, className?: string): void {
   const element = byId(id);
-  if (element.textContent !== text) element.textContent = text;
+  if (element.textContent !== text) element.replaceChildren(...visible(text));
   if (className !== undefined) element.className = className;
 }
 

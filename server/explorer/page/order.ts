@@ -8,22 +8,18 @@ import {
   placeInWords,
 } from '../../explain/wording.js';
 import type { View, ViewCommand } from '../view.js';
-import { byId, colourOf, formatCount, html, redraw } from './dom.js';
+import { byId, colourOf, formatCount, html, note, redraw } from './dom.js';
 
 const ROWS = 12;
 
-/** Control characters and the marks that reverse text are shown as escapes, so that no request can pose as another. */
-const visible = (text: string): string =>
-  text.replace(
-    /[\p{Cc}\p{Bidi_Control}]/gu,
-    (mark) => `\\u${mark.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
-
-function requestText({ preview, bytes }: ViewCommand): string {
-  if (!preview) return `(${formatCount(bytes)} bytes)`;
+function requestText({ preview, bytes }: ViewCommand): HTMLElement[] {
+  if (!preview) return [note(`(${formatCount(bytes)} bytes)`)];
   const { text, isText, isCut, requests } = preview;
-  const more = requests > 1 ? `[1 of ${formatCount(requests)}] ` : '';
-  return `${more}${isText ? visible(text) || '(empty)' : `0x${text}`}${isCut ? '…' : ''}`;
+  return [
+    ...(requests > 1 ? [note(`[1 of ${formatCount(requests)}] `)] : []),
+    isText && text ? html('bdi', { dir: 'ltr' }, text) : note(isText ? '(empty)' : `0x${text}`),
+    ...(isCut ? [note('…')] : []),
+  ];
 }
 
 function row(command: ViewCommand): HTMLElement {
@@ -34,7 +30,7 @@ function row(command: ViewCommand): HTMLElement {
     'button',
     { type: 'button', 'data-position': position },
     place,
-    html('span', { class: 'text' }, requestText(command)),
+    html('span', { class: 'text' }, ...requestText(command)),
     html('span', { class: 'muted' }, html('code', {}, `${proposer.slice(0, 6)} #${sequence}`)),
     html('span', { class: path }, path),
   );
@@ -85,7 +81,7 @@ export function drawExplanation(explanation: PositionExplanation, command: ViewC
     html('a', { href: `v1/commitments/${position}${suffix}` }, name);
   byId('explanation').replaceChildren(
     html('h2', {}, `Position ${formatCount(position)}`, html('span', { class: `pill ${path}` }, path)),
-    ...(command ? [html('p', { class: 'text' }, requestText(command))] : []),
+    ...(command ? [html('p', { class: 'text' }, ...requestText(command))] : []),
     html('p', {}, reason),
     ...(blockers.length > 0 ? [html('p', { class: 'muted' }, `Blocked by ${blockers.join('; ')}.`)] : []),
     replicaTable(explanation),
