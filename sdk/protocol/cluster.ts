@@ -85,14 +85,26 @@ function urlField(...protocols: string[]): z.ZodMiniString<string> {
   return z.string({ error }).check(z.refine(fits, error));
 }
 
+/** An application's name. */
 export const nameField = z
   .string()
   .check(
     z.regex(/^[\p{L}\p{N}][\p{L}\p{N} ._@-]{0,63}$/u, 'expected up to 64 letters, digits, spaces or ._@-'),
   );
 
+/** Characters that move the cursor, reverse text or do not show. Some scripts need the two joiners. */
+const HIDDEN = /(?![\u200c\u200d])[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/u;
+
+const memberNameField = z.string().check(
+  z.regex(/^(?=.*\S).{1,64}$/su, 'expected 1 to 64 characters, and not only spaces'),
+  z.refine(
+    (name) => !HIDDEN.test(name),
+    'expected no control characters, direction marks or invisible characters',
+  ),
+);
+
 export const memberSchema = z.strictObject({
-  name: z.optional(nameField),
+  name: z.optional(memberNameField),
   key: hexField(32).check(z.refine(isSoundKey, 'expected an Ed25519 public key')),
   shareKey: z.optional(hexField(48)),
   api: urlField('http', 'https'),

@@ -3,6 +3,7 @@ import { copyFileSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { expect, onTestFinished, test } from 'vitest';
+import { memberSchema } from '../../sdk/protocol/cluster.js';
 import { readClusterFile } from '../../server/node/files.js';
 import { readKeyFile } from '../../server/node/keys.js';
 import { loadSettings } from '../../server/node/load-settings.js';
@@ -105,4 +106,34 @@ test('docs/cli.md names every command', async () => {
   expect([status, commands.includes('dev')]).toEqual([0, true]);
   const page = readFileSync('docs/cli.md', 'utf8');
   expect(commands.filter((name) => !page.includes(`\`${name}`))).toEqual([]);
+});
+
+const member = (name, port) => [
+  'keygen',
+  '--dir',
+  `m${port}`,
+  '--name',
+  name,
+  '--api',
+  `http://127.0.0.1:${port}`,
+  '--peer',
+  `wss://127.0.0.1:${port + 100}`,
+];
+
+test('members have the names that people give them, in columns that line up', async () => {
+  const cwd = scratchFolder();
+  const names = ['Acme, Inc.', 'AT&T', 'भारत', '東京'];
+  await Promise.all(names.map((name, i) => runCli(member(name, i + 1), { cwd })));
+  const { stdout } = await runCli(['assemble', ...names.map((_, i) => `m${i + 1}/member.json`)], { cwd });
+  expect(readClusterFile(join(cwd, 'cluster.json')).replicas.map(({ name }) => name)).toEqual(names);
+  for (const padded of ['Acme, Inc.', 'AT&T      ', 'भारत      ', '東京      '])
+    expect(stdout).toMatch(new RegExp(` ${padded}  [0-9a-f]{64}`));
+
+  const fits = (name) => memberSchema.shape.name.safeParse(name).success;
+  expect(
+    ['می\u200cخواهم', "O'Brien (EU) <1>", 'Zu\u0308rich', '𠮷'.repeat(64)].filter((name) => !fits(name)),
+  ).toEqual([]);
+  expect(['', ' ', 'a\nb', '\x1b[2J', 'a\u202eb', 'a\u200bb', '\ud800', 'x'.repeat(65)].filter(fits)).toEqual(
+    [],
+  );
 });
