@@ -4,6 +4,7 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { fromHex, sha256, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { signCommand, signingKey, verifySignature } from '../crypto/ed25519.js';
+import { explainStorageError } from '../storage/database.js';
 import { Store } from '../storage/store.js';
 
 const SAMPLE_MS = 100;
@@ -47,14 +48,18 @@ export function measureCosts(folder: string, batch: number, requestBytes: number
     for (let i = 0; i < INSERTS_A_SYNC; i++) store.bodies.write(body);
     store.sync();
   };
-  const costsUs = {
-    verify: cpuUs(() => verifySignature(key.publicKey, message, signature)),
-    hash: cpuUs(() => sha256(body)),
-    insert: cpuUs(insertMany) / INSERTS_A_SYNC,
-    sign: cpuUs(() => key.sign(message)),
-  };
-  store.close();
-  return costsUs;
+  try {
+    return {
+      verify: cpuUs(() => verifySignature(key.publicKey, message, signature)),
+      hash: cpuUs(() => sha256(body)),
+      insert: cpuUs(insertMany) / INSERTS_A_SYNC,
+      sign: cpuUs(() => key.sign(message)),
+    };
+  } catch (error) {
+    throw explainStorageError(error, store.database.name);
+  } finally {
+    store.close();
+  }
 }
 
 /** Takes the mean of several measurements, since a machine's speed drifts. */

@@ -31,7 +31,10 @@ async function freePorts(count: number): Promise<number[]> {
 export class LocalCluster extends Target {
   private readonly processes: ReplicaProcess[] = [];
 
-  static async create(folder: string, plan: LocalPlan): Promise<LocalCluster> {
+  private readonly stopped = new WeakSet<ReplicaProcess>();
+
+  /** A replica that ends by itself, as on a full disk, aborts `run`. */
+  static async create(folder: string, plan: LocalPlan, run: AbortController): Promise<LocalCluster> {
     const ports = await freePorts(2 * plan.replicas);
     const addresses = ports.slice(plan.replicas).map((peerPort, replica) => ({
       api: `http://${LOOPBACK}:${ports[replica]}`,
@@ -42,18 +45,20 @@ export class LocalCluster extends Target {
       certificates: plan.certificates,
       settings: (replica) => ({ logLevel: 'error', peers: { delayMs: plan.delaysMs?.[replica] } }),
     });
-    return new LocalCluster(cluster, folder, plan.baseline);
+    return new LocalCluster(cluster, folder, plan.baseline, run);
   }
 
   private constructor(
     cluster: Target['cluster'],
     private readonly folder: string,
     private readonly baseline: boolean,
+    private readonly run: AbortController,
   ) {
-    super(cluster);
+    super(cluster, run.signal);
   }
 
   async start(replicas = this.running): Promise<void> {
+    this.run.signal.throwIfAborted();
     const startOne = async (replica: number): Promise<void> => {
       const report = (line: string): void => console.error(`replica ${replica}: ${line}`);
       const args = [...(this.baseline ? ['--baseline'] : []), '--', replicaFolderIn(this.folder, replica)];
@@ -61,13 +66,21 @@ export class LocalCluster extends Target {
       this.processes[replica] = child;
       if (!(await child.started))
         throw new PhalanxError('replica-failed', `replica ${replica} did not start`);
+      void child.ended.then((status) => {
+        if (this.stopped.has(child)) return;
+        this.run.abort(
+          new PhalanxError('replica-failed', `replica ${replica} ended during the run (${status})`),
+        );
+      });
     };
     await Promise.all(replicas.map(startOne));
     await this.ready(replicas);
   }
 
   async stop(replicas = [...this.processes.keys()]): Promise<void> {
-    await Promise.all(replicas.map((replica) => this.processes[replica]?.stop()));
+    const children = replicas.flatMap((replica) => this.processes[replica] ?? []);
+    for (const child of children) this.stopped.add(child);
+    await Promise.all(children.map((child) => child.stop()));
   }
 
   /** From starting the process to its being ready to order. */

@@ -149,33 +149,42 @@ async function measure(
 }
 
 export async function runBench(plan: BenchPlan, watcher: Watcher): Promise<BenchResult> {
+  watcher.signal.throwIfAborted();
   const folder = mkdtempSync(join(plan.directory, 'phalanx-bench-'));
   const clients: Client[] = [];
   let local: LocalCluster | undefined;
+  const run = new AbortController();
+  const { signal } = run;
+  const interrupt = (): void => run.abort();
+  watcher.signal.addEventListener('abort', interrupt);
+  const closeClients = (): Promise<unknown> => Promise.allSettled(clients.map((client) => client.close()));
+  // Ctrl-C ends the replicas too, so whatever waits for their answers would wait in vain.
+  signal.addEventListener('abort', closeClients);
   try {
     if (!plan.cluster) {
       watcher.stage('Starting the replicas');
-      local = await LocalCluster.create(folder, plan);
+      local = await LocalCluster.create(folder, plan, run);
       await local.start();
       await local.stop(local.running.splice(plan.replicas - plan.down));
     }
-    const target = local ?? new Target(plan.cluster as Cluster);
+    const target = local ?? new Target(plan.cluster as Cluster, signal);
     const options = {
       cluster: target.cluster,
       requestsPerCommand: plan.batch,
       commandsInFlight: plan.inFlight ?? 2 * defaultInFlight(plan),
       timeoutMs: 120_000,
+      signal,
     };
     while (clients.length < plan.proposers) clients.push(await connect(options));
-    return await measure(
-      plan,
-      target,
-      clients,
-      () => measureCosts(folder, plan.batch, plan.requestBytes),
-      watcher,
-    );
+    return await measure(plan, target, clients, () => measureCosts(folder, plan.batch, plan.requestBytes), {
+      ...watcher,
+      signal,
+    });
+  } catch (error) {
+    throw signal.aborted ? signal.reason : error;
   } finally {
-    await Promise.all(clients.map((client) => client.close()));
+    watcher.signal.removeEventListener('abort', interrupt);
+    await closeClients();
     await local?.stop();
     rmSync(folder, { recursive: true, force: true });
   }

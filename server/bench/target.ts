@@ -18,7 +18,11 @@ export class Target {
   /** The replicas that are running. */
   running: number[];
 
-  constructor(readonly cluster: Cluster) {
+  /** After `signal`, every question fails at once. */
+  constructor(
+    readonly cluster: Cluster,
+    protected readonly signal?: AbortSignal,
+  ) {
     this.running = [...cluster.replicas.keys()];
   }
 
@@ -76,11 +80,15 @@ export class Target {
 
   private async read(replica: number, path: string): Promise<string> {
     const url = routeUrl(this.cluster.replicas[replica]?.api ?? '', path);
-    const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(
-      (cause: unknown) => {
-        throw new PhalanxError('unreachable', `replica ${replica} does not answer at ${url}`, { cause });
-      },
-    );
+    const patience = AbortSignal.timeout(PATIENCE_MS);
+    const signal = AbortSignal.any([patience, ...(this.signal ? [this.signal] : [])]);
+    const response = await fetch(url, { signal }).catch((cause: unknown) => {
+      throw new PhalanxError(
+        'unreachable',
+        `replica ${replica} does not answer ${patience.aborted ? 'in time ' : ''}at ${url}`,
+        { cause },
+      );
+    });
     const text = await response.text();
     if (response.ok) return text;
     throw new PhalanxError('bench-failed', `${url} answered with status ${response.status}`);
@@ -88,6 +96,7 @@ export class Target {
 
   private async waitFor(what: string, holds: () => Promise<boolean>): Promise<void> {
     for (const endMs = performance.now() + PATIENCE_MS; !(await holds()); await sleep(10)) {
+      this.signal?.throwIfAborted();
       if (performance.now() > endMs) throw new PhalanxError('bench-failed', `gave up waiting for ${what}`);
     }
   }

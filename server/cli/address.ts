@@ -1,10 +1,12 @@
 import type { Command } from 'commander';
 import { memberSchema } from '../../sdk/protocol/cluster.js';
 import { parseDocument } from '../../sdk/protocol/documents.js';
+import { stopSignal } from '../local/stop-signal.js';
 import { readClusterFile, replaceJsonFile } from '../node/files.js';
 import { checkDistinct } from '../operator/member-file.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { asUsage, UsageError } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { printJson, terminalSafe } from './output/terminal.js';
 
 interface AddressFlags {
@@ -28,11 +30,13 @@ function run(replica: number, flags: AddressFlags): void {
       replicas.map((_, index) => `replica ${index}`),
     );
   });
+  // With a listener, a signal waits until the file is replaced, and leaves no draft behind.
+  stopSignal();
   replaceJsonFile(flags.cluster, cluster);
   if (flags.json) printJson({ id: cluster.id, replica, api, peer });
   else {
-    console.log(terminalSafe(`Replica ${replica} is now at ${api} and ${peer}.`));
-    console.log(`The cluster id is still ${cluster.id}.\nEach replica reads the change when it next starts.`);
+    print(terminalSafe(`Replica ${replica} is now at ${api} and ${peer}.`));
+    print(`The cluster id is still ${cluster.id}.\nEach replica reads the change when it next starts.`);
   }
 }
 

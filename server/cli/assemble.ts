@@ -1,11 +1,12 @@
 import type { Command } from 'commander';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
-import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
+import { PUBLIC_FILE } from '../node/files.js';
 import { checkDistinct, readMemberFile } from '../operator/member-file.js';
 import { addTermFlags, type TermFlags, termsOf } from './flags/cluster.js';
 import { jsonOption } from './flags/options.js';
 import { describeCluster } from './output/describe-cluster.js';
 import { UsageError } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { printJson } from './output/terminal.js';
 
 interface AssembleFlags extends TermFlags {
@@ -21,10 +22,15 @@ async function run(files: string[], flags: AssembleFlags): Promise<void> {
   checkDistinct(members, files);
   const { formCluster } = await import('../operator/create-cluster.js');
   const cluster = await formCluster(members, termsOf(flags));
-  createJsonFile(flags.out, cluster, PUBLIC_FILE);
-  if (flags.json) return printJson({ id: cluster.id, cluster: flags.out });
-  console.log(describeCluster(cluster));
-  console.log(`\nWrote ${flags.out}. Send it to every operator, to check with "phalanx inspect".`);
+  const { createTogether } = await import('../operator/new-files.js');
+  await createTogether(
+    (created) => created.json(flags.out, cluster, PUBLIC_FILE),
+    () => {
+      if (flags.json) return printJson({ id: cluster.id, cluster: flags.out });
+      print(describeCluster(cluster));
+      print(`\nWrote ${flags.out}. Send it to every operator, to check with "phalanx inspect".`);
+    },
+  );
 }
 
 export function register(program: Command): void {

@@ -4,6 +4,7 @@ import type { AuditReport, Place } from '../audit/report.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { EXIT_FAILED, UsageError } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { formatColumns, formatCount, Progress, printJson, terminalSafe } from './output/terminal.js';
 
 interface AuditFlags {
@@ -86,7 +87,7 @@ async function run(flags: AuditFlags): Promise<void> {
       ),
   }).finally(() => progress.clear());
   if (flags.json) printJson(report);
-  else console.log(describe(report));
+  else print(describe(report));
   if (report.verdict !== 'verified') process.exitCode = EXIT_FAILED;
 }
 

@@ -1,4 +1,3 @@
-import { writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { type Command, Option } from 'commander';
 import { CERTIFICATE_KINDS, faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
@@ -12,7 +11,9 @@ import { readClusterFile, readWholeFile } from '../node/files.js';
 import { parseLatencyMatrix } from '../simulation/latency-matrix.js';
 import { jsonOption, listOf, wholeNumber } from './flags/options.js';
 import { asUsage, UsageError } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { formatColumns, formatCount, Progress, printJson } from './output/terminal.js';
+import { writeChart } from './output/write-chart.js';
 
 interface BenchFlags extends Omit<BenchPlan, 'cluster' | 'directory' | 'delaysMs'> {
   cluster?: string;
@@ -120,8 +121,8 @@ async function bench(flags: BenchFlags): Promise<void> {
       progress.clear();
     });
   if (flags.json) printJson(outcome);
-  else console.log(Array.isArray(outcome) ? tabulate(outcome) : describe(outcome));
-  if (flags.svg && Array.isArray(outcome)) writeFileSync(flags.svg, drawChart(outcome));
+  else print(Array.isArray(outcome) ? tabulate(outcome) : describe(outcome));
+  if (flags.svg && Array.isArray(outcome)) writeChart(flags.svg, drawChart(outcome));
 }
 
 export function register(program: Command): void {

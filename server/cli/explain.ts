@@ -10,6 +10,7 @@ import {
 } from '../explain/wording.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { print } from './output/stdout.js';
 import { formatColumns, printJson, printWarning, terminalSafe } from './output/terminal.js';
 
 interface ExplainFlags {
@@ -66,7 +67,7 @@ async function run(position: number, flags: ExplainFlags): Promise<void> {
     );
   }
   if (flags.json) printJson({ ...explanation, from });
-  else console.log(describe(explanation));
+  else print(describe(explanation));
 }
 
 export function register(program: Command): void {

@@ -4,6 +4,7 @@ import { readClusterFile } from '../node/files.js';
 import { readMemberFile } from '../operator/member-file.js';
 import { clusterOption, jsonOption } from './flags/options.js';
 import { describeCluster } from './output/describe-cluster.js';
+import { print } from './output/stdout.js';
 import { printJson } from './output/terminal.js';
 
 interface InspectFlags {
@@ -22,7 +23,7 @@ function run(memberFiles: string[], flags: InspectFlags): void {
     return `${file} is replica ${replica}${moved ? ', but at other addresses than it names' : ''}.`;
   });
   if (flags.json) printJson(cluster);
-  else console.log([describeCluster(cluster), seats.join('\n')].join('\n\n').trimEnd());
+  else print([describeCluster(cluster), seats.join('\n')].join('\n\n').trimEnd());
 }
 
 export function register(program: Command): void {

@@ -3,12 +3,13 @@ import { join } from 'node:path';
 import { type Command, Option } from 'commander';
 import { parseDocument } from '../../sdk/protocol/documents.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
-import { createJsonFile, PUBLIC_FILE } from '../node/files.js';
+import { PUBLIC_FILE } from '../node/files.js';
 import { KEY_FILE, MEMBER_FILE, SETTINGS_FILE } from '../node/folder.js';
 import { checkDistinct, memberFileSchema } from '../operator/member-file.js';
 import { parseHost } from './flags/cluster.js';
 import { jsonOption } from './flags/options.js';
 import { asUsage, UsageError } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { printJson, shellWord } from './output/terminal.js';
 
 interface KeygenFlags {
@@ -22,12 +23,17 @@ interface KeygenFlags {
 }
 
 async function makeProposerKey({ out, json }: KeygenFlags): Promise<void> {
-  const { generateKey, writeKeyFile } = await import('../node/keys.js');
+  const { generateKey } = await import('../node/keys.js');
+  const { createTogether } = await import('../operator/new-files.js');
   const key = generateKey();
-  writeKeyFile(out, key);
-  if (json) return printJson({ publicKey: key.publicKey, keyFile: out });
-  console.log(`Wrote the secret key to ${out}. Use it with: phalanx submit --key ${shellWord(out)}`);
-  console.log(`Public key: ${key.publicKey}`);
+  await createTogether(
+    (files) => files.key(out, key),
+    () => {
+      if (json) return printJson({ publicKey: key.publicKey, keyFile: out });
+      print(`Wrote the secret key to ${out}. Use it with: phalanx submit --key ${shellWord(out)}`);
+      print(`Public key: ${key.publicKey}`);
+    },
+  );
 }
 
 async function makeOperatorKey({ dir, name, api, peer, listen, json }: KeygenFlags): Promise<void> {
@@ -39,6 +45,7 @@ async function makeOperatorKey({ dir, name, api, peer, listen, json }: KeygenFla
   }
   const { generateKey } = await import('../node/keys.js');
   const { createReplicaFolder } = await import('../operator/create-cluster.js');
+  const { createTogether } = await import('../operator/new-files.js');
   const key = generateKey();
   const member = asUsage(() =>
     parseDocument(memberFileSchema, { name, key: key.publicKey, api, peer }, 'keygen'),
@@ -49,13 +56,19 @@ async function makeOperatorKey({ dir, name, api, peer, listen, json }: KeygenFla
     .find((path) => existsSync(path));
   if (taken) throw new PhalanxError('file-error', `${taken} exists already, and is left as it is`);
 
-  createReplicaFolder(dir, key, listen ? { api: { host: listen }, peers: { host: listen } } : {});
   const [keyFile, memberFile] = [join(dir, KEY_FILE), join(dir, MEMBER_FILE)];
-  createJsonFile(memberFile, member, PUBLIC_FILE);
-  if (json) return printJson({ publicKey: key.publicKey, keyFile, memberFile });
-  console.log(`Wrote the secret key to ${keyFile}. It never leaves this machine, except to a safe copy.`);
-  console.log(`Public key: ${key.publicKey}`);
-  console.log(`Send ${memberFile} to whoever runs "phalanx assemble", and put their cluster.json in ${dir}.`);
+  await createTogether(
+    (files) => {
+      createReplicaFolder(files, dir, key, listen ? { api: { host: listen }, peers: { host: listen } } : {});
+      files.json(memberFile, member, PUBLIC_FILE);
+    },
+    () => {
+      if (json) return printJson({ publicKey: key.publicKey, keyFile, memberFile });
+      print(`Wrote the secret key to ${keyFile}. It never leaves this machine, except to a safe copy.`);
+      print(`Public key: ${key.publicKey}`);
+      print(`Send ${memberFile} to whoever runs "phalanx assemble", and put their cluster.json in ${dir}.`);
+    },
+  );
 }
 
 function run(flags: KeygenFlags): Promise<void> {

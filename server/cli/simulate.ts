@@ -1,4 +1,3 @@
-import { writeFile } from 'node:fs/promises';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { readWholeFile } from '../node/files.js';
@@ -19,7 +18,9 @@ import {
 import { formatTable } from '../simulation/table.js';
 import { jsonOption, wholeNumber } from './flags/options.js';
 import { UsageError } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { printJson } from './output/terminal.js';
+import { writeChart } from './output/write-chart.js';
 
 const ATTACKS = [...BEHAVIOURS, ...CLIENT_ATTACKS];
 /** A run is held in memory whole, and these keep it within Node's heap. */
@@ -106,7 +107,7 @@ function objectionTo({ replicas, faulty, commands, rate, intervalMs }: Scenario)
   return undefined;
 }
 
-async function run(flags: SimulateFlags): Promise<void> {
+function run(flags: SimulateFlags): void {
   const { preset, commands, seed, runs } = flags;
   const scenarios = preset
     ? PRESETS[preset].map((scenario) => ({ ...scenario, commands }))
@@ -122,8 +123,8 @@ async function run(flags: SimulateFlags): Promise<void> {
   });
   // Printed first, so that a chart that cannot be written loses no results.
   if (flags.json) printJson({ seed, runs, experiments });
-  else console.log(formatTable(experiments));
-  if (flags.chart !== undefined) await writeFile(flags.chart, drawChart(experiments));
+  else print(formatTable(experiments));
+  if (flags.chart !== undefined) writeChart(flags.chart, drawChart(experiments));
 }
 
 export function register(program: Command): void {

@@ -1,6 +1,6 @@
 // phalanx submit: one request, or one for each line of a file.
 import { Buffer } from 'node:buffer';
-import { createReadStream, statSync } from 'node:fs';
+import { createReadStream, existsSync, fstatSync, statSync } from 'node:fs';
 import { addAbortSignal, Readable } from 'node:stream';
 import { type Command, Option } from 'commander';
 import { connect, type Submitted } from '../../sdk/index.js';
@@ -16,10 +16,11 @@ import {
   type LineOptions,
   readRequestLines,
 } from './input/request-lines.js';
-import { answerJson, submitLines } from './input/submit-lines.js';
+import { answerJson, submitLines, unprinted } from './input/submit-lines.js';
 import { UsageError } from './output/errors.js';
 import { showBytes } from './output/show-bytes.js';
-import { printJson } from './output/terminal.js';
+import { print } from './output/stdout.js';
+import { printJson, printWarning, shellWord } from './output/terminal.js';
 
 interface SubmitFlags {
   cluster: string;
@@ -33,6 +34,9 @@ interface SubmitFlags {
 }
 
 async function* chunksOf(path: string | undefined, signal: AbortSignal): AsyncIterable<Uint8Array> {
+  // Node reads a folder on standard input as if it were empty.
+  if (path === undefined && fstatSync(0).isDirectory())
+    throw new PhalanxError('file-error', 'standard input: it is a folder, not a file');
   try {
     yield* addAbortSignal(signal, path === undefined ? process.stdin : createReadStream(path));
   } catch (error) {
@@ -63,12 +67,11 @@ async function readArgument(text: string, options: LineOptions): Promise<Uint8Ar
   return utf8('');
 }
 
-function printAnswer(answer: Submitted): void {
-  console.log(
-    `Committed at position ${answer.position}, signed by ${answer.receipt.signatures.length} replicas.`,
-  );
-  if (answer.refused) console.log(`The application refused it: ${showBytes(answer.result)}`);
-  else if (answer.result.length > 0) console.log(`Result: ${showBytes(answer.result)}`);
+function printAnswer(answer: Submitted, { json }: SubmitFlags): void {
+  if (json) return void printJson(answerJson(answer));
+  print(`Committed at position ${answer.position}, signed by ${answer.receipt.signatures.length} replicas.`);
+  if (answer.refused) print(`The application refused it: ${showBytes(answer.result)}`);
+  else if (answer.result.length > 0) print(`Result: ${showBytes(answer.result)}`);
 }
 
 function checkUsage(text: string | undefined, flags: SubmitFlags): void {
@@ -78,12 +81,25 @@ function checkUsage(text: string | undefined, flags: SubmitFlags): void {
     throw new UsageError('--whole takes the bytes as they are, so it has no --encoding');
   if ((text !== undefined || flags.whole) && flags.fromLine > 1)
     throw new UsageError('--from-line needs a file of lines');
-  if (text === undefined && flags.file === undefined && process.stdin.isTTY) {
-    console.error('Reading requests from the terminal, one a line. Ctrl-D ends.');
+  if (text === undefined && (flags.file ?? '-') === '-' && process.stdin.isTTY) {
+    console.error(
+      `Reading ${flags.whole ? 'one request from the terminal' : 'requests from the terminal, one a line'}. Ctrl-D ends.`,
+    );
+  }
+  if (text !== undefined && existsSync(text) && !statSync(text).isDirectory()) {
+    printWarning(
+      `the request is the text "${text}", not the file of that name; for the file, use --file ${shellWord(text)}`,
+    );
+  }
+  if (text?.includes('\uFFFD')) {
+    printWarning(
+      'TEXT has U+FFFD, which replaces bytes that are not UTF-8; for binary requests, see --encoding',
+    );
   }
 }
 
-async function run(text: string | undefined, flags: SubmitFlags): Promise<void> {
+async function run(argument: string | undefined, flags: SubmitFlags): Promise<void> {
+  const text = argument === '-' && (flags.file ?? '-') === '-' ? undefined : argument;
   checkUsage(text, flags);
   const cluster = readClusterFile(flags.cluster);
   const key = flags.key === undefined ? undefined : readKeyFile(flags.key).seed;
@@ -105,13 +121,18 @@ async function run(text: string | undefined, flags: SubmitFlags): Promise<void> 
     for await (const _ of readRequestLines(chunksOf(path, signal), options));
   }
 
+  if (flags.whole && single?.length === 0) printWarning(`${options.source} is empty, and so is the request`);
+
   const client = await connect({ cluster, key, timeoutMs: flags.timeout * 1000, signal });
   try {
     if (!single)
       return await submitLines(client, readRequestLines(chunksOf(path, signal), options), flags, stop);
     const answer = await client.submit(single, { signal });
-    if (flags.json) printJson(answerJson(answer));
-    else printAnswer(answer);
+    try {
+      printAnswer(answer, flags);
+    } catch (error) {
+      throw unprinted(error, `The request was committed at position ${answer.position}.`);
+    }
   } finally {
     await client.close();
   }
@@ -121,7 +142,7 @@ export function register(program: Command): void {
   program
     .command('submit')
     .description('submit a request, or one for each line of a file or of standard input')
-    .argument('[text]', 'the request')
+    .argument('[text]', 'the request; - reads standard input')
     .option('--file <file>', 'read the requests from a file; - is standard input')
     .addOption(
       new Option('--encoding <name>', 'how each request is written').choices(LINE_ENCODINGS).default('utf8'),

@@ -2,6 +2,7 @@
 import { type Command, Option } from 'commander';
 import { openClient } from '../../sdk/client.js';
 import type { Commitment } from '../../sdk/index.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { currentPosition } from '../../sdk/subscription.js';
 import { bytesJson } from '../api/read/commitment-json.js';
 import { stopSignal } from '../local/stop-signal.js';
@@ -9,7 +10,8 @@ import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { LINE_ENCODINGS, type LineEncoding } from './input/request-lines.js';
 import { UsageError } from './output/errors.js';
-import { drained, showBytes } from './output/show-bytes.js';
+import { showBytes } from './output/show-bytes.js';
+import { drained, write } from './output/stdout.js';
 import { printJson, printWarning } from './output/terminal.js';
 
 interface TailFlags {
@@ -35,8 +37,13 @@ function print(commitment: Commitment, flags: TailFlags): void {
     (request, index) =>
       `${showsPlace ? `${position}.${index}\t` : ''}${showBytes(request, flags.encoding)}\n`,
   );
-  process.stdout.write(lines.join(''));
+  write(lines.join(''));
 }
+
+const stoppedBefore = (position: number): PhalanxError =>
+  new PhalanxError('interrupted', `interrupted before position ${position}, so the output is not complete`, {
+    remedy: `To go on, add --from ${position}.`,
+  });
 
 async function run(flags: TailFlags): Promise<void> {
   if (flags.json && flags.encoding === 'hex') throw new UsageError('--json takes --encoding base64 or utf8');
@@ -51,14 +58,19 @@ async function run(flags: TailFlags): Promise<void> {
   };
   replicas.listeners.add({ received: watch, dropped: watch });
   try {
-    const end = flags.follow ? Number.POSITIVE_INFINITY : ((await currentPosition(replicas, signal)) ?? 0);
+    const end = flags.follow ? Number.POSITIVE_INFINITY : await currentPosition(replicas, signal);
+    if (end === undefined) throw stoppedBefore(flags.from);
     const last = Math.min(end, flags.to ?? end);
     if (last < flags.from) return;
+    let next = flags.from;
     for await (const commitment of client.subscribe({ from: flags.from, signal })) {
       print(commitment, flags);
-      if (commitment.position === last) break;
+      if (commitment.position === last) return;
+      next = commitment.position + 1;
       await drained(signal);
     }
+    // A signal is the only way to end a tail that has no last position.
+    if (Number.isFinite(last)) throw stoppedBefore(next);
   } finally {
     await client.close();
   }

@@ -1,7 +1,7 @@
 // Makes cluster files: from members' public keys, or together with every replica's folder.
 import { randomBytes } from 'node:crypto';
-import { existsSync, mkdirSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import {
   type CertificateKind,
@@ -18,10 +18,11 @@ import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { dealThresholdKeys } from '../crypto/scheme.js';
 import { DEFAULT_APPLICATION, isApplicationFile, loadApplication } from '../execution/load-application.js';
 import { type Addresses, hostOf } from '../node/addresses.js';
-import { createJsonFile, PRIVATE_FILE, PRIVATE_FOLDER, PUBLIC_FILE } from '../node/files.js';
+import { PRIVATE_FILE, PRIVATE_FOLDER, PUBLIC_FILE } from '../node/files.js';
 import { CLUSTER_FILE, clusterFileIn, KEY_FILE, replicaFolderIn, SETTINGS_FILE } from '../node/folder.js';
-import { generateKey, type SecretKey, writeKeyFile } from '../node/keys.js';
+import { generateKey, type SecretKey } from '../node/keys.js';
 import type { SettingsInput } from '../node/settings.js';
+import { createTogether, type NewFiles } from './new-files.js';
 
 /** What the members must agree on. All of it goes into the cluster id. */
 export interface ClusterTerms {
@@ -71,15 +72,23 @@ export async function formCluster(replicas: Member[], terms: ClusterTerms, group
   return parseCluster(JSON.stringify({ id: clusterId(content), ...content }), 'the new cluster');
 }
 
-export function createReplicaFolder(folder: string, key: SecretKey, settings: SettingsInput): void {
-  mkdirSync(dirname(resolve(folder)), { recursive: true });
-  mkdirSync(folder, { recursive: true, mode: PRIVATE_FOLDER });
-  writeKeyFile(join(folder, KEY_FILE), key);
-  createJsonFile(join(folder, SETTINGS_FILE), settings, PRIVATE_FILE);
+export function createReplicaFolder(
+  files: NewFiles,
+  folder: string,
+  key: SecretKey,
+  settings: SettingsInput,
+): void {
+  files.folder(folder, PRIVATE_FOLDER);
+  files.key(join(folder, KEY_FILE), key);
+  files.json(join(folder, SETTINGS_FILE), settings, PRIVATE_FILE);
 }
 
 /** Writes cluster.json and every replica's folder, so whoever runs it sees all the keys. */
-export async function createCluster(directory: string, plan: ClusterPlan): Promise<Cluster> {
+export async function createCluster(
+  directory: string,
+  plan: ClusterPlan,
+  announce?: (cluster: Cluster) => void,
+): Promise<Cluster> {
   const { addresses, application } = plan;
   const paths = [
     clusterFileIn(directory),
@@ -102,17 +111,20 @@ export async function createCluster(directory: string, plan: ClusterPlan): Promi
     plan,
     dealt?.groupKey,
   );
-  for (const [replica, { key, member }] of seats.entries()) {
-    const extra = plan.settings?.(replica);
-    createReplicaFolder(replicaFolderIn(directory, replica), key, {
-      cluster: `../${CLUSTER_FILE}`,
-      application: application && isApplicationFile(application) ? resolve(application) : undefined,
-      ...extra,
-      api: { host: hostOf(member.api), ...extra?.api },
-      peers: { host: hostOf(member.peer), ...extra?.peers },
-    });
-  }
-  // Last, so that a cluster file always has its replicas beside it.
-  createJsonFile(clusterFileIn(directory), cluster, PUBLIC_FILE);
+  const write = (files: NewFiles): void => {
+    for (const [replica, { key, member }] of seats.entries()) {
+      const extra = plan.settings?.(replica);
+      createReplicaFolder(files, replicaFolderIn(directory, replica), key, {
+        cluster: `../${CLUSTER_FILE}`,
+        application: application && isApplicationFile(application) ? resolve(application) : undefined,
+        ...extra,
+        api: { host: hostOf(member.api), ...extra?.api },
+        peers: { host: hostOf(member.peer), ...extra?.peers },
+      });
+    }
+    // Last, so that a cluster file always has its replicas beside it.
+    files.json(clusterFileIn(directory), cluster, PUBLIC_FILE);
+  };
+  await createTogether(write, () => announce?.(cluster));
   return cluster;
 }

@@ -1,5 +1,6 @@
 // What an audit remembers of each proposer. Keys are free, so it goes in a temporary file, not in memory.
 import Sqlite from 'better-sqlite3';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { Statement } from './database.js';
 
 const MAX_CACHED = 20_000;
@@ -9,6 +10,18 @@ export interface Skip {
   first: number;
   sequence: number;
   log: number;
+}
+
+function writing(write: () => void): void {
+  try {
+    write();
+  } catch (cause) {
+    if (!(cause instanceof Sqlite.SqliteError)) throw cause;
+    throw new PhalanxError('file-error', `the audit cannot write its temporary file: ${cause.message}`, {
+      remedy: 'Free some disk space, or name another folder in SQLITE_TMPDIR.',
+      cause,
+    });
+  }
 }
 
 export class AuditScratch {
@@ -41,12 +54,14 @@ export class AuditScratch {
 
   set(key: string, value: number): void {
     if (this.cached.set(key, value).size < MAX_CACHED) return;
-    for (const entry of this.cached) this.upsertNumber.run(...entry);
+    writing(() => {
+      for (const entry of this.cached) this.upsertNumber.run(...entry);
+    });
     this.cached.clear();
   }
 
   addSkip(key: string, { sequence, first, log }: Skip): void {
-    this.insertSkip.run(key, sequence, first, log);
+    writing(() => this.insertSkip.run(key, sequence, first, log));
   }
 
   skipOver(key: string, sequence: number): Skip | undefined {

@@ -4,9 +4,11 @@ import { Readable } from 'node:stream';
 import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { readRequestLines } from '../../server/cli/input/request-lines.js';
+import { showBytes, showStart } from '../../server/cli/output/show-bytes.js';
 import { until } from '../support/basics.js';
 import { spawnCli } from '../support/cli.js';
 import { startCluster } from '../support/cluster.js';
+import { runWithFileLimit } from '../support/file-limit.js';
 import { numbered, text } from './fronts.js';
 
 describe('request files', () => {
@@ -64,6 +66,16 @@ describe('request files', () => {
   ])('name the place of mistake %#', (bytes, encoding, message) =>
     expect(read(bytes, { encoding })).rejects.toThrow(message),
   );
+});
+
+test('different bytes never print alike, and plain text prints as it is', () => {
+  const show = (content) => showBytes(Buffer.from(content));
+  for (const bytes of [[0xff], '\x1b', 'a\u202eb', '\n\\u000a']) {
+    const once = show(bytes);
+    expect(new Set([once, show(once), show(show(once))]).size).toBe(3);
+  }
+  for (const plain of ['{"a":"\\u00e9\\n"}', 'C:\\users', 'see base64:/w==']) expect(show(plain)).toBe(plain);
+  expect(showStart(Buffer.from('aaaaé'), 5)).toBe('aaaa…');
 });
 
 describe('the commands', () => {
@@ -165,6 +177,72 @@ describe('the commands', () => {
     ];
     for (const change of changes)
       expect(await verify(...change)).toMatchObject({ status: 1, valid: false, code: 'verification-failed' });
+  });
+
+  const orderedFrom = async (from) => {
+    await settled();
+    return (await net.cli(['tail', '--from', from, '--no-follow'])).stdout;
+  };
+
+  test('- is standard input, and TEXT that names a file gets a warning', async () => {
+    const from = end() + 1;
+    const path = file('orders', 'not this');
+    await net.cli(['submit', '-'], { input: 'a\nb\n' });
+    await net.cli(['submit', '-', '--whole'], { input: 'c' });
+    expect(await net.cli(['submit', path])).toMatchObject({
+      status: 0,
+      stderr: expect.stringContaining(`use --file ${path}`),
+    });
+    expect(await orderedFrom(from)).toBe(`a\nb\nc\n${path}\n`);
+  });
+
+  test('when its reader leaves, submit fails and names the exact line to go on from', async () => {
+    const from = end() + 1;
+    const lines = numbered(30_000);
+    const run = spawnCli([
+      'submit',
+      '--json',
+      '--file',
+      file('many', lines.join('\n')),
+      '--cluster',
+      net.clusterFile,
+    ]);
+    run.child.stdout.destroy();
+    const { status, stderr } = await run.ended;
+    expect([status, stderr]).toEqual([1, expect.stringContaining('standard output was closed')]);
+    const next = Number(/add --from-line (\d+)/.exec(stderr)[1]);
+    expect(await orderedFrom(from)).toBe(`${lines.slice(0, next - 1).join('\n')}\n`);
+  });
+
+  test('when its answers do not fit the disk, submit fails and says that they committed', async () => {
+    for (const args of [['one'], ['--file', file('two', 'a\nb')]]) {
+      const { status, stderr } = await runWithFileLimit(
+        0,
+        ['submit', ...args, '--json', '--cluster', net.clusterFile],
+        {
+          stdoutFile: file('answers', ''),
+        },
+      );
+      expect([status, stderr]).toEqual([
+        1,
+        expect.stringMatching(/standard output: .*\n.*ommitted .*Do not submit again/),
+      ]);
+    }
+  });
+
+  test('a tail that is stopped short of its last position fails, and one whose reader leaves does not', async () => {
+    await net.cli(['submit', 'last']);
+    const args = ['tail', '--from', end(), '--to', end() + 1, '--cluster', net.clusterFile];
+    const tail = spawnCli(args);
+    await until(() => tail.stdout.includes('last'));
+    tail.child.kill('SIGTERM');
+    expect(await tail.ended).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining(`--from ${end() + 1}`),
+    });
+    const unread = spawnCli(args);
+    unread.child.stdout.destroy();
+    expect(await unread.ended).toMatchObject({ status: 0, stderr: '' });
   });
 
   test('without a quorum, submit says what may still commit', async () => {

@@ -2,7 +2,8 @@
 import { type Client, SubmitError, type Submitted } from '../../../sdk/index.js';
 import { toBase64 } from '../../../sdk/protocol/bytes.js';
 import { PhalanxError } from '../../../sdk/protocol/errors.js';
-import { drained, showBytes } from '../output/show-bytes.js';
+import { showStart } from '../output/show-bytes.js';
+import { drained, print, whenReaderLeaves } from '../output/stdout.js';
 import { formatCount, Progress, printJson, printWarning } from '../output/terminal.js';
 import type { RequestLine } from './request-lines.js';
 
@@ -10,6 +11,12 @@ const REFUSALS_SHOWN = 10;
 
 /** The form of the answer to POST /v1/requests, which `verify` reads. */
 export const answerJson = (answer: Submitted): object => ({ ...answer, result: toBase64(answer.result) });
+
+/** For output that failed after all was committed, where a second try would order it twice. */
+export const unprinted = (error: unknown, outcome: string): unknown =>
+  error instanceof PhalanxError
+    ? new PhalanxError(error.code, error.message, { remedy: `${outcome} Do not submit again.` })
+    : error;
 
 /** Counts what became of the lines. They commit in order, so the first that fails says where to resume. */
 class Tally {
@@ -20,6 +27,9 @@ class Tally {
   lastCommittedLine = 0;
   lastUncertainLine = 0;
   failure: { line: number; error: unknown } | undefined;
+  /** Why answers can no longer be printed. */
+  outputError: unknown;
+  isReaderGone = false;
   readonly progress = new Progress();
 
   constructor(private readonly isJson: boolean) {}
@@ -29,15 +39,23 @@ class Tally {
     this.firstPosition = Math.min(this.firstPosition || answer.position, answer.position);
     this.lastPosition = Math.max(this.lastPosition, answer.position);
     this.lastCommittedLine = Math.max(this.lastCommittedLine, line);
-    if (this.isJson) printJson({ line, ...answerJson(answer) });
+    if (this.isJson) this.output(() => printJson({ line, ...answerJson(answer) }));
     else if (answer.refused && ++this.refused <= REFUSALS_SHOWN) {
       this.progress.clear();
-      printWarning(`line ${line}: the application refused it: ${showBytes(answer.result.subarray(0, 200))}`);
+      printWarning(`line ${line}: the application refused it: ${showStart(answer.result, 200)}`);
     }
     if (!this.isJson || !process.stdout.isTTY)
       this.progress.update(
         () => `${formatCount(this.committed)} requests committed, up to line ${formatCount(line)}`,
       );
+  }
+
+  output(write: () => void): void {
+    try {
+      if (!this.outputError) write();
+    } catch (error) {
+      this.outputError = error;
+    }
   }
 
   failed(line: number, error: unknown): void {
@@ -71,13 +89,24 @@ export async function submitLines(
 ): Promise<void> {
   const tally = new Tally(flags.json === true);
   const { signal } = stop;
+  whenReaderLeaves(() => {
+    tally.isReaderGone = true;
+    tally.outputError ??= new PhalanxError(
+      'output-closed',
+      'standard output was closed before the last line was sent',
+    );
+  });
+  let lastLine = 0;
   let outstanding = 0;
   let idle: (() => void) | undefined;
   let nextLine = flags.fromLine;
   try {
     for await (const { line, bytes } of lines) {
+      lastLine = line;
       if (line < flags.fromLine) continue;
-      await Promise.all([client.ready({ signal }), drained(signal)]);
+      await Promise.all([client.ready({ signal }), tally.outputError ?? drained(signal)]);
+      // What is in flight goes on, so that the place to resume is certain.
+      if (tally.outputError) throw tally.outputError;
       outstanding++;
       nextLine = line + 1;
       void client
@@ -102,7 +131,10 @@ export async function submitLines(
   }
   tally.progress.clear();
   if (!tally.failure) {
-    if (!flags.json) console.log(tally.summary);
+    if (lastLine < flags.fromLine && flags.fromLine > 1)
+      printWarning(`the input has no request at or after line ${flags.fromLine}`);
+    if (!flags.json) tally.output(() => print(tally.summary));
+    if (tally.outputError && !tally.isReaderGone) throw unprinted(tally.outputError, tally.summary);
     return;
   }
   const { line, error } = tally.failure;

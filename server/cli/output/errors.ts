@@ -27,7 +27,9 @@ export function asUsage<T>(check: () => T): T {
 export function reportError(thrown: unknown): number {
   // Commander has printed its own message, or the help.
   if (thrown instanceof CommanderError) return thrown.exitCode === 0 ? 0 : EXIT_USAGE;
-  const error = explainFileError(thrown);
+  const { syscall, path } = (thrown ?? {}) as NodeJS.ErrnoException;
+  // A failed write to an open file does not name it.
+  const error = explainFileError(thrown, syscall === 'write' ? (path ?? 'cannot write') : undefined);
   if (!(error instanceof PhalanxError)) {
     console.error('error: this was not expected, and may be a bug in Phalanx:', error);
     return EXIT_FAILED;
