@@ -2,34 +2,39 @@
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { reportError } from './output/errors.js';
+import { checkRuntime, SIGNING, SIGNING_AND_SQLITE } from './runtime/check.js';
+import type { NativeModule } from './runtime/native-modules.js';
+import { stopWithNpx } from './runtime/npx.js';
 
-interface CommandModule {
-  register(program: Command): void;
+interface CommandEntry {
+  load(): Promise<{ register(program: Command): void }>;
+  needs?: readonly NativeModule[];
 }
 
 /** In the order of the help. Only the command that is run is loaded, so that it starts quickly. */
-const COMMANDS: Record<string, () => Promise<CommandModule>> = {
-  dev: () => import('./dev.js'),
-  init: () => import('./init.js'),
-  keygen: () => import('./keygen.js'),
-  assemble: () => import('./assemble.js'),
-  inspect: () => import('./inspect.js'),
-  address: () => import('./address.js'),
-  start: () => import('./start.js'),
-  submit: () => import('./submit.js'),
-  tail: () => import('./tail.js'),
-  verify: () => import('./verify.js'),
-  explain: () => import('./explain.js'),
-  status: () => import('./status.js'),
-  backup: () => import('./backup.js'),
-  restore: () => import('./restore.js'),
-  audit: () => import('./audit.js'),
-  replay: () => import('./replay.js'),
-  simulate: () => import('./simulate.js'),
-  bench: () => import('./bench.js'),
+const COMMANDS: Record<string, CommandEntry> = {
+  dev: { load: () => import('./dev.js'), needs: SIGNING_AND_SQLITE },
+  init: { load: () => import('./init.js'), needs: SIGNING },
+  keygen: { load: () => import('./keygen.js'), needs: SIGNING },
+  assemble: { load: () => import('./assemble.js'), needs: SIGNING },
+  inspect: { load: () => import('./inspect.js') },
+  address: { load: () => import('./address.js') },
+  start: { load: () => import('./start.js'), needs: SIGNING_AND_SQLITE },
+  submit: { load: () => import('./submit.js'), needs: SIGNING },
+  tail: { load: () => import('./tail.js') },
+  verify: { load: () => import('./verify.js') },
+  explain: { load: () => import('./explain.js') },
+  status: { load: () => import('./status.js') },
+  backup: { load: () => import('./backup.js'), needs: SIGNING_AND_SQLITE },
+  restore: { load: () => import('./restore.js'), needs: SIGNING_AND_SQLITE },
+  audit: { load: () => import('./audit.js'), needs: SIGNING_AND_SQLITE },
+  replay: { load: () => import('./replay.js') },
+  simulate: { load: () => import('./simulate.js') },
+  bench: { load: () => import('./bench.js'), needs: SIGNING_AND_SQLITE },
 };
 
 async function main(): Promise<void> {
+  stopWithNpx();
   const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
   const program = new Command('phalanx')
     .description('A Byzantine fault-tolerant, fair ordering service')
@@ -37,7 +42,9 @@ async function main(): Promise<void> {
     .showHelpAfterError('Add --help to see the usage.')
     .exitOverride();
   const named = Object.entries(COMMANDS).filter(([name]) => name === process.argv[2]);
-  const loaders = (named.length > 0 ? named : Object.entries(COMMANDS)).map(([, load]) => load());
+  // The help loads every command, and some of them import sodium-native.
+  checkRuntime(named[0] ? named[0][1].needs : SIGNING);
+  const loaders = (named.length > 0 ? named : Object.entries(COMMANDS)).map(([, { load }]) => load());
   for (const module of await Promise.all(loaders)) module.register(program);
   await program.parseAsync();
 }
