@@ -118,10 +118,67 @@ test('the SDK alone has nothing to compile, and works in Node and in a bundler',
   expect(await bundleSdk('phalanx-bft-sdk', project)).not.toContain('node:');
 });
 
-test('from npm pack', { timeout: INSTALL_MS }, async () =>
-  checkWholePackage(await install('packed', await pack())),
+const readJson = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
+const idsOf = (entries) =>
+  entries.map(([folder, { version }]) => `${folder.split('node_modules/').at(-1)}@${version}`);
+const locked = Object.entries(readJson(root, 'package-lock.json').packages).filter(
+  ([folder]) => folder !== '',
 );
 
-test('from a git URL', { timeout: INSTALL_MS }, async () =>
-  checkWholePackage(await install('from-git', `git+${pathToFileURL(clone)}`)),
-);
+/** Each package on disk that is not a runtime dependency at its locked version. */
+async function strangersIn(project) {
+  const tested = idsOf(locked.filter(([, { dev }]) => !dev));
+  const installed = JSON.parse(await run(project, 'npm', 'query', '*')).filter(
+    ({ location, name }) => location && name !== 'phalanx-bft',
+  );
+  expect(installed.length).toBeGreaterThan(100);
+  return installed.filter(({ name, version }) => !tested.includes(`${name}@${version}`));
+}
+
+/** Only what npm fetches for the unbundled native modules may have another version. */
+async function expectTestedVersions(project) {
+  const free = locked
+    .filter(([, { dev, inBundle }]) => !dev && !inBundle)
+    .map(([folder]) => folder.split('node_modules/').at(-1));
+  const { dependencies } = readJson(root, 'package.json');
+  const strangers = (await strangersIn(project)).map(({ name }) => name);
+  expect(strangers.filter((name) => name in dependencies || !free.includes(name))).toEqual([]);
+}
+
+test('from npm pack', { timeout: INSTALL_MS }, async () => {
+  const project = await install('packed', await pack());
+  expect(await run(clone, 'git', 'status', '--porcelain', '--ignored')).not.toContain('shrinkwrap');
+  await expectTestedVersions(project);
+  await checkWholePackage(project);
+
+  // A registry tells npm that a package has a shrinkwrap. A lock file can say the same.
+  const lock = readJson(project, 'package-lock.json');
+  const own = 'node_modules/phalanx-bft';
+  lock.packages = { '': lock.packages[''], [own]: { ...lock.packages[own], hasShrinkwrap: true } };
+  const wrapped = join(work, 'wrapped');
+  mkdirSync(wrapped);
+  writeFileSync(join(wrapped, 'package.json'), readFileSync(join(project, 'package.json')));
+  writeFileSync(join(wrapped, 'package-lock.json'), JSON.stringify(lock));
+  await run(wrapped, 'npm', 'install', '--no-audit', '--no-fund', '--prefer-offline');
+  expect(await strangersIn(wrapped)).toEqual([]);
+  expect(readdirSync(join(wrapped, own, 'node_modules'))).toContain('prebuild-install');
+  await run(wrapped, join(wrapped, 'node_modules/.bin/phalanx'), 'keygen');
+});
+
+test('from a git URL', { timeout: INSTALL_MS }, async () => {
+  const project = await install('from-git', `git+${pathToFileURL(clone)}`);
+  await expectTestedVersions(project);
+  await checkWholePackage(project);
+});
+
+test.each([
+  ['its record cut short', () => writeFileSync(join(clone, 'node_modules/.package-lock.json'), '{"pack')],
+  ['a package gone', () => removeFolder(join(clone, 'node_modules/fastify'))],
+])('an install that was interrupted with %s is mended', { timeout: INSTALL_MS }, async (_, damage) => {
+  await run(clone, process.execPath, 'scripts/install.js');
+  damage();
+  await run(clone, 'npm', 'run', 'build');
+  expect(readJson(clone, 'node_modules/.package-lock.json').packages).toHaveProperty([
+    'node_modules/fastify',
+  ]);
+});
