@@ -1,7 +1,7 @@
 // A command: one proposer's numbered, signed batch of requests.
 import { type Hex, sha256, utf8 } from './bytes.js';
 import type { Limits } from './cluster.js';
-import { decode, type Reader, Writer } from './codec.js';
+import { decode, Reader, Writer } from './codec.js';
 import { FormatError } from './errors.js';
 
 export const SIGNATURE_BYTES = 64;
@@ -59,6 +59,9 @@ function readHeader(reader: Reader): Slot & { requestCount: number } {
   if (header.requestCount === 0) throw new FormatError('a command needs at least one request');
   return header;
 }
+
+/** The slot that a body names. Nothing else is read. */
+export const slotOf = (body: Uint8Array): Slot => readHeader(new Reader(body));
 
 /** Checks the form of a body and hashes it. The signature is not checked here. */
 export function decodeCommand(clusterId: Hex, body: Uint8Array): Command {

@@ -65,10 +65,11 @@ export class PlainHotStuff implements Core, EngineHost {
     return { status: 'accepted' };
   }
 
-  receive(from: number, message: Uint8Array, now: Instant): void {
+  receive(from: number, message: Uint8Array, now: Instant): boolean {
     this.context.now = now;
     const part = new Reader(message).choice(CHANNELS) === 'engine' ? this.engine : this.checkpoints;
     part.receive(from, message.subarray(1));
+    return false;
   }
 
   linkChanged(peer: number, up: boolean): void {
@@ -146,6 +147,13 @@ export class PlainHotStuff implements Core, EngineHost {
   gatherMs(): number {
     return paceOf(this.context.tuning, this.pending.size).leaderMs;
   }
+
+  longestGatherMs(): number {
+    return this.gatherMs();
+  }
+
+  /** Clients reach every replica, so there is nothing to tell. */
+  remind(): void {}
 
   private execute(): ExecutedBatch[] {
     const executed: ExecutedBatch[] = [];

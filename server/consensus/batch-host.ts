@@ -76,6 +76,14 @@ export class BatchHost implements EngineHost {
     return this.options.wave.uncertified > faults ? leaderMs : 0;
   }
 
+  longestGatherMs(): number {
+    return QUORUM_WAIT_MS + this.options.pace().leaderMs;
+  }
+
+  remind(leader: number): void {
+    this.options.logs.show(leader, this.decided);
+  }
+
   private authorsWithNews(undecided: readonly Uint8Array[]): number {
     const heads = undecided.reduce((sofar, payload) => raiseHeads(sofar, this.parse(payload)), this.decided);
     const { chains } = this.options.logs;

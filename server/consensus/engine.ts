@@ -20,6 +20,10 @@ export interface EngineHost {
   hasWork(): boolean;
   /** How long a leader should let more work gather before it calls `build`. */
   gatherMs(undecided: readonly Uint8Array[]): number;
+  /** The most that `gatherMs` can be at the present load. */
+  longestGatherMs(): number;
+  /** Tells a leader of the work that this replica waits for, which a faulty replica may have kept from it. */
+  remind(leader: number): void;
 }
 
 /** The engine's part of the disk. Writes are durable before any message of the same turn leaves. */

@@ -6,6 +6,8 @@ import type { CertificateScheme } from '../crypto/certificates.js';
 import type { SigningKey } from '../crypto/ed25519.js';
 import { PeerChooser } from './peer-chooser.js';
 import { RECOVERY_CAUTION } from './remedies.js';
+import { PeerClocks } from './peer-clocks.js';
+import { RoundTrip } from './round-trip.js';
 import type { Tuning } from './tuning.js';
 
 export interface Instant {
@@ -57,6 +59,10 @@ export class Context implements Identity {
   readonly quorum: number;
   readonly others: readonly number[];
   readonly peers: PeerChooser;
+  readonly clocks = new PeerClocks();
+  readonly roundTrip = new RoundTrip();
+  /** The message in hand brought something that this replica had asked for, and needed. */
+  wasHelped = false;
   now: Instant = { wallUs: 0, elapsedMs: 0 };
   /** The earliest timer asked for in this turn. */
   wakeAtMs = Number.POSITIVE_INFINITY;

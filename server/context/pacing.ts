@@ -13,11 +13,19 @@ export interface Pace {
   leaderMs: number;
   /** The longest that a lazy message waits for a ride. On a busy link one always comes first. */
   lazyMs: number;
+  /** How long a client's own copy of a body is awaited before a peer is asked. A busy replica reads clients late. */
+  bodyMs: number;
 }
 
 /** A lone command stretches nothing. */
 export function paceOf(tuning: Tuning, pending: number): Pace {
   const mostMs = tuning.busyOrderingIntervalMs - tuning.orderingIntervalMs;
   const stretchMs = Math.max(0, Math.min((pending - 1) * STRETCH_MS_A_COMMAND, mostMs));
-  return { stretchMs, voteMs: 2 + stretchMs / 16, leaderMs: stretchMs / 6, lazyMs: 15 + stretchMs };
+  return {
+    stretchMs,
+    voteMs: 2 + stretchMs / 16,
+    leaderMs: stretchMs / 6,
+    lazyMs: 15 + stretchMs,
+    bodyMs: 6 + stretchMs / 4,
+  };
 }

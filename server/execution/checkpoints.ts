@@ -14,6 +14,8 @@ import type { CheckpointSignature, CheckpointStore, SignedCheckpoint } from './p
 
 /** Signatures kept from each peer that is ahead. Older ones are fetched when they are needed. */
 const MAX_EARLY = 64;
+/** Signatures wait for a ride, so one is not asked for sooner. */
+const LAZY_SIGNATURE_MS = 80;
 
 export class Checkpoints {
   /** Every position up to here has a receipt. */
@@ -30,7 +32,7 @@ export class Checkpoints {
   ) {
     this.receiptPosition = this.findReceiptPosition();
     this.divergence = new Divergence(context);
-    this.pursuit = new Pursuit(context);
+    this.pursuit = new Pursuit(context, context.self, LAZY_SIGNATURE_MS);
   }
 
   /** Returns this replica's signature. */
@@ -45,8 +47,14 @@ export class Checkpoints {
       encodeCheckpointMessage({ kind: 'signed', checkpoint: signed }),
     );
     for (const [peer, waiting] of this.early) {
-      while (waiting[0] && waiting[0].first <= this.position)
-        this.compare(peer, waiting.shift() as SignedCheckpoint);
+      // An honest peer signs a checkpoint once, and this work is charged to nobody, so only its first is checked.
+      const theirs = waiting.find((early) => early.first <= this.position);
+      if (!theirs) continue;
+      this.early.set(
+        peer,
+        waiting.filter((early) => early.first > this.position),
+      );
+      this.compare(peer, theirs);
     }
     return signature;
   }
@@ -57,9 +65,7 @@ export class Checkpoints {
       const checkpoints = this.store.page(message.first, MAX_PAGE_CHECKPOINTS);
       this.link.send(from, encodeCheckpointMessage({ kind: 'signatures', checkpoints }));
     } else if (message.kind === 'signatures') {
-      const before = this.receiptPosition;
-      for (const checkpoint of message.checkpoints) this.compare(from, checkpoint);
-      this.pursuit.answered(from, this.receiptPosition > before);
+      this.pursuit.answered(from, this.takePage(from, message.checkpoints), this.receiptPosition);
     } else if (message.checkpoint.first <= this.position) {
       this.compare(from, message.checkpoint);
     } else {
@@ -74,6 +80,19 @@ export class Checkpoints {
       peer,
       encodeCheckpointMessage({ kind: 'fetch-signatures', first: this.receiptPosition + 1 }),
     );
+  }
+
+  /** Returns how many got their receipt. The page ends with the first that is of no use, so a false one costs one check. */
+  private takePage(from: number, page: readonly SignedCheckpoint[]): number {
+    let gain = 0;
+    for (const checkpoint of page) {
+      const before = this.receiptPosition;
+      if (checkpoint.first <= before) continue;
+      this.compare(from, checkpoint);
+      if (this.receiptPosition === before) break;
+      gain++;
+    }
+    return gain;
   }
 
   private compare(from: number, theirs: SignedCheckpoint): void {

@@ -25,6 +25,8 @@ interface Outstanding extends Proposal {
   shares: Map<number, Uint8Array>;
   resendAtMs: number;
   unshared: boolean;
+  /** It was signed in this run of the process. */
+  isFresh: boolean;
 }
 
 export class Author {
@@ -46,7 +48,7 @@ export class Author {
   }
 
   /** Stores a log as the outstanding one. A different one after a crash would split the votes for good. */
-  propose({ log, share }: Proposal): Outstanding {
+  propose({ log, share }: Proposal, isFresh = false): Outstanding {
     const { cluster, self } = this.context;
     this.logs.saveProposal(self, log.number, log.bytes, share);
     const statement = logStatement(cluster.id, log);
@@ -57,6 +59,7 @@ export class Author {
       shares: new Map([[self, share]]),
       resendAtMs: 0,
       unshared: true,
+      isFresh,
     };
     return this.outstanding;
   }
@@ -69,6 +72,7 @@ export class Author {
     if (shares.has(voter) || !certificates.verifyShare(voter, statement, share)) return undefined;
     shares.set(voter, share);
     if (shares.size < quorum) return undefined;
+    if (this.outstanding.isFresh) this.context.roundTrip.measured(this.context.nowMs - this.sealedAtMs);
     const certified = withCertificate(log, certificates.combine(statement, shares));
     // Others learn of the log from the next block, unless they have to relay from it first.
     this.link[unshared ? 'broadcast' : 'tellProposer']({ kind: 'order', head: certified });
@@ -104,7 +108,7 @@ export class Author {
     this.sealedAtMs = context.nowMs;
     const log = buildLog({ author: context.self, number: chain.number + 1 }, chain.digest, entries);
     const share = context.certificates.share(logStatement(context.cluster.id, log));
-    this.send(this.propose({ log, share }), unshared);
+    this.send(this.propose({ log, share }, true), unshared);
   }
 
   private send(outstanding: Outstanding, unshared: boolean): void {

@@ -1,17 +1,17 @@
 // Bodies travel between replicas only on request. Nothing waits on a fetch but what needs that body.
 import type { Hex } from '../../sdk/protocol/bytes.js';
-import { decodeCommand } from '../../sdk/protocol/command.js';
+import { decodeCommand, slotOf } from '../../sdk/protocol/command.js';
 import type { Context } from '../context/context.js';
 import type { CommandRules } from './admission.js';
 import { FetchLane } from './fetch-lane.js';
+import { FirstTries } from './first-tries.js';
 import { type MempoolLink, PAGE_BYTES } from './messages.js';
 import { type Candidate, claimOf, type Pool } from './pool.js';
 import type { BodyStore } from './ports.js';
 
-/** The client's own copy is usually on its way. */
-const CLIENT_GRACE_MS = 30;
-
 export class BodyFetcher {
+  /** The client's own copy is usually on its way, and is awaited for so long. */
+  graceMs = 0;
   private readonly lanes: readonly FetchLane[];
 
   constructor(
@@ -21,7 +21,7 @@ export class BodyFetcher {
     private readonly rules: CommandRules,
     private readonly bodies: BodyStore,
   ) {
-    const firstTries = new Map<Candidate, number>();
+    const firstTries = new FirstTries(context);
     this.lanes = context.cluster.replicas.map(
       (_, author) => new FetchLane(context, author, link, firstTries),
     );
@@ -30,7 +30,7 @@ export class BodyFetcher {
   /** `author` is that of the log which names the command. */
   want(candidate: Candidate, author: number, atOnce: boolean): void {
     if (candidate.bodyId !== undefined) return;
-    this.lanes[author]?.want(candidate, this.context.nowMs + (atOnce ? 0 : CLIENT_GRACE_MS));
+    this.lanes[author]?.want(candidate, this.context.nowMs + (atOnce ? 0 : this.graceMs));
   }
 
   serve(peer: number, author: number, digests: readonly Hex[]): void {
@@ -49,11 +49,18 @@ export class BodyFetcher {
   receive(peer: number, author: number, bodies: readonly Uint8Array[]): void {
     this.lanes[author]?.finishRequest(peer);
     for (const body of bodies) {
+      // Hashing is the dear part, and a client's copy or another peer's often came first.
+      const { proposer, sequence } = slotOf(body);
+      const isWanted = (rival: Candidate): boolean =>
+        rival.bodyId === undefined && rival.size === body.length;
+      if (!this.pool.inSlot(proposer, sequence).some(isWanted)) continue;
       const command = decodeCommand(this.context.cluster.id, body);
       const candidate = this.pool.find(claimOf(command));
-      if (!candidate || candidate.bodyId !== undefined) continue;
+      if (!candidate || candidate.bodyId !== undefined) return;
       if (this.rules.checkForm(command) ?? this.rules.checkSignature(command)) return;
       this.pool.store(candidate, body);
+      // The bodies for an author's uncertified log are work that the author causes.
+      this.context.wasHelped ||= candidate.certified;
     }
   }
 

@@ -1,5 +1,6 @@
 // Keeps every author's chain: takes in certificates, and fetches the logs that they prove to exist.
 import { equalBytes } from '../../sdk/protocol/bytes.js';
+import { Reader } from '../../sdk/protocol/codec.js';
 import type { Context } from '../context/context.js';
 import { Pursuit } from '../context/pursuit.js';
 import { Chain } from './chain.js';
@@ -10,6 +11,7 @@ import {
   type LogName,
   logStatement,
   type Proposal,
+  readLogName,
   withCertificate,
 } from './log.js';
 import { MAX_PAGE_LOGS, type MempoolLink, PAGE_BYTES, type StoredLog } from './messages.js';
@@ -83,6 +85,13 @@ export class CertifiedLogs {
     this.pursuits[author]?.claim(peer, number);
   }
 
+  /** Shows a peer the certificates above the given numbers, which their authors may have kept from it. */
+  show(peer: number, above: readonly number[]): void {
+    for (const { highest: head } of this.chains) {
+      if (head && head.number > (above[head.author] ?? 0)) this.link.send(peer, { kind: 'order', head });
+    }
+  }
+
   serve(peer: number, { author, number }: LogName): void {
     const logs = this.store.page(author, number, MAX_PAGE_LOGS, PAGE_BYTES);
     this.link.send(peer, { kind: 'logs', author, logs });
@@ -92,17 +101,17 @@ export class CertifiedLogs {
     const chain = this.chain(author);
     const before = chain.number;
     for (const stored of page) {
+      if (readLogName(new Reader(stored.bytes), this.context.replicas).number <= chain.number) continue;
       // Copied, since a view would keep the whole page in memory for as long as the log.
       const log = this.parse({
         bytes: new Uint8Array(stored.bytes),
         certificate: new Uint8Array(stored.certificate),
       });
-      if (log.number <= chain.number) continue;
       if (log.author !== author || !chain.isNext(log) || !chain.hasRoom || !this.isValid(log)) break;
       this.events.certified(log);
       this.append(log);
     }
-    this.pursuits[author]?.answered(peer, chain.number > before);
+    this.pursuits[author]?.answered(peer, chain.number - before, chain.number);
   }
 
   advance(): void {

@@ -1,10 +1,10 @@
 import type { Context } from '../context/context.js';
 import { ANSWER_TIMEOUT_MS } from '../context/pursuit.js';
+import type { FirstTries } from './first-tries.js';
 import { MAX_PAGE_BODIES, type MempoolLink, PAGE_BYTES } from './messages.js';
 import type { Candidate } from './pool.js';
 
 const RETRY_STEP_MS = 25;
-const OTHER_LANE_WAIT_MS = 100;
 
 interface Want {
   candidate: Candidate;
@@ -19,12 +19,11 @@ export class FetchLane {
   private readonly asked = new Map<number, { wants: Want[]; deadlineMs: number }>();
   private checkAtMs = Number.POSITIVE_INFINITY;
 
-  /** `firstTries` is shared by the lanes, so that a body is asked for once unless that is slow. */
   constructor(
     private readonly context: Context,
     private readonly author: number,
     private readonly link: MempoolLink,
-    private readonly firstTries: Map<Candidate, number>,
+    private readonly firstTries: FirstTries,
   ) {}
 
   want(candidate: Candidate, dueAtMs: number): void {
@@ -40,7 +39,7 @@ export class FetchLane {
     this.asked.delete(peer);
     this.checkAtMs = this.context.nowMs;
     for (const want of request.wants) {
-      if (want.attempt === 0) this.firstTries.delete(want.candidate);
+      if (want.attempt === 0) this.firstTries.ended(want.candidate, peer);
       want.dueAtMs = this.context.nowMs + Math.min(want.attempt++ * RETRY_STEP_MS, ANSWER_TIMEOUT_MS);
       // To the back, or bodies that nobody has would fill every request.
       if (this.wanted.delete(want.candidate)) this.wanted.set(want.candidate, want);
@@ -79,8 +78,7 @@ export class FetchLane {
         this.wanted.delete(candidate);
         continue;
       }
-      const triedAtMs = this.firstTries.get(candidate);
-      if (triedAtMs !== undefined) want.dueAtMs = Math.max(want.dueAtMs, triedAtMs + OTHER_LANE_WAIT_MS);
+      want.dueAtMs = Math.max(want.dueAtMs, this.firstTries.heldUntilMs(candidate));
       if (want.dueAtMs > nowMs) {
         this.checkAtMs = Math.min(this.checkAtMs, want.dueAtMs);
         continue;
@@ -96,7 +94,7 @@ export class FetchLane {
       want.dueAtMs = Number.POSITIVE_INFINITY;
       if (want.attempt > 0) continue;
       request.bytes += candidate.size;
-      this.firstTries.set(candidate, triedAtMs ?? nowMs);
+      this.firstTries.began(candidate, peer);
     }
     return requests;
   }

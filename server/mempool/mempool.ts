@@ -3,6 +3,7 @@ import type { Hex } from '../../sdk/protocol/bytes.js';
 import { decode } from '../../sdk/protocol/codec.js';
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
 import type { Context, Link } from '../context/context.js';
+import type { Pace } from '../context/pacing.js';
 import type { AgreedLog, Picked } from '../ordering/types.js';
 import { type Admission, CommandRules, type Origin, refuse, slotConflict } from './admission.js';
 import { Author, type Compose } from './author.js';
@@ -86,12 +87,13 @@ export class Mempool {
     this.wave = new Wave(context, this.logs, this.author, this.voters);
   }
 
-  /** About how many commands are on their way. The pool's size would count invented and held-back ones, which can stay. */
+  /**
+   * About how many commands are on their way. The pool's size would count invented and held-back ones, which can
+   * stay, and the largest backlog could be a faulty author's.
+   */
   get load(): number {
-    return this.logs.chains.reduce(
-      (most, { backlog }) => Math.max(most, backlog.commands),
-      this.order.backlog.used.commands,
-    );
+    const backlogs = this.logs.chains.map(({ backlog }) => backlog.commands).sort((a, b) => b - a);
+    return Math.max(backlogs[this.context.faults] ?? 0, this.order.backlog.used.commands);
   }
 
   /** Rebuilds memory from disk. Returns the agreed logs that may hold open entries. */
@@ -108,7 +110,7 @@ export class Mempool {
     });
     cursors.forEach(({ agreed, oldestOpen, stampUs }, author) => {
       this.logs.chain(author).agreedStampUs = stampUs;
-      if (author === context.self) this.order.raiseStamps(stampUs);
+      if (author === context.self) this.order.stamps.recall(stampUs);
       // The last agreed log is always read, as it may be the chain's head.
       this.logs.restore(author, Math.max(1, Math.min(agreed, oldestOpen)));
       const signed = this.options.logs.proposal(author, this.logs.chain(author).number + 1);
@@ -193,7 +195,8 @@ export class Mempool {
     return certificates.verifyShare(log.author, logStatement(cluster.id, log), share);
   }
 
-  advance(stretchMs: number, maySeal: boolean): void {
+  advance({ stretchMs, bodyMs }: Pace, maySeal: boolean): void {
+    this.fetcher.graceMs = bodyMs;
     for (const voter of this.voters.values()) voter.advance();
     if (!this.suspended) {
       this.intake.advance();
@@ -208,9 +211,7 @@ export class Mempool {
     const { chains } = this.logs;
     if (chains.some((chain, author) => chain.number < (heads[author] ?? 0))) return undefined;
     const logs = chains.flatMap((chain, author) => chain.agree(heads[author] ?? 0));
-    // Without this floor, one honest clock that is an hour slow gives a faulty replica an hour of censorship.
-    const stamps = chains.map((chain) => chain.agreedStampUs).sort((a, b) => b - a);
-    this.order.raiseStamps(stamps[this.context.faults] ?? 0);
+    this.order.stamps.agreed(chains.map((chain) => chain.agreedStampUs));
     this.pool.version++;
     this.wave.agreed();
     return logs;
@@ -240,7 +241,7 @@ export class Mempool {
     const { author } = log;
     const { pool, context } = this;
     for (const entry of log.entries) {
-      if (author === context.self) this.order.raiseStamps(entry.timestamp);
+      if (author === context.self) this.order.stamps.recall(entry.timestamp);
       if (pool.isTaken(entry)) continue;
       const candidate = pool.obtain(entry);
       if (candidate.loggedIn[author]) continue;

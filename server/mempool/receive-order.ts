@@ -4,6 +4,7 @@ import type { Context } from '../context/context.js';
 import { Budget } from './budget.js';
 import { type Entry, type LogName, MAX_LOG_ENTRIES } from './log.js';
 import type { Candidate, Pool } from './pool.js';
+import { Stamps } from './stamps.js';
 
 export class ReceiveOrder {
   /** The pending commands that this replica introduced itself. */
@@ -11,12 +12,13 @@ export class ReceiveOrder {
   /** Whether a waiting command may have reached no other replica. */
   unshared = false;
   private waiting: { entry: Entry; candidate: Candidate }[] = [];
-  private lastStampUs = 0;
+  readonly stamps: Stamps;
 
   constructor(
     private readonly context: Context,
     private readonly pool: Pool,
   ) {
+    this.stamps = new Stamps(context);
     const { backlogCommands, backlogBytes } = context.cluster.limits;
     this.backlog = new Budget({ commands: backlogCommands, bytes: backlogBytes }, context.tuning.clientShare);
   }
@@ -33,15 +35,10 @@ export class ReceiveOrder {
     return !this.pool.followsWithoutGap(slot, (sequence) => this.fills(slot.proposer, sequence));
   }
 
-  /** Later stamps will exceed this one. */
-  raiseStamps(floorUs: number): void {
-    this.lastStampUs = Math.max(this.lastStampUs, floorUs);
-  }
-
   /** Gives a command its place and its stamp. */
   append(candidate: Candidate, source: LogName | undefined, connection?: string): Entry {
     const { proposer, sequence, digest, size } = candidate;
-    const timestamp = Math.max(this.context.now.wallUs, this.lastStampUs + 1);
+    const timestamp = this.stamps.next();
     const entry = { proposer, sequence, digest, timestamp, size, source };
     candidate.loggedAtMs = this.context.nowMs;
     this.requeue(candidate, entry, connection);
@@ -56,7 +53,7 @@ export class ReceiveOrder {
   /** Notes an entry of this replica's chain, wherever it was found. */
   markOwn(candidate: Candidate, entry: Entry, connection?: string): void {
     candidate.own = true;
-    this.raiseStamps(entry.timestamp);
+    this.stamps.recall(entry.timestamp);
     if (!entry.source) this.backlog.charge(candidate, connection);
   }
 

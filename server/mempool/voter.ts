@@ -1,5 +1,6 @@
 // Votes for one other author's logs. It never judges the order inside a log.
 import type { Context } from '../context/context.js';
+import { slotKey } from '../ordering/slot-key.js';
 import type { BodyFetcher } from './body-fetcher.js';
 import type { Chain } from './chain.js';
 import { type Entry, type Log, type LogCertificate, logStatement, type Proposal } from './log.js';
@@ -113,7 +114,9 @@ export class Voter {
       for (const candidate of pin.candidates) fetcher.want(candidate, this.author, pin.unshared);
     }
     if (!pool.hasBodies(pin.candidates)) return;
-    if (!this.waste.trySpend(log.entries.length - pin.candidates.length, pin.candidates.length)) {
+    // Counted now, as a slot may have been taken since the pin.
+    const useful = pin.candidates.reduce((count, candidate) => count + Number(!pool.isTaken(candidate)), 0);
+    if (!this.waste.trySpend(log.entries.length - useful, useful)) {
       this.checkedVersion = -1;
       return;
     }
@@ -135,6 +138,7 @@ export class Voter {
     if (!this.chain.isNext(log) || !this.chain.hasRoom || this.hasGap(log)) return false;
     let { commands, bytes } = this.chain.backlog;
     const seen = new Set<string>();
+    const introduced = new Set<string>();
     for (const entry of log.entries) {
       if (pool.isTaken(entry)) continue;
       const loggedIn = pool.find(entry)?.loggedIn;
@@ -143,12 +147,22 @@ export class Voter {
       if (entry.source) {
         if (loggedIn?.[entry.source.author] !== entry.source.number) return false;
       } else {
+        // An honest author takes one command for a slot from clients. So a slot has at most n rivals in all logs.
+        const isRival = introduced.has(slotKey(entry)) || this.hasIntroduced(entry);
+        if (isRival) return false;
+        introduced.add(slotKey(entry));
         commands++;
         bytes += entry.size;
       }
     }
     const introducesNothing = commands === this.chain.backlog.commands;
     return introducesNothing || (commands <= limits.backlogCommands && bytes <= limits.backlogBytes);
+  }
+
+  private hasIntroduced({ proposer, sequence }: Entry): boolean {
+    return this.parts.pool
+      .inSlot(proposer, sequence)
+      .some((rival) => rival.introducedBy.includes(this.author));
   }
 
   private hasGap(log: Log): boolean {

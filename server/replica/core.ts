@@ -76,8 +76,8 @@ export interface ProposerStatus {
 /** A turn is any number of events, then one `advance`. */
 export interface Core {
   submit(command: Command, origin: Origin, now: Instant): Admission;
-  /** Takes any bytes from an authenticated peer. */
-  receive(from: number, message: Uint8Array, now: Instant): void;
+  /** Takes any bytes from an authenticated peer. True if this replica had asked for them, and needed them. */
+  receive(from: number, message: Uint8Array, now: Instant): boolean;
   linkChanged(peer: number, up: boolean, now: Instant): void;
   advance(now: Instant): Effects;
   status(): CoreStatus;

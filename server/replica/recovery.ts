@@ -13,6 +13,11 @@ import { encodeReplicaMessage, type RecoveryReport, type ReplicaMessage } from '
 const ASK_AGAIN_MS = 500;
 /** A quorum's reports make it safe. The rest are awaited for a while, as they may know its outstanding log. */
 const AWAIT_ALL_MS = 3000;
+/**
+ * One peer that voted for a forgotten log can be outvoted, but not two if faulty peers stay silent, and a vote cannot
+ * be taken back. So while two or more have not reported, no other log is signed in its place for this long.
+ */
+const AWAIT_VOTERS_MS = 60_000;
 const NUDGES_BEFORE_WARNING = 20;
 
 const IN_PROGRESS_KEY = 'recovery';
@@ -43,6 +48,7 @@ export class Recovery {
   private readonly reported = new Map<number, { proposal?: Proposal; candidates?: Candidate[] }>();
   /** By author, the highest log that is proven to have been proposed. */
   private readonly proposed: number[];
+  private readonly answerAtMs = new Map<number, number>();
   private askAtMs = 0;
   private quorumAtMs: number | undefined;
   /** It has its history back, and still abstains from something. */
@@ -91,6 +97,9 @@ export class Recovery {
     const { mempool, engine, link } = this.parts;
     // What a replica in recovery knows says nothing about what it has helped to certify.
     if (this.active) return;
+    // Each answer lets the peer have a new log pinned, checked and fetched for.
+    if (this.context.nowMs < (this.answerAtMs.get(peer) ?? 0)) return;
+    this.answerAtMs.set(peer, this.context.nowMs + ASK_AGAIN_MS / 2);
     mempool.voters.get(peer)?.forgetUnvoted();
     const heads = mempool.logs.chains.flatMap((chain) => chain.highest ?? []);
     const signed = [mempool.author.proposal, ...[...mempool.voters.values()].map((voter) => voter.voted)];
@@ -108,7 +117,12 @@ export class Recovery {
     if (report.nonce !== this.nonce || this.reported.has(peer)) return;
     engine.receive(peer, report.engine);
     for (const head of report.heads) mempool.logs.offer(head);
-    const proposals = report.proposals.filter((proposal) => mempool.isSigned(proposal));
+    // An author can sign a log of any number. An honest peer signs only the one after a certificate that it reports.
+    const isInReach = ({ log }: Proposal): boolean =>
+      log.number <= (mempool.logs.chain(log.author).highest?.number ?? 0) + 1;
+    const proposals = report.proposals.filter(
+      (proposal) => isInReach(proposal) && mempool.isSigned(proposal),
+    );
     for (const { log } of proposals)
       this.proposed[log.author] = Math.max(this.proposed[log.author] ?? 0, log.number);
     this.reported.set(peer, { proposal: proposals.find(({ log }) => log.author === this.context.self) });
@@ -159,11 +173,11 @@ export class Recovery {
   }
 
   /** All peers, or a quorum after a wait for the rest. */
-  private hasEnough(peers: number): boolean {
+  private hasEnough(peers: number, waitMs = AWAIT_ALL_MS): boolean {
     const { context } = this;
     if (peers < context.quorum) return false;
     this.quorumAtMs ??= context.nowMs;
-    return peers === context.others.length || context.isDue(this.quorumAtMs + AWAIT_ALL_MS);
+    return peers === context.others.length || context.isDue(this.quorumAtMs + waitMs);
   }
 
   /**
@@ -185,8 +199,14 @@ export class Recovery {
       for (const candidate of report.candidates) fetcher.want(candidate, self, true);
     }
     const complete = outstanding.filter(({ candidates = [] }) => pool.hasBodies(candidates));
-    if (!this.hasEnough(reports.length - outstanding.length + complete.length)) return;
+    const settled = reports.length - outstanding.length + complete.length;
+    const mayMissVoters = complete.length === 0 && this.context.others.length - settled > 1;
+    if (!this.hasEnough(settled, mayMissVoters ? AWAIT_VOTERS_MS : AWAIT_ALL_MS)) return;
 
+    // After a second lost disk a liar could show an older log of the same number, which fewer have voted for.
+    const votesFor = ({ proposal }: (typeof complete)[number]): number =>
+      complete.filter((other) => other.proposal?.log.digest === proposal?.log.digest).length;
+    complete.sort((a, b) => votesFor(b) - votesFor(a));
     if (complete[0]?.proposal) mempool.takeUp(complete[0].proposal);
     for (const candidate of reports.flatMap(({ candidates = [] }) => candidates)) pool.letGo(candidate);
     this.reported.clear();

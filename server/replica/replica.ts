@@ -115,8 +115,9 @@ export class Replica implements Core {
     return this.mempool.submit(command, origin, (digest) => this.store.commitments.positionOf(digest));
   }
 
-  receive(from: number, message: Uint8Array, now: Instant): void {
+  receive(from: number, message: Uint8Array, now: Instant): boolean {
     this.context.now = now;
+    this.context.wasHelped = false;
     try {
       const channel = new Reader(message).choice(CHANNELS);
       const bytes = message.subarray(1);
@@ -128,6 +129,7 @@ export class Replica implements Core {
         this.notify('warn', `replica ${from} sent a malformed message: ${error.message}`);
       this.sentGarbage.add(from);
     }
+    return this.context.wasHelped;
   }
 
   linkChanged(peer: number, up: boolean, now: Instant): void {
@@ -150,7 +152,7 @@ export class Replica implements Core {
     mempool.logs.advance();
     this.recovery.advance(executor.height);
     const { pace } = this;
-    mempool.advance(pace.stretchMs, !this.isCatchingUp);
+    mempool.advance(pace, !this.isCatchingUp);
     checkpoints.advance();
     if (context.isDue(this.heartbeatAtMs)) {
       this.link.broadcast(this.heartbeat());
@@ -227,6 +229,7 @@ export class Replica implements Core {
         clockOffsetMs,
         heardAtMs: context.nowMs,
       });
+      context.clocks.heard(from, wallUs, context.now);
       this.engine.peerDecided(from, decidedHeight);
       for (const [author, number] of logs.entries()) this.mempool.logs.peerHas(from, { author, number });
     }

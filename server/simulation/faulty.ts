@@ -77,8 +77,8 @@ class FaultyReplica implements Core {
     return this.behaviour.isSilent ? { ...effects, messages: [] } : effects;
   }
 
-  receive(from: number, message: Uint8Array, now: Instant): void {
-    this.honest.receive(from, message, now);
+  receive(from: number, message: Uint8Array, now: Instant): boolean {
+    return this.honest.receive(from, message, now);
   }
 
   linkChanged(peer: number, up: boolean, now: Instant): void {
@@ -120,6 +120,8 @@ class FaultyReplica implements Core {
       },
       validate: (payload) => host.validate(payload),
       deliver: (decision) => host.deliver(decision),
+      longestGatherMs: () => host.longestGatherMs(),
+      remind: (leader) => host.remind(leader),
       hasWork: () => host.hasWork(),
       gatherMs: (undecided) => host.gatherMs(undecided),
     };

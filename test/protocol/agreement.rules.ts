@@ -228,14 +228,16 @@ export const rules = {
   },
 
   'a leader whose link is down is not awaited for long': {
-    bug: [PACEMAKER, 'context.peers.isDown(awaited)', 'false'],
+    bug: [PACEMAKER, 'const isDown = this.context.peers.isDown(wait.awaited);', 'const isDown = false;'],
     run() {
       const world = new Script();
+      // So far apart that a leader whose link is up would get the whole timeout.
+      world.network.delayMs = () => (world.heard('mempool/order').length > 0 ? 1 : 160);
       world.network.noticesDown = true;
       world.machines[1].retire();
       const command = world.command('p', 1);
       world.submit(command);
-      world.commit([command], world.tuning.roundTimeoutMs / 2);
+      world.commit([command], 330 + world.tuning.roundTimeoutMs / 2);
     },
   },
 
@@ -270,12 +272,12 @@ export const rules = {
       const world = new Script();
       const command = world.command('p', 1);
       world.submit(command);
-      world.commit([command], 40);
+      world.commit([command], 20);
     },
   },
 
   'an idle cluster makes no blocks and writes nothing': {
-    bug: [HOTSTUFF, 'pacemaker.shouldTimeOut(this.host.hasWork(),', 'pacemaker.shouldTimeOut(true,'],
+    bug: [HOTSTUFF, 'hasWork: this.host.hasWork(),', 'hasWork: true,'],
     run() {
       const world = new Script();
       world.order('p', 2);

@@ -3,6 +3,8 @@ import { Pool } from '../../server/mempool/pool.js';
 import { keyNamed } from '../simulator/world.js';
 import { alone, entryFor, HOUR_MS, Script } from './script.js';
 
+const YEAR_MS = 365 * 24 * HOUR_MS;
+const STAMPS = 'server/mempool/stamps.ts';
 const INTAKE = 'server/mempool/intake.ts';
 const codes = (answers) => answers.map((answer) => answer.code ?? answer.status);
 
@@ -86,15 +88,11 @@ export const rules = {
     },
   },
 
-  'stamps rise even when the clock goes back, across a restart too': {
-    bug: [
-      'server/mempool/receive-order.ts',
-      'Math.max(this.context.now.wallUs, this.lastStampUs + 1)',
-      'this.context.now.wallUs',
-    ],
+  'stamps rise even when the clock goes back a little, across a restart too': {
+    bug: [STAMPS, 'Math.max(now.wallUs, this.lastUs + 1)', 'now.wallUs'],
     run() {
       const world = new Script();
-      world.machines[0].clockSkewMs = HOUR_MS;
+      world.machines[0].clockSkewMs = 1500;
       world.order('p');
       world.run(100);
       world.machines[0].clockSkewMs = 0;
@@ -106,7 +104,11 @@ export const rules = {
   },
 
   'a slow clock is raised to the agreed stamps, and a fast one raises nobody': {
-    bug: ['server/mempool/mempool.ts', 'this.order.raiseStamps(stamps[this.context.faults] ?? 0);', ''],
+    bug: [
+      'server/mempool/mempool.ts',
+      'this.order.stamps.agreed(chains.map((chain) => chain.agreedStampUs));',
+      '',
+    ],
     run() {
       const world = new Script();
       world.machines[0].clockSkewMs = -HOUR_MS;
@@ -115,6 +117,42 @@ export const rules = {
       const [slow, right] = [0, 2].map((author) => world.entriesOf(author)[1].timestamp);
       assert(Math.abs(slow - right) < 1e6);
       assert(Math.abs(right - world.machines[2].now().wallUs) < 1e6);
+    },
+  },
+
+  'clocks that jump and are corrected, one after another, leave agreed time real': {
+    bug: [STAMPS, 'return wasSetBack ? dueUs : ', 'return '],
+    run() {
+      for (const restarts of [false, true]) {
+        const world = new Script();
+        for (const machine of world.machines) {
+          for (const skewMs of [YEAR_MS, 0]) {
+            machine.clockSkewMs = skewMs;
+            if (restarts) machine.restart();
+            world.run(1100);
+            world.order('p', 3);
+          }
+        }
+        assert(Math.abs(world.checker.order.at(-1).timestamp - world.machines[0].now().wallUs) < 1e6);
+      }
+    },
+  },
+
+  'the last stamp of a clock that has been corrected since raises nobody': {
+    bug: [STAMPS, 'Math.min(this.agreedUs, (clocksUs[faults] ?? 0) + TOLERANCE_US)', 'this.agreedUs'],
+    run() {
+      const world = new Script();
+      const [first, second] = world.machines;
+      first.clockSkewMs = YEAR_MS;
+      world.order('p');
+      world.run(100);
+      first.clockSkewMs = 0;
+      world.run(1100);
+      second.clockSkewMs = YEAR_MS;
+      // So the first one's latest agreed stamp stays a year ahead.
+      world.network.drop = ({ type }, from) => type === 'mempool/pre-order' && from === 0;
+      world.order('p', 3);
+      assert(Math.abs(world.checker.order.at(-1).timestamp - first.now().wallUs) < 3e6);
     },
   },
 

@@ -172,7 +172,48 @@ export const rules = {
     run() {
       const world = alone();
       const command = world.command('p', 1);
-      assert.equal(world.offerLog([command, command]), false);
+      const relayed = entryFor(command, { author: 2, number: 1 });
+      world.tell(2, 0, {
+        type: 'mempool/logs',
+        author: 2,
+        logs: [world.certifiedLog(2, [entryFor(command)])],
+      });
+      assert.equal(world.offerLog([command], [relayed, relayed]), false);
+      assert.equal(alone().offerLog([command, command]), false);
+    },
+  },
+
+  'an author cannot introduce two rivals, in one log or in two': {
+    bug: [VOTER, 'if (isRival) return false;', ''],
+    run() {
+      const [a, b] = ['a', 'b'].map((text) => alone().command('p', 1, text));
+      assert.equal(alone().offerLog([a, b]), false);
+      const world = alone();
+      const first = world.certifiedLog(3, [entryFor(a)]);
+      world.tell(3, 0, { type: 'mempool/logs', author: 3, logs: [first] });
+      assert.equal(world.offerLog([b], undefined, { number: 2, previous: first.digest }), false);
+    },
+  },
+
+  'entries whose slots are taken between the pin and the vote count as waste': {
+    bug: [VOTER, 'count + Number(!pool.isTaken(candidate))', 'count + 1'],
+    run() {
+      const world = new Script({ puppets: [3] });
+      const { waste } = world.machines[0].core.mempool.voters.get(3);
+      const spent = [];
+      waste.trySpend = (...entries) => spent.push(entries);
+      world.offerLog([], [entryFor(world.command('p', 1, 'invented'))]);
+      world.order('p');
+      assert.deepEqual(spent, [[1, 0]]);
+    },
+  },
+
+  'an author that lagged through many picks has the allowance for all its stale entries': {
+    bug: ['server/mempool/waste-allowance.ts', 'replicas * cluster.limits.backlogCommands', '0'],
+    run() {
+      const { waste } = alone().machines[0].core.mempool.voters.get(3);
+      waste.picked(4 * 4096);
+      for (let log = 0; log < 16; log++) assert(waste.trySpend(1024, 0));
     },
   },
 
@@ -216,7 +257,7 @@ export const rules = {
   },
 
   'bodies travel only on request': {
-    bug: [FETCHER, 'atOnce ? 0 : CLIENT_GRACE_MS', '0'],
+    bug: [FETCHER, 'atOnce ? 0 : this.graceMs', '0'],
     run() {
       const world = new Script();
       const command = world.command('p', 1);
@@ -258,7 +299,7 @@ export const rules = {
   },
 
   'entries for taken slots are voted for at a bounded rate': {
-    bug: ['server/mempool/waste-allowance.ts', 'this.left -= cost;', ''],
+    bug: ['server/mempool/waste-allowance.ts', 'else this.allowance.spend(cost, nowMs);', ''],
     run() {
       const world = new Script({ puppets: [3] });
       world.order('p');

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { GENESIS_QC } from '../../server/consensus/hotstuff/block.js';
 import { HEARTBEAT_MS } from '../../server/replica/replica.js';
+import { corrupt } from '../simulator/byzantine.js';
 import { alone, entryFor, Script } from './script.js';
 
 const RECOVERY = 'server/replica/recovery.ts';
@@ -154,11 +155,15 @@ export const rules = {
       'const complete = outstanding;',
     ],
     run() {
-      for (const number of [1, 2]) {
+      for (const [number, isOutstanding] of [
+        [1, true],
+        [2, true],
+        [1, false],
+      ]) {
         const world = new Script({ replicas: 7, puppets: [6] });
         world.network.drop = ({ type }, _from, to) => type === 'mempool/vote' && to === 0;
         const [outstanding, next] = [world.command('p', 1), world.command('q', 1)];
-        world.submit(outstanding, [0]);
+        if (isOutstanding) world.submit(outstanding, [0]);
         world.run(20);
         world.machines[0].loseDisk();
         world.machines[0].start({ recover: true });
@@ -173,8 +178,53 @@ export const rules = {
         world.until('it recovers', () => !world.status(0).recovering);
         world.network.drop = undefined;
         world.submit(next, [0]);
-        world.commit([outstanding, next]);
+        world.commit(isOutstanding ? [outstanding, next] : [next]);
       }
+    },
+  },
+
+  "a liar's log of a far number does not make abstention last": {
+    bug: [RECOVERY, 'isInReach(proposal) && ', ''],
+    run() {
+      const world = new Script({ replicas: 7 });
+      corrupt(world.machines[6], ['overstate-in-reports']);
+      world.machines[6].restart();
+      world.order('p', 2);
+      recover(world, 0);
+      world.until('it votes again', () => !world.status(0).abstaining);
+    },
+  },
+
+  'with f = 3, it waits for slow peers that may have voted for its forgotten log': {
+    bug: [RECOVERY, 'mayMissVoters ? AWAIT_VOTERS_MS : AWAIT_ALL_MS', 'AWAIT_ALL_MS'],
+    run() {
+      const world = new Script({ replicas: 10 });
+      const [slow, faulty] = [
+        [1, 2],
+        [8, 9],
+      ];
+      const [outstanding, next] = [world.command('p', 1), world.command('q', 1)];
+      world.network.drop = ({ type }, _from, to) => type === 'mempool/pre-order' && !slow.includes(to);
+      world.submit(outstanding, [0]);
+      world.run(20);
+      const healAtMs = world.agenda.nowMs + 10_000;
+      world.network.drop = ({ type }, from) =>
+        faulty.includes(from)
+          ? type === 'mempool/vote'
+          : slow.includes(from) && world.agenda.nowMs < healAtMs;
+      recover(world, 0);
+      world.submit(next, [0]);
+      world.commit([outstanding, next]);
+    },
+  },
+
+  'peers that are gone for good hold its chain up for a minute at most': {
+    bug: [RECOVERY, 'const AWAIT_VOTERS_MS = 60_000;', 'const AWAIT_VOTERS_MS = Infinity;'],
+    run() {
+      const world = new Script({ replicas: 10, puppets: [8, 9] });
+      world.machines[0].loseDisk();
+      world.machines[0].start({ recover: true });
+      world.until('it recovers', () => !world.status(0).recovering, 61_000);
     },
   },
 

@@ -3,7 +3,7 @@
 import { describe, expect, test } from 'vitest';
 import { load } from '../simulator/bundle.js';
 
-for (const part of ['intake', 'logs', 'agreement', 'execution', 'catch-up', 'recovery', 'pacing']) {
+for (const part of ['intake', 'logs', 'agreement', 'execution', 'catch-up', 'recovery', 'pacing', 'delays']) {
   const entry = `test/protocol/${part}.rules.ts`;
   const { rules } = await import(`./${part}.rules.ts`);
   describe(part, () => {

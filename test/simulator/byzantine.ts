@@ -7,6 +7,8 @@ import { timeoutStatement } from '../../server/consensus/hotstuff/timeout.js';
 import { encodeOrderBatch } from '../../server/consensus/order-batch.js';
 import { buildLog, decodeLog, logStatement } from '../../server/mempool/log.js';
 import { Replica } from '../../server/replica/replica.js';
+import { fuzz } from './fuzzer.js';
+import { SLOWDOWNS } from './slowdowns.js';
 import { read, write } from './wire.js';
 
 const JUNK = sha256(utf8('junk'));
@@ -28,6 +30,9 @@ function otherBlock(block) {
 
 /** Each returns hooks: `incoming` is false to drop a message, and `outgoing` gives what to send in its place. */
 export const BYZANTINE = {
+  ...SLOWDOWNS,
+  fuzz,
+
   'equivocate-logs'({ self, quorum, signLog, certificates, cluster, random, send, broadcast }) {
     let rival;
     return {
@@ -216,6 +221,13 @@ export function corrupt(machine, behaviours, createInner = (options, now) => new
       quorum: replicas - faults,
       send,
       sendBytes,
+      after(delayMs, action) {
+        const { life } = machine;
+        machine.world.agenda.after(
+          delayMs,
+          () => life === machine.life && machine.loop.enqueue(() => void action()),
+        );
+      },
       broadcast: (message) => cluster.replicas.map((_, to) => to !== self && send(to, message)),
       signLog: (log) => certificates.share(logStatement(cluster.id, log)),
       signBlock: (block) => certificates.share(voteStatement(cluster.id, ballotFor(block))),

@@ -79,7 +79,10 @@ export class Checker {
     if (!machine.honest) return;
     this.checkDecisions(machine);
     for (const batch of executed)
-      for (const commitment of batch.commitments) this.checkCommitment(machine, commitment);
+      for (const commitment of batch.commitments) {
+        this.checkCommitment(machine, commitment);
+        this.onExecuted?.(machine, commitment);
+      }
     this.checkBounds(machine);
   }
 

@@ -4,12 +4,15 @@ import { BEHAVIOURS } from '../../server/simulation/behaviours.js';
 import { createFaultyCore } from '../../server/simulation/faulty.js';
 import { BYZANTINE, corrupt } from './byzantine.js';
 import { scheduleClients } from './clients.js';
+import { attacksOf, checkLatency } from './latency.js';
 import { Machine } from './machine.js';
 import { createSingleLeader } from './single-leader.js';
 import { World } from './world.js';
 
 const CHAOS_MS = 6000;
 const HEALED_WITHIN_MS = 90_000;
+/** These seeds have a healthy network, and check the latency under attack. */
+const TIMED_EVERY = 9;
 const HOUR_MS = 3_600_000;
 
 function createWorld(seed) {
@@ -175,22 +178,32 @@ function demandSilence(world) {
   assert.deepEqual(changes(), before, 'an idle cluster wrote to disk');
 }
 
+function survive(world) {
+  world.start();
+  const due = scheduleClients(world, CHAOS_MS);
+  scheduleChaos(world);
+  world.run(CHAOS_MS + 200);
+  heal(world);
+  demandProgress(world, due);
+  world.checker.checkAtRest();
+  if (world.machines.every((machine) => machine.honest)) demandSilence(world);
+}
+
 /** Throws if a promise is broken. The same seed always gives the same `trace`. */
 export function runSeed(seed, watch = undefined) {
-  const world = createWorld(seed);
+  const isTimed = seed % TIMED_EVERY === 0;
+  const world = isTimed ? new World({ seed }) : createWorld(seed);
   let faults = [];
   try {
-    faults = assignFaults(world);
+    faults = isTimed ? attacksOf(seed / TIMED_EVERY, world.random) : assignFaults(world);
     watch?.(world, faults);
-    world.start();
-    const due = scheduleClients(world, CHAOS_MS);
-    scheduleChaos(world);
-    world.run(CHAOS_MS + 200);
-    heal(world);
-    demandProgress(world, due);
-    world.checker.checkAtRest();
-    if (world.machines.every((machine) => machine.honest)) demandSilence(world);
-    return { trace: world.network.trace.digest('hex'), commitments: world.checker.order.length, faults };
+    const addedMs = isTimed ? checkLatency(world, faults) : survive(world);
+    return {
+      trace: world.network.trace.digest('hex'),
+      commitments: world.checker.order.length,
+      faults,
+      addedMs,
+    };
   } catch (error) {
     const setting = `${world.replicas} replicas, faults [${faults.join(', ')}], at ${Math.round(world.agenda.nowMs)} ms`;
     const replay = `Replay it with: npm run seeds -- --from ${seed} --count 1 --verbose`;

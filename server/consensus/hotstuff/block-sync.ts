@@ -36,9 +36,9 @@ export class BlockSync {
     return { peer, fromHeight };
   }
 
-  answered(peer: number, helped: boolean, lastOfPage: Block | undefined): void {
-    if (lastOfPage && helped) this.reachedHeight = lastOfPage.height;
-    this.pursuit.answered(peer, helped);
+  answered(peer: number, gain: number, lastOfPage: Block | undefined): void {
+    if (lastOfPage && gain > 0) this.reachedHeight = lastOfPage.height;
+    this.pursuit.answered(peer, gain, this.committer.head.height);
   }
 
   page(fromHeight: number, wantedId: Hex | undefined, highQc: Qc): BlockPage {

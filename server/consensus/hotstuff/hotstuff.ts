@@ -25,6 +25,7 @@ export class HotStuff implements Engine {
   private gathering: { round: number; sinceMs: number } | undefined;
   /** This replica formed the highest QC, and nobody else has seen it. */
   private owesQc = false;
+  private lastVote: Extract<HotStuffMessage, { kind: 'vote' }> | undefined;
   private timeouts = 0;
 
   constructor(
@@ -154,7 +155,8 @@ export class HotStuff implements Engine {
     if (!safety.tryVote(block, round, tc)) return;
     const share = this.vote(block);
     const next = leaders.of(round + 1);
-    if (next !== this.context.self) this.send(next, { kind: 'vote', ballot: ballotFor(block), share });
+    this.lastVote = { kind: 'vote', ballot: ballotFor(block), share };
+    if (next !== this.context.self) this.send(next, this.lastVote);
   }
 
   /** A short list would let a faulty author choose the leader that is drawn from it. */
@@ -211,17 +213,34 @@ export class HotStuff implements Engine {
   }
 
   private timeOutIfDue(): boolean {
-    const { pacemaker, safety, committer } = this.standing;
+    const { pacemaker, safety, committer, leaders } = this.standing;
     const { round } = pacemaker;
-    const awaited = this.nextProposer();
-    if (safety.abstaining || !pacemaker.shouldTimeOut(this.host.hasWork(), committer.head.round, awaited))
-      return false;
+    if (safety.abstaining) return false;
+    const wait = {
+      hasWork: this.host.hasWork(),
+      committedRound: committer.head.round,
+      leader: leaders.of(round),
+      awaited: this.nextProposer(),
+      gatherMs: this.host.longestGatherMs(),
+    };
+    const isDue = pacemaker.shouldTimeOut(wait);
+    if (pacemaker.shouldHurry(wait)) this.hurry(round, wait.leader);
+    if (!isDue) return false;
     if (!safety.tryTimeout(round)) return false;
     if (!pacemaker.timeoutOf(this.context.self)) this.timeouts++;
     const { bytes, timeout } = this.timeoutMessage();
     this.link.broadcast(bytes);
     this.countTimeout(timeout);
     return true;
+  }
+
+  /**
+   * Goes round what a faulty replica can withhold: work from this round's leader, or the QC as the next one. So the
+   * round of an honest leader succeeds, and a timeout tells against the leader of that very round.
+   */
+  private hurry(round: number, leader: number): void {
+    if (this.lastVote?.ballot.round === round) this.link.broadcast(encodeHotStuffMessage(this.lastVote));
+    else if (leader !== this.context.self) this.host.remind(leader);
   }
 
   private timeoutMessage(): { bytes: Uint8Array; timeout: Timeout } {
@@ -265,7 +284,8 @@ export class HotStuff implements Engine {
     }
     standing.offer(progress);
     for (const payload of standing.undecided()) this.host.validate(payload);
-    this.sync.answered(from, added || committer.head !== before, sound ? page.blocks.at(-1) : undefined);
+    const gain = Math.max(Number(added), committer.head.height - before.height);
+    this.sync.answered(from, gain, sound ? page.blocks.at(-1) : undefined);
   }
 
   private addCertified(block: Block): boolean {

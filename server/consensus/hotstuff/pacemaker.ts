@@ -1,5 +1,6 @@
 // Which round it is, when to give up on it, and who else has.
 import type { Context } from '../../context/context.js';
+import { Patience } from '../patience.js';
 import type { Tc, Timeout } from './timeout.js';
 
 const BACK_OFF = 1.5;
@@ -7,14 +8,28 @@ const MAX_BACK_OFF = 4;
 /** There is no use in waiting long for a leader whose link is down. */
 const UNREACHABLE_LEADER_MS = 100;
 
+export interface Wait {
+  hasWork: boolean;
+  committedRound: number;
+  leader: number;
+  /** The replica from which progress has to come: the leader, or after a vote the next one. */
+  awaited: number;
+  /** The longest that an honest leader waits on purpose. */
+  gatherMs: number;
+}
+
 export class Pacemaker {
   round = 1;
   /** The certificate that ended the last round, if it timed out. */
   tc: Tc | undefined;
   private timeouts = new Map<number, Timeout>();
   private waitingSinceMs: number | undefined;
+  private hasHurried = false;
+  private readonly patience: Patience;
 
-  constructor(private readonly context: Context) {}
+  constructor(private readonly context: Context) {
+    this.patience = new Patience(context);
+  }
 
   /** Moves past a round that has a QC, or the given TC. */
   finish(round: number, tc?: Tc): void {
@@ -23,6 +38,7 @@ export class Pacemaker {
     this.tc = tc;
     this.timeouts = new Map();
     this.waitingSinceMs = undefined;
+    this.hasHurried = false;
   }
 
   timeoutOf(replica: number): Timeout | undefined {
@@ -36,24 +52,43 @@ export class Pacemaker {
     return { round: this.round, timeouts: [...this.timeouts.values()].sort((a, b) => a.replica - b.replica) };
   }
 
+  /** True once in a round: when half of the wait has passed, or at once if it is for a doubtful next leader. */
+  shouldHurry(wait: Wait): boolean {
+    if (this.hasHurried || !wait.hasWork || this.waitingSinceMs === undefined) return false;
+    const { leader, awaited } = wait;
+    const isDoubtful =
+      awaited !== leader && (this.patience.suspects(awaited) || this.context.peers.isDown(awaited));
+    this.hasHurried = isDoubtful || this.context.isDue(this.waitingSinceMs + this.firstWaitMs(wait) / 2);
+    return this.hasHurried;
+  }
+
   /**
    * Whether to send a timeout now, for the first time or again. The timer runs only while there is work,
-   * so an idle cluster is silent. `awaited` is the replica from which progress has to come.
+   * so an idle cluster is silent.
    */
-  shouldTimeOut(hasWork: boolean, committedRound: number, awaited: number): boolean {
+  shouldTimeOut(wait: Wait): boolean {
     const { context } = this;
     const joined = this.timeouts.has(context.self);
     if (joined || this.timeouts.size <= context.faults) {
-      this.waitingSinceMs = hasWork ? (this.waitingSinceMs ?? context.nowMs) : undefined;
+      this.waitingSinceMs = wait.hasWork ? (this.waitingSinceMs ?? context.nowMs) : undefined;
       if (this.waitingSinceMs === undefined) return false;
-      const failedRounds = Math.max(0, this.round - committedRound - 3);
-      const fullMs = context.tuning.roundTimeoutMs * Math.min(BACK_OFF ** failedRounds, MAX_BACK_OFF);
-      const waitMs =
-        !joined && context.peers.isDown(awaited) ? Math.min(UNREACHABLE_LEADER_MS, fullMs) : fullMs;
+      const waitMs = joined ? this.fullWaitMs(wait) : this.firstWaitMs(wait);
       if (!context.isDue(this.waitingSinceMs + waitMs)) return false;
     }
+    if (!joined) this.patience.gaveUpOn(wait.leader);
     this.waitingSinceMs = context.nowMs;
     context.wakeAt(context.nowMs + context.tuning.roundTimeoutMs);
     return true;
+  }
+
+  private firstWaitMs(wait: Wait): number {
+    const isDown = this.context.peers.isDown(wait.awaited);
+    const mostMs = Math.min(this.fullWaitMs(wait), this.patience.waitMs(wait.leader, wait.gatherMs));
+    return isDown ? Math.min(UNREACHABLE_LEADER_MS, mostMs) : mostMs;
+  }
+
+  private fullWaitMs({ committedRound }: Wait): number {
+    const failedRounds = Math.max(0, this.round - committedRound - 3);
+    return this.context.tuning.roundTimeoutMs * Math.min(BACK_OFF ** failedRounds, MAX_BACK_OFF);
   }
 }
