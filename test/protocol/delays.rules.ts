@@ -49,7 +49,7 @@ export const rules = {
       const world = withFaulty(neverLeads);
       durationsOf(world, 10);
       world.said = [];
-      assert(Math.max(...durationsOf(world, 20)) < 40);
+      assert(durationsOf(world, 20).reduce((sum, ms) => sum + ms) < 20 * 30);
       assert(timedOutRounds(world).length > 0);
     },
   },
