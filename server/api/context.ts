@@ -5,10 +5,10 @@ import type { PeerLinkStatus } from '../peers/status.js';
 import type { ReplicaService } from '../replica/service.js';
 import type { BodyLimits } from './http/body-limits.js';
 import type { Quota } from './http/quota.js';
-import type { TimeBudget } from './http/time-budget.js';
 import type { Metrics } from './metrics.js';
 import type { CommitWatcher } from './read/commit-watcher.js';
 import type { History } from './read/history.js';
+import type { Queues } from './scheduling/queues.js';
 import type { ApiSettings } from './settings.js';
 
 export interface ApiOptions {
@@ -33,11 +33,10 @@ export interface ReadContext {
   subscriptions: Quota;
   bodies: BodyLimits;
   watcher: CommitWatcher;
+  queues: Queues;
 }
 
 /** What the routes that need a replica are given. */
 export interface ApiContext extends ApiOptions, ReadContext {
   metrics: Metrics;
-  /** For queries over HTTP and the SDK's socket together. */
-  queryTime: TimeBudget;
 }

@@ -7,6 +7,8 @@ import type { Routes } from './http/validation.js';
 import { readStatus, statusSchema } from './status.js';
 
 const tags = ['replica'];
+/** These are cheap, and must be answered however many readers wait. */
+const config = { queue: 'intake' } as const;
 
 export function registerOperations(app: Routes, context: ApiContext): void {
   const { cluster } = context.service;
@@ -22,6 +24,7 @@ export function registerOperations(app: Routes, context: ApiContext): void {
   app.get(
     '/v1/status',
     {
+      config,
       schema: {
         summary: "This replica's position, round, peers and backlog",
         tags,
@@ -32,7 +35,7 @@ export function registerOperations(app: Routes, context: ApiContext): void {
   );
 
   const alive = z.object({ status: z.literal('alive') }).describe('The process answers.');
-  app.get('/healthz', { schema: { summary: 'Alive', tags, response: { 200: alive } } }, () => ({
+  app.get('/healthz', { config, schema: { summary: 'Alive', tags, response: { 200: alive } } }, () => ({
     status: 'alive' as const,
   }));
 
@@ -41,7 +44,7 @@ export function registerOperations(app: Routes, context: ApiContext): void {
     .describe('It has a quorum of links and is not recovering.');
   app.get(
     '/readyz',
-    { schema: { summary: 'Able to order', tags, response: { 200: ready, ...problems(503) } } },
+    { config, schema: { summary: 'Able to order', tags, response: { 200: ready, ...problems(503) } } },
     () => {
       const status = readStatus(context);
       if (status.ready) return { status: 'ready' as const };

@@ -12,7 +12,6 @@ import { answerClientError, answerError } from './http/errors.js';
 import { registerGuards } from './http/guards.js';
 import { serveLocalhostAsOne } from './http/localhost.js';
 import { Quota } from './http/quota.js';
-import { TimeBudget } from './http/time-budget.js';
 import { transportOptions } from './http/transport.js';
 import { compileValidator } from './http/validation.js';
 import { Metrics } from './metrics.js';
@@ -24,6 +23,8 @@ import { registerCommitments } from './read/commitments.js';
 import { registerExplanation } from './read/explanation.js';
 import { registerExplorer } from './read/explorer.js';
 import { registerSubscribe } from './read/subscribe.js';
+import { createQueues } from './scheduling/queues.js';
+import { registerScheduling } from './scheduling/register.js';
 import { registerClientSocket } from './socket/route.js';
 import { registerCommands } from './write/commands.js';
 import { registerQuery } from './write/query.js';
@@ -44,14 +45,15 @@ function createContext(options: ApiOptions): ApiContext {
     unit: 'subscriptions',
   });
   metrics.gauge('phalanx_api_subscriptions', 'Open subscriptions.', () => subscriptions.used);
+  const queues = createQueues(() => service.isOrdering);
   return {
     ...options,
     history: service,
     metrics,
     subscriptions,
     bodies: new BodyLimits(settings),
-    queryTime: new TimeBudget('queries'),
-    watcher: new CommitWatcher(service),
+    queues,
+    watcher: new CommitWatcher(service, queues.reads),
   };
 }
 
@@ -98,6 +100,7 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   });
   const drain = await registerGuards(app, context);
   serveLocalhostAsOne(app);
+  registerScheduling(app, context.queues);
   await registerOpenApi(app);
 
   registerRequests(app, context);

@@ -114,6 +114,11 @@ export class PlainHotStuff implements Core, EngineHost {
     return { committedSequence, nextSequence: committedSequence + 1, heldBack: [] };
   }
 
+  /** The benchmark limits what it has in flight. */
+  hasUsedItsPart(): boolean {
+    return false;
+  }
+
   isPending(digest: Hex): boolean {
     return this.pending.has(digest);
   }

@@ -5,8 +5,8 @@ import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { CertificateScheme } from '../crypto/certificates.js';
 import type { SigningKey } from '../crypto/ed25519.js';
 import { PeerChooser } from './peer-chooser.js';
-import { RECOVERY_CAUTION } from './remedies.js';
 import { PeerClocks } from './peer-clocks.js';
+import { RECOVERY_CAUTION } from './remedies.js';
 import { RoundTrip } from './round-trip.js';
 import type { Tuning } from './tuning.js';
 

@@ -7,6 +7,12 @@ export interface Usage {
 
 export type Shortage = 'full' | 'proposer-share' | 'connection-share';
 
+/** The parts of the room that proposers divide among them before they are slowed. More bytes would only make waves long. */
+const COMMANDS_PART = 3 / 8;
+const BYTES_PART = 1 / 4;
+/** Keys are free, so there is a least part, however many proposers there are. */
+const MOST_PARTS = 64;
+
 /** Room for commands, of which one key or one connection may fill only a share. */
 export class Budget {
   readonly used: Usage = { commands: 0, bytes: 0 };
@@ -28,6 +34,18 @@ export class Budget {
     if (exceeds(this.byProposer.get(claim.proposer), this.share)) return 'proposer-share';
     if (connection && exceeds(this.byConnection.get(connection), this.share)) return 'connection-share';
     return undefined;
+  }
+
+  /**
+   * Whether a proposer should be slowed, well before it would be refused. Once half the room is taken the parts are
+   * equal, so every replica stops at about the same command of a client, and few bodies have to be fetched.
+   */
+  hasUsedItsPart(proposer: string): boolean {
+    const partOf = ({ commands, bytes }: Usage): number =>
+      Math.max(commands / (this.limit.commands * COMMANDS_PART), bytes / (this.limit.bytes * BYTES_PART));
+    const own = this.byProposer.get(proposer);
+    const parts = Math.min(Math.max(2, this.byProposer.size), MOST_PARTS);
+    return own !== undefined && partOf(this.used) >= 1 / 2 && partOf(own) * parts >= 1;
   }
 
   charge(claim: Claim, connection: string | undefined): void {

@@ -1,24 +1,30 @@
-// One peer's input on its way to the core. However much it sends, it gets one slice of each turn.
+// One peer's input on its way to the core. All the time that it takes is charged to the peer, which gets one slice of
+// each turn, and rests while it is in debt. Only what this replica had asked for, and needed, is free.
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
 import { Reader } from '../../sdk/protocol/codec.js';
+import { Allowance } from '../context/allowance.js';
 import type { Instant } from '../context/context.js';
 import type { Core } from '../replica/core.js';
 import type { Loop } from '../replica/loop.js';
 import { MAX_FRAME_BYTES } from './wire.js';
 
 /** A small request can cost a page of the disk to answer, so the slice is of time as well as of count. */
-const TURN_MS = 4;
+const TURN_MS = 2;
 export const TURN_MESSAGES = 256;
 const MAX_QUEUED_BYTES = MAX_FRAME_BYTES;
 /** What a queued frame costs besides its bytes. */
 const FRAME_OVERHEAD_BYTES = 256;
-/** The part of this replica's time that one peer may take up with large answers, once it has had a burst. */
-const SERVING_SHARE = 0.2;
-const SERVING_BURST_MS = 100;
+/** The part of this replica's time that one peer may take up, once it has had a burst. An honest one takes far less. */
+const SHARE = 0.2;
+const BURST_MS = 100;
+/** No message takes longer, so the rest was a stall of this process, for which the peer is not to blame. */
+const LONGEST_CHARGE_MS = 200;
+/** Decrypting, which happens out of sight. */
+const MS_A_BYTE = 1e-6;
 const SMALL_FRAME_BYTES = 16_384;
 
 export interface InboxEvents {
-  /** It is no longer full. */
+  /** `full` may have turned false. */
   drained(): void;
   malformed(): void;
 }
@@ -30,8 +36,7 @@ export class Inbox {
   private frameBytes = 0;
   private queuedBytes = 0;
   private scheduled = false;
-  private lastSliceMs = 0;
-  private restUntilMs = Number.NEGATIVE_INFINITY;
+  private readonly time = new Allowance(SHARE, BURST_MS);
 
   constructor(
     private readonly peer: number,
@@ -41,7 +46,7 @@ export class Inbox {
 
   /** The link should stop reading until `drained`. */
   get full(): boolean {
-    return this.queuedBytes > MAX_QUEUED_BYTES;
+    return this.queuedBytes > MAX_QUEUED_BYTES || this.restMs > 0;
   }
 
   push(frame: Uint8Array): void {
@@ -50,11 +55,10 @@ export class Inbox {
     this.schedule();
   }
 
-  /** The last slice led to a large answer, which took this long to send. */
-  served(sendMs: number): void {
-    const earliestMs = performance.now() - SERVING_BURST_MS / SERVING_SHARE;
-    this.restUntilMs = Math.max(this.restUntilMs, earliestMs) + (this.lastSliceMs + sendMs) / SERVING_SHARE;
-    this.lastSliceMs = 0;
+  /** For time spent on the peer outside the core: reading so many bytes of its, or sending it a large answer. */
+  charge(spentMs: number, readBytes = 0): void {
+    this.spend(spentMs + readBytes * MS_A_BYTE);
+    if (this.restMs > 0) this.schedule();
   }
 
   /** Forgets what is queued, as nobody is left to answer. */
@@ -65,6 +69,14 @@ export class Inbox {
     this.reader = new Reader(NO_BYTES);
   }
 
+  private spend(spentMs: number): void {
+    this.time.spend(Math.min(spentMs, LONGEST_CHARGE_MS), performance.now());
+  }
+
+  private get restMs(): number {
+    return this.time.waitMs(performance.now());
+  }
+
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
@@ -73,7 +85,7 @@ export class Inbox {
 
   private enqueue(): void {
     this.loop.enqueue((core, now) => {
-      const restMs = this.restUntilMs - performance.now();
+      const { restMs } = this;
       if (restMs > 0) setTimeout(() => this.enqueue(), restMs).unref();
       else this.deliver(core, now);
       return undefined;
@@ -81,20 +93,20 @@ export class Inbox {
   }
 
   private deliver(core: Core, now: Instant): void {
-    const wasFull = this.full;
     const startMs = performance.now();
-    for (let left = TURN_MESSAGES; left > 0; left--) {
+    for (let left = TURN_MESSAGES, atMs = startMs; left > 0 && atMs - startMs < TURN_MS; left--) {
       const message = this.take();
       if (!message) break;
-      core.receive(this.peer, message, now);
-      this.lastSliceMs = performance.now() - startMs;
-      if (this.lastSliceMs >= TURN_MS) break;
+      const wasNeeded = core.receive(this.peer, message, now);
+      const spentMs = performance.now() - atMs;
+      atMs += spentMs;
+      if (!wasNeeded) this.spend(spentMs);
     }
     this.frames.splice(0, this.next);
     this.next = 0;
     this.scheduled = false;
-    if (this.reader.remaining > 0 || this.frames.length > 0) this.schedule();
-    if (wasFull && !this.full) this.events.drained();
+    if (this.reader.remaining > 0 || this.frames.length > 0 || this.restMs > 0) this.schedule();
+    this.events.drained();
   }
 
   private take(): Uint8Array | undefined {

@@ -9,6 +9,8 @@ const SILENT_CHECKS = 5;
 
 export interface LinkEvents {
   frame(frame: Uint8Array): void;
+  /** After each chunk, whatever it held: pings and empty frames take time too. */
+  read(bytes: number, spentMs: number): void;
   /** Not called after `close`. */
   dropped(reason: string): void;
 }
@@ -28,7 +30,12 @@ export class Link {
     private readonly delayMs: number,
     private readonly events: LinkEvents,
   ) {
-    const { webSocket } = connection;
+    const { webSocket, socket } = connection;
+    let chunkAtMs = 0;
+    socket.prependListener('data', () => {
+      chunkAtMs = performance.now();
+    });
+    socket.on('data', ({ length }: Buffer) => events.read(length, performance.now() - chunkAtMs));
     webSocket.on('message', (data: Buffer, isBinary) => {
       if (!isBinary) this.drop('it sent a text frame');
       else if (data.length > 0 && !this.closed) events.frame(data);
@@ -51,7 +58,7 @@ export class Link {
   }
 
   resume(): void {
-    this.connection.webSocket.resume();
+    if (this.connection.webSocket.isPaused) this.connection.webSocket.resume();
   }
 
   drop(reason: string): void {

@@ -41,7 +41,9 @@ export class Peer {
 
   constructor(private readonly options: PeerOptions) {
     this.inbox = new Inbox(options.replica, options.loop, {
-      drained: () => this.link?.resume(),
+      drained: () => {
+        if (!this.inbox.full) this.link?.resume();
+      },
       malformed: () => this.link?.drop('it sent a malformed frame'),
     });
   }
@@ -62,14 +64,15 @@ export class Peer {
     const isLarge = messages.reduce((bytes, { length }) => bytes + length, 0) >= LARGE_ANSWER_BYTES;
     const startMs = isLarge ? performance.now() : 0;
     this.link?.send(messages);
-    if (isLarge) this.inbox.served(performance.now() - startMs);
+    if (isLarge) this.inbox.charge(performance.now() - startMs);
   }
 
   adopt(connection: Connection, dialer: number): void {
     const { loop, replica, delayMs, changed } = this.options;
     const link: Link = new Link(connection, dialer, delayMs, {
-      frame: (frame) => {
-        this.inbox.push(frame);
+      frame: (frame) => this.inbox.push(frame),
+      read: (bytes, spentMs) => {
+        this.inbox.charge(spentMs, bytes);
         if (this.inbox.full) link.pause();
       },
       dropped: (reason) => this.lose(reason),

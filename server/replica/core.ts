@@ -82,6 +82,8 @@ export interface Core {
   advance(now: Instant): Effects;
   status(): CoreStatus;
   proposer(key: Hex): ProposerStatus;
+  /** Whether a proposer has so much of the backlog that no more of its commands should be read for now. */
+  hasUsedItsPart(proposer: Hex): boolean;
   /** Whether a command is stored here and not yet executed. */
   isPending(digest: Hex): boolean;
 }

@@ -36,6 +36,15 @@ export class Loop {
     if (this.tasks.push(task) === 1) this.host.schedule(0);
   }
 
+  /** Runs a task now, between turns, so that the caller can count its cost. It belongs to the next turn. */
+  apply(task: Task): void {
+    this.guard(() => {
+      this.store.begin();
+      const reply = task(this.core, this.host.now());
+      this.enqueue(() => reply);
+    });
+  }
+
   receive(from: number, message: Uint8Array): void {
     this.enqueue((core, now) => void core.receive(from, message, now));
   }
@@ -45,19 +54,23 @@ export class Loop {
   }
 
   turn(): void {
-    if (this.stopped) return;
-    try {
-      this.runTurn();
-    } catch (error) {
-      // Memory may now be ahead of the disk, and only a restart can bring them together.
-      this.stop();
-      this.host.failed(explainStorageError(error, this.store.database.name));
-    }
+    this.guard(() => this.runTurn());
   }
 
   stop(): void {
     this.stopped = true;
     this.tasks = [];
+  }
+
+  private guard(work: () => void): void {
+    if (this.stopped) return;
+    try {
+      work();
+    } catch (error) {
+      // Memory may now be ahead of the disk, and only a restart can bring them together.
+      this.stop();
+      this.host.failed(explainStorageError(error, this.store.database.name));
+    }
   }
 
   private runTurn(): void {

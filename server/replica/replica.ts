@@ -197,6 +197,10 @@ export class Replica implements Core {
     return { committedSequence: this.store.commitments.lastSequence(key), nextSequence, heldBack };
   }
 
+  hasUsedItsPart(proposer: Hex): boolean {
+    return this.mempool.order.backlog.hasUsedItsPart(proposer);
+  }
+
   isPending(digest: Hex): boolean {
     return this.mempool.pool.byDigest(digest) !== undefined;
   }

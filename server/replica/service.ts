@@ -75,19 +75,24 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
     return this.core.status().position;
   }
 
+  get isOrdering(): boolean {
+    const { backlog, open } = this.core.status();
+    return backlog.commands + open > 0;
+  }
+
   receipt(position: number): Receipt | undefined {
     return this.receipts.at(position);
   }
 
   /** Resolves once the command, if it was taken, is on disk. */
   submit(command: Command, origin: Origin): Promise<Admission> {
-    return this.transact((core, now) => core.submit(command, origin, now));
+    return this.transact((core, now) => core.submit(command, origin, now), 'apply');
   }
 
-  /** Runs inside a turn, and resolves once the turn is on disk. If it throws, the replica stops. */
-  transact<T>(task: (core: Core, now: Instant) => T): Promise<T> {
+  /** Runs a task of the loop, and resolves once its turn is on disk. If it throws, the replica stops. */
+  transact<T>(task: (core: Core, now: Instant) => T, how: 'enqueue' | 'apply' = 'enqueue'): Promise<T> {
     return new Promise((resolve) => {
-      this.loop.enqueue((core, now) => {
+      this.loop[how]((core, now) => {
         const value = task(core, now);
         return () => resolve(value);
       });

@@ -93,6 +93,10 @@ class FaultyReplica implements Core {
     return this.honest.proposer(key);
   }
 
+  hasUsedItsPart(proposer: Hex): boolean {
+    return this.honest.hasUsedItsPart(proposer);
+  }
+
   isPending(digest: Hex): boolean {
     return this.honest.isPending(digest);
   }

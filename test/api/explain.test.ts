@@ -1,6 +1,5 @@
-import { describe, expect, test, vi } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { STRATEGIES } from '../../sdk/protocol/cluster.js';
-import { TimeBudget } from '../../server/api/http/time-budget.js';
 import { decodeOrderBatch, raiseHeads } from '../../server/consensus/order-batch.js';
 import { Explainer } from '../../server/explain/explainer.js';
 import { decodeLog } from '../../server/mempool/log.js';
@@ -125,18 +124,5 @@ test('phalanx explain needs no particular replica, and says when it has too few 
   expect(await net.cli(['explain', '1'])).toMatchObject({
     status: 0,
     stderr: expect.stringContaining('only replica 1'),
-  });
-});
-
-describe('the time budget', () => {
-  test('refuses once it is spent, and comes back at a tenth of real time', ({ onTestFinished }) => {
-    vi.useFakeTimers({ toFake: ['performance'] });
-    onTestFinished(() => void vi.useRealTimers());
-    const budget = new TimeBudget('tests');
-    budget.spend(() => vi.advanceTimersByTime(1000));
-    vi.advanceTimersByTime(3900);
-    expect(() => budget.spend(() => 1)).toThrow(expect.objectContaining({ code: 'too-many-requests' }));
-    vi.advanceTimersByTime(200);
-    expect(budget.spend(() => 1)).toBe(1);
   });
 });

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
-import { Inflow } from '../../server/api/socket/inflow.js';
+import { Budget } from '../../server/mempool/budget.js';
 import { until } from '../support/basics.js';
 import { clusterWith, newKey, range, sign } from './helpers.js';
 
@@ -99,12 +99,15 @@ test("replays of a proposer's commands on other connections do not hold up its o
 });
 
 test('no number of other keys takes away the least part, and an executed command gives its room back', () => {
-  const inflow = new Inflow({ backlogCommands: 4096, backlogBytes: 2 ** 26 });
-  const body = new Uint8Array(100);
-  const others = range(1, 4000).map((i) => ({ proposer: `key ${i}`, sequence: 1, body }));
-  for (const command of others) inflow.admitted(command);
-  const isUsedUpBy = (commands) => inflow.isUsedUp('victim', { commands, bytes: 0 });
+  const backlog = new Budget({ commands: 4096, bytes: 2 ** 26 }, 0.25);
+  const others = range(1, 4000).map((i) => ({ proposer: `key ${i}`, size: 100 }));
+  for (const command of others) backlog.charge(command);
+  let held = 0;
+  const isUsedUpBy = (commands) => {
+    for (; held < commands; held++) backlog.charge({ proposer: 'victim', size: 100 });
+    return backlog.hasUsedItsPart('victim');
+  };
   expect([23, 24].map(isUsedUpBy)).toEqual([false, true]);
-  for (const command of others) inflow.executed(command);
+  for (const command of others) backlog.refund(command);
   expect([767, 768].map(isUsedUpBy)).toEqual([false, true]);
 });

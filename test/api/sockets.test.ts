@@ -78,7 +78,7 @@ test('queries over HTTP and the socket share one budget of time', async () => {
   onTestFinished(() => void vi.restoreAllMocks());
   // The query seems to take a minute.
   vi.spyOn(keyValueStore, 'query').mockImplementationOnce(() => {
-    vi.spyOn(performance, 'now').mockImplementationOnce(() => now() + 60_000);
+    vi.spyOn(performance, 'now').mockImplementation(() => now() + 60_000);
   });
   const ask = () => call(`${url}/v1/query`, { body: 'x' });
   expect((await ask()).status).toBe(200);

@@ -52,7 +52,9 @@ test('a flood gets a slice of each turn, by count and by time', () => {
   const flood = packFrames(Array(1000).fill(Uint8Array.of(1)));
   expect(flood).toHaveLength(1);
   expect(turnsOf(flood).turns[0]).toHaveLength(TURN_MESSAGES);
-  expect(turnsOf(flood, 2).turns.map((turn) => turn.length)).toEqual(Array(500).fill(2));
+  expect(turnsOf(packFrames(Array(100).fill(Uint8Array.of(1))), 1).turns.map((turn) => turn.length)).toEqual(
+    Array(50).fill(2),
+  );
 });
 
 test('a peer that asks for page after page gets a burst, and then a fifth of the time', () => {
@@ -65,9 +67,9 @@ test('a peer that asks for page after page gets a burst, and then a fifth of the
     let pages = 0;
     for (const endMs = performance.now() + ms; performance.now() < endMs; ) {
       const before = pages;
-      tasks.shift()?.({ receive: () => pages++ });
+      tasks.shift()?.({ receive: () => void pages++ });
       vi.advanceTimersByTime(pages > before ? 10 : 1);
-      if (pages > before) inbox.served(10);
+      if (pages > before) inbox.charge(10);
     }
     return pages;
   };

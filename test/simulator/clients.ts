@@ -15,7 +15,7 @@ export function scheduleClients(world, durationMs) {
     const origin = { sentToAll: targets.length === machines.length, connection: command.proposer };
     for (const machine of targets) {
       agenda.after(random.exponential(4), () =>
-        machine.submit(command, (answer) => answered?.(answer, machine), origin),
+        machine.submit(command, (answer) => answered?.(answer, machine), origin, 'apply'),
       );
     }
   };

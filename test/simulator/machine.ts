@@ -143,8 +143,8 @@ export class Machine {
   }
 
   /** `answered` is called once the answer would reach the client. */
-  submit(command, answered = () => {}, origin = { sentToAll: true }) {
-    this.loop?.enqueue((core, now) => {
+  submit(command, answered = () => {}, origin = { sentToAll: true }, how = 'enqueue') {
+    this.loop?.[how]((core, now) => {
       const admission = core.submit(command, origin, now);
       return () => {
         this.effect();

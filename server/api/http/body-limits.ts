@@ -83,8 +83,9 @@ export class BodyLimits {
   }
 
   /** Route options for a large answer. It is charged until the client has read it. */
-  readonly page: Hooks = {
-    onRequest: (request, _, done) => refuseWith(done, this.bytes.check(request.ip)),
+  readonly page: { preHandler: OnRequest; onSend: OnSend } = {
+    // Not sooner, as the request may have waited in a queue behind other pages.
+    preHandler: (request, _, done) => refuseWith(done, this.bytes.check(request.ip)),
     onSend: (request, reply, payload, done) => {
       this.chargeUntilRead(request, reply, payload);
       done();

@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import cors from '@fastify/cors';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
+import { Allowance } from '../../context/allowance.js';
 import type { ApiContext } from '../context.js';
 import { refuseWith } from './body-limits.js';
 import { Connections } from './connections.js';
@@ -14,6 +15,7 @@ const LINGER_MS = 1000;
 const GOING_AWAY = 1001;
 /** Each ping is answered, so a client that sends them and reads nothing would fill memory. */
 const MAX_UNREAD_PONGS = 1000;
+const PINGS_A_SECOND = 100;
 
 /** Browsers send WebSockets and simple POSTs without asking first, so CORS headers alone would not stop them. */
 function checkOrigin(request: FastifyRequest, allowed: readonly string[]): Problem | undefined {
@@ -59,9 +61,11 @@ export async function registerGuards(
 
   app.websocketServer.on('connection', (socket) => {
     let unread = 0;
+    const pings = new Allowance(PINGS_A_SECOND / 1000, PINGS_A_SECOND);
     socket.on('ping', () => {
+      pings.spend(1, performance.now());
       unread = socket.bufferedAmount > 0 ? unread + 1 : 0;
-      if (unread > MAX_UNREAD_PONGS) socket.terminate();
+      if (unread > MAX_UNREAD_PONGS || pings.balance(performance.now()) < 0) socket.terminate();
     });
   });
 

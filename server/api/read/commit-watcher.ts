@@ -6,6 +6,7 @@ import type { Receipt } from '../../../sdk/protocol/receipt.js';
 import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { Commitment } from '../../execution/ports.js';
 import { slotKey } from '../../ordering/slot-key.js';
+import type { Client, FairQueue } from '../scheduling/fair-queue.js';
 import type { History } from './history.js';
 
 export interface CommandName extends Slot {
@@ -31,9 +32,18 @@ export class CommitWatcher {
   private readonly awaitingReceipt = new Map<Wait, Commitment>();
   private closed = false;
 
-  constructor(private readonly history: History) {
+  constructor(
+    private readonly history: History,
+    private readonly reads: FairQueue,
+  ) {
     history.on('executed', this.executed);
     history.on('receipts', this.receipted);
+  }
+
+  /** For a command that a client has sent, perhaps again. An old receipt can need a whole tree to be built. */
+  async waitAs(client: Client, command: CommandName, timeoutMs: number): Promise<Outcome> {
+    if (this.history.store.commitments.inSlot(command)) await this.reads.turnOf(client);
+    return this.wait(command, timeoutMs);
   }
 
   wait(command: CommandName, timeoutMs: number): Promise<Outcome> {
@@ -87,8 +97,12 @@ export class CommitWatcher {
   };
 
   private readonly receipted = (position: number): void => {
+    // Any number of clients may wait for one command.
+    const outcomes = new Map<number, Outcome | undefined>();
     for (const [wait, commitment] of this.awaitingReceipt) {
-      const outcome = commitment.position <= position && this.outcomeOf(wait.command, commitment);
+      if (commitment.position > position) continue;
+      const outcome = outcomes.get(commitment.position) ?? this.outcomeOf(wait.command, commitment);
+      outcomes.set(commitment.position, outcome);
       if (outcome) this.end(wait, outcome);
     }
   };

@@ -4,7 +4,6 @@ import { Explainer } from '../../explain/explainer.js';
 import { explanationSchema } from '../../explain/schema.js';
 import type { ReadContext } from '../context.js';
 import { problems } from '../http/problems.js';
-import { TimeBudget } from '../http/time-budget.js';
 import type { Routes } from '../http/validation.js';
 import { notCommitted, positionParams } from './commitments.js';
 
@@ -17,10 +16,13 @@ const schema = {
 
 export function registerExplanation(app: Routes, { history }: ReadContext): void {
   const explainer = new Explainer(history.store, history.cluster);
-  const budget = new TimeBudget('explanations');
-  app.get('/v1/commitments/:position/explanation', { schema }, ({ params: { position } }) => {
-    const commitment = history.store.commitments.at(position);
-    if (!commitment) throw notCommitted(history, position);
-    return budget.spend(() => explainer.explain(commitment));
-  });
+  app.get(
+    '/v1/commitments/:position/explanation',
+    { schema, config: { queue: 'explanations' } },
+    ({ params: { position } }) => {
+      const commitment = history.store.commitments.at(position);
+      if (!commitment) throw notCommitted(history, position);
+      return explainer.explain(commitment);
+    },
+  );
 }

@@ -5,7 +5,6 @@ import type { Cluster } from '../../../sdk/protocol/cluster.js';
 import { Viewer } from '../../explorer/view.js';
 import type { ReadContext } from '../context.js';
 import { Problem } from '../http/problems.js';
-import { TimeBudget } from '../http/time-budget.js';
 import { type Routes, urlInteger } from '../http/validation.js';
 
 const MAX_SHOWN = 48;
@@ -64,9 +63,10 @@ export function registerExplorer(app: Routes, { history, bodies }: ReadContext):
   }
 
   const viewer = new Viewer(history.store, history.cluster);
-  const budget = new TimeBudget('the explorer');
   const querystring = z.object({ count: urlInteger(1, MAX_SHOWN), end: urlInteger(1).optional() });
-  app.get('/explorer/view', { ...bodies.page, schema: { querystring } }, ({ query }) =>
-    budget.spend(() => viewer.view(history.position, query.count, query.end)),
+  app.get(
+    '/explorer/view',
+    { ...bodies.page, config: { queue: 'explorer' }, schema: { querystring } },
+    ({ query }) => viewer.view(history.position, query.count, query.end),
   );
 }

@@ -3,51 +3,56 @@
 import type { WebSocket } from 'ws';
 import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { SocketMemory } from '../http/socket-memory.js';
+import type { Client } from '../scheduling/fair-queue.js';
+import type { Queues } from '../scheduling/queues.js';
 import { commitmentJson, type Encoding } from './commitment-json.js';
 import type { History } from './history.js';
 
 /** A write ends with the commitment that reaches either limit. */
 const WRITE_BYTES = 64 * 1024;
 const WRITE_FRAMES = 256;
-/** How long subscribers may keep the event loop from the replica. */
-const SLICE_MS = 3;
 /** Recent frames, so that subscribers at the same place share one encoding and one copy. */
 const CACHE_BYTES = 4 * 2 ** 20;
 
 interface Subscriber {
+  client: Client;
   memory: SocketMemory;
   encoding: Encoding;
   next: number;
+  /** A write is queued, or has not left yet. */
   writing: boolean;
 }
 
 export class Feed {
   private position: number;
   private readonly subscribers = new Set<Subscriber>();
-  /** Those with something to send and room for it, in turn. */
-  private readonly due = new Set<Subscriber>();
   private readonly frames = new Map<string, Buffer>();
   private cachedBytes = 0;
-  private immediate: NodeJS.Immediate | undefined;
 
   constructor(
     private readonly history: History,
+    private readonly queues: Queues,
     private readonly heartbeatMs: number,
   ) {
     this.position = history.position;
     history.on('executed', this.executed);
   }
 
-  add(socket: WebSocket, memory: SocketMemory, from: number | undefined, encoding: Encoding): void {
-    const subscriber = { memory, encoding, next: from ?? this.position + 1, writing: false };
+  add(
+    client: Client,
+    socket: WebSocket,
+    memory: SocketMemory,
+    from: number | undefined,
+    encoding: Encoding,
+  ): void {
+    const subscriber = { client, memory, encoding, next: from ?? this.position + 1, writing: false };
     const heartbeats = setInterval(() => {
-      if (subscriber.writing || this.due.has(subscriber)) return;
+      if (subscriber.writing) return;
       this.write(subscriber, [Buffer.from(`{"type":"heartbeat","position":${this.position}}`)]);
     }, this.heartbeatMs);
     socket.on('close', () => {
       clearInterval(heartbeats);
       this.subscribers.delete(subscriber);
-      this.due.delete(subscriber);
     });
     this.subscribers.add(subscriber);
     this.wake(subscriber);
@@ -55,9 +60,7 @@ export class Feed {
 
   close(): void {
     this.history.off('executed', this.executed);
-    clearImmediate(this.immediate);
     this.subscribers.clear();
-    this.due.clear();
   }
 
   private readonly executed = ({ checkpoint }: CommitmentBatch): void => {
@@ -67,22 +70,16 @@ export class Feed {
 
   private wake(subscriber: Subscriber): void {
     if (subscriber.writing || subscriber.next > this.position || !this.subscribers.has(subscriber)) return;
-    this.due.add(subscriber);
-    this.immediate ??= setImmediate(this.serve);
+    subscriber.writing = true;
+    this.queues.reads.push(subscriber.client, () => this.serve(subscriber));
   }
 
-  private readonly serve = (): void => {
-    const endMs = performance.now() + SLICE_MS;
-    this.immediate = undefined;
-    for (const subscriber of this.due) {
-      this.due.delete(subscriber);
-      const frames = this.framesFrom(subscriber.next, subscriber.encoding);
-      subscriber.next += frames.length;
-      this.write(subscriber, frames);
-      if (performance.now() >= endMs) break;
-    }
-    if (this.due.size > 0) this.immediate ??= setImmediate(this.serve);
-  };
+  private serve(subscriber: Subscriber): void {
+    if (!this.subscribers.has(subscriber)) return;
+    const frames = this.framesFrom(subscriber.next, subscriber.encoding);
+    subscriber.next += frames.length;
+    this.write(subscriber, frames);
+  }
 
   private write(subscriber: Subscriber, frames: readonly Buffer[]): void {
     const written = (error?: Error): void => {

@@ -5,6 +5,7 @@ import { refuseWith } from '../http/body-limits.js';
 import { Problem, problems } from '../http/problems.js';
 import { SocketMemory } from '../http/socket-memory.js';
 import { type Routes, urlInteger } from '../http/validation.js';
+import { clientOf } from '../scheduling/register.js';
 import { commitmentSchema, encodingField } from './commitment-json.js';
 import { Feed } from './feed.js';
 
@@ -20,12 +21,13 @@ const frameSchema = z.union([
 
 export function registerSubscribe(app: Routes, context: ReadContext): void {
   const { history, settings, subscriptions } = context;
-  const feed = new Feed(history, settings.heartbeatMs);
+  const feed = new Feed(history, context.queues, settings.heartbeatMs);
   app.addHook('onClose', async () => feed.close());
 
   app.route({
     method: 'GET',
     url: '/v1/subscribe',
+    config: { queue: 'intake' },
     schema: {
       summary: 'Follow the order over a WebSocket',
       tags: ['order'],
@@ -46,7 +48,13 @@ export function registerSubscribe(app: Routes, context: ReadContext): void {
     },
     wsHandler(socket, request) {
       const { from, encoding } = request.query as z.output<typeof querystring>;
-      feed.add(socket, new SocketMemory(context, socket, request.socket, request.ip), from, encoding);
+      feed.add(
+        clientOf(request),
+        socket,
+        new SocketMemory(context, socket, request.socket, request.ip),
+        from,
+        encoding,
+      );
     },
   });
 }

@@ -17,12 +17,12 @@ import {
 } from '../../../sdk/protocol/frames.js';
 import type { Admission, Origin } from '../../mempool/admission.js';
 import type { ApiContext } from '../context.js';
-import type { SocketMemory } from '../http/socket-memory.js';
+import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
+import type { Client } from '../scheduling/fair-queue.js';
 import { Feeds } from './feeds.js';
-import type { Inflow } from './inflow.js';
 import { Queries } from './queries.js';
 import type { ReservationBook } from './reservations.js';
-import { Valve } from './valve.js';
+import { type Step, Valve } from './valve.js';
 
 /** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
 const MAX_BUFFERED_BYTES = 16 * 2 ** 20;
@@ -32,7 +32,6 @@ const CLOSING_MS = 1000;
 export interface ConnectionHost {
   readonly context: ApiContext;
   readonly executedPosition: number;
-  readonly inflow: Inflow;
   readonly reservations: ReservationBook;
   readonly awaitingExecution: Set<ClientConnection>;
   follow(connection: ClientConnection, proposer: Hex): void;
@@ -50,26 +49,39 @@ export class ClientConnection {
   private isWelcomed = false;
   private isEnded = false;
   private beats = 0;
+  private readonly outbox: Uint8Array[] = [];
   private queries: Queries | undefined;
 
   constructor(
     private readonly host: ConnectionHost,
     private readonly socket: WebSocket,
     private readonly memory: SocketMemory,
-    private readonly address: string,
+    private readonly client: Client,
   ) {
     this.valve = new Valve(socket, memory, {
-      handle: (frame) => this.receive(frame),
-      isUsedUp: (more) => this.proposer !== undefined && host.inflow.isUsedUp(this.proposer, more),
+      client,
+      queues: host.context.queues,
+      isUsedUp: () => this.proposer !== undefined && host.context.service.core.hasUsedItsPart(this.proposer),
     });
     socket.on('message', (bytes, isBinary) => {
-      if (isBinary) this.valve.pass(bytes as Uint8Array);
+      if (isBinary) this.guard(() => this.valve.pass(this.stepsOf(bytes as Uint8Array)));
       else this.refuse(new FormatError('expected binary frames; /v1/subscribe speaks JSON'));
     });
     socket.on('close', () => this.release());
   }
 
-  sendBytes(frame: Uint8Array): void {
+  /** For what goes to many connections at once: each pays for its own copy. */
+  sendSoon(frame: Uint8Array): void {
+    if (this.isEnded) return;
+    this.memory.park(ITEM_OVERHEAD_BYTES);
+    if (this.outbox.push(frame) > 1) return;
+    this.host.context.queues.intake.push(this.client, () => {
+      this.memory.park(-this.outbox.length * ITEM_OVERHEAD_BYTES);
+      for (const waiting of this.outbox.splice(0)) this.sendBytes(waiting);
+    });
+  }
+
+  private sendBytes(frame: Uint8Array): void {
     if (this.isEnded) return;
     if (this.memory.unsentBytes <= MAX_BUFFERED_BYTES && this.memory.hasRoomFor(frame.length)) {
       this.memory.send(frame);
@@ -84,7 +96,7 @@ export class ClientConnection {
   beat(heartbeat: Uint8Array): void {
     this.valve.beat();
     this.queries?.beat();
-    if (this.isWelcomed) this.sendBytes(heartbeat);
+    if (this.isWelcomed) this.sendSoon(heartbeat);
     else if (++this.beats > BEATS_FOR_HELLO) this.end('expected a hello');
   }
 
@@ -111,10 +123,20 @@ export class ClientConnection {
     this.sendBytes(encodeReplicaFrame(frame));
   }
 
-  private receive(bytes: Uint8Array): void {
+  private stepsOf(bytes: Uint8Array): Step[] {
+    const frame = decodeClientFrame(bytes);
+    const step = ({ length }: Uint8Array, work: () => void): Step => ({
+      bytes: length,
+      run: () => this.guard(work),
+    });
+    if (frame.kind === 'commands') return frame.bodies.map((body) => step(body, () => this.submit(body)));
+    return [step(bytes, () => this.handle(frame))];
+  }
+
+  private guard(work: () => void): void {
     if (this.isEnded) return;
     try {
-      this.handle(decodeClientFrame(bytes));
+      work();
     } catch (error) {
       if (error instanceof FormatError) this.refuse(error);
       else {
@@ -130,12 +152,11 @@ export class ClientConnection {
     this.end(message);
   }
 
-  private handle(frame: ClientFrame): void {
+  private handle(frame: Exclude<ClientFrame, { kind: 'commands' }>): void {
     const { context } = this.host;
     if ((frame.kind === 'hello') !== (this.proposer === undefined))
       throw new FormatError('expected one hello, first');
     if (frame.kind === 'hello') this.greet(frame);
-    else if (frame.kind === 'commands') this.submit(frame.bodies);
     else if (frame.kind === 'query') this.query(frame);
     else if (frame.kind === 'reserve') this.send(this.host.reservations.reserve(frame));
     else if (frame.kind === 'ask-position' && frame.id === PROBE_ID)
@@ -143,7 +164,7 @@ export class ClientConnection {
     else if (frame.kind === 'ask-position')
       this.send({ kind: 'position', id: frame.id, position: context.service.receiptPosition });
     else {
-      this.feeds ??= new Feeds(context, this.socket, this.memory, this.address, (declined) =>
+      this.feeds ??= new Feeds(context, this.socket, this.memory, this.client, (declined) =>
         this.send(declined),
       );
       this.feeds.handle(frame);
@@ -155,9 +176,8 @@ export class ClientConnection {
       throw new FormatError(`this replica speaks version ${SOCKET_VERSION}, not ${version}`);
     this.proposer = proposer;
     const { service } = this.host.context;
-    // In a task, so that it counts the commands that a process now gone sent just before. Sent after the sync,
-    // because a next sequence number that a crash takes back would leave the client with a gap.
-    service.loop.enqueue((core) => {
+    // Sent after the sync, because a next sequence number that a crash takes back would leave the client with a gap.
+    service.loop.apply((core) => {
       const { nextSequence, heldBack } = core.proposer(proposer);
       const highestSequence = Math.max(nextSequence - 1, heldBack.at(-1)?.sequence ?? 0);
       return () => {
@@ -177,24 +197,15 @@ export class ClientConnection {
     });
   }
 
-  private submit(bodies: Uint8Array[]): void {
+  private submit(body: Uint8Array): void {
     const { service } = this.host.context;
-    const commands = bodies.map((body) => decodeCommand(service.cluster.id, body));
-    if (commands.some(({ proposer }) => proposer !== this.proposer)) {
+    if (this.proposer === undefined) throw new FormatError('expected one hello, first');
+    const command = decodeCommand(service.cluster.id, body);
+    if (command.proposer !== this.proposer)
       throw new FormatError('expected commands of the proposer that the hello named');
-    }
-    this.valve.received(commands);
-    service.loop.enqueue((core, now) => {
-      const taken: FrameOf<'taken'>[] = [];
-      for (const command of commands) {
-        const frame = this.answer(command, core.submit(command, this.origin, now));
-        if (frame) taken.push(frame);
-      }
-      this.valve.submitted(commands);
-      if (taken.length === 0) return undefined;
-      return () => {
-        for (const frame of taken) this.send(frame);
-      };
+    service.loop.apply((core, now) => {
+      const taken = this.answer(command, core.submit(command, this.origin, now));
+      return taken && (() => this.send(taken));
     });
   }
 
@@ -203,10 +214,10 @@ export class ClientConnection {
    * Returns the one that must wait for a sync, as it names a next sequence number.
    */
   private answer(command: Command, admission: Admission): FrameOf<'taken'> | undefined {
-    // A held command must not count, as the one that it waits for is still to be read.
-    if (admission.status === 'accepted') this.host.inflow.admitted(command);
-    if (this.isEnded) return undefined;
-    if (admission.status === 'committed') this.repeatReply(admission.position);
+    if (admission.status === 'committed') {
+      const { position } = admission;
+      this.valve.aside(this.host.context.queues.reads, 0, () => this.guard(() => this.repeatReply(position)));
+    }
     if (admission.status !== 'refused') return undefined;
     const { service, key, metrics } = this.host.context;
     const { sequence } = command;
@@ -238,7 +249,11 @@ export class ClientConnection {
 
   private query(query: FrameOf<'query'>): void {
     const { context, executedPosition, awaitingExecution } = this.host;
-    this.queries ??= new Queries(context, this.memory, (frame) => this.send(frame));
+    this.queries ??= new Queries(context, this.memory, {
+      send: (frame) => this.send(frame),
+      aside: (bytes, job) =>
+        this.valve.aside(context.queues.queries, bytes, (isLate) => this.guard(() => job(isLate))),
+    });
     this.queries.handle(query, executedPosition);
     if (this.queries.isWaiting) awaitingExecution.add(this);
   }

@@ -9,6 +9,7 @@ import {
 } from '../../../sdk/protocol/frames.js';
 import type { ReadContext } from '../context.js';
 import type { SocketMemory } from '../http/socket-memory.js';
+import type { Client } from '../scheduling/fair-queue.js';
 
 const PAGE_BYTES = 256 * 1024;
 
@@ -27,7 +28,7 @@ export class Feeds {
     private readonly context: ReadContext,
     private readonly socket: WebSocket,
     private readonly memory: SocketMemory,
-    private readonly address: string,
+    private readonly client: Client,
     private readonly decline: (frame: FrameOf<'declined'>) => void,
   ) {}
 
@@ -42,7 +43,7 @@ export class Feeds {
   pumpSoon(): void {
     if (this.isBusy || this.feeds.size === 0) return;
     this.isBusy = true;
-    setImmediate(() => {
+    this.context.queues.reads.push(this.client, () => {
       this.isBusy = false;
       try {
         this.pump();
@@ -60,7 +61,7 @@ export class Feeds {
   private add({ id, from, credits }: FrameOf<'subscribe'>): void {
     if (this.feeds.has(id)) throw new FormatError(`subscription ${id} is open already`);
     if (from === 0) throw new FormatError('positions start at 1');
-    const problem = this.context.subscriptions.take(this.address);
+    const problem = this.context.subscriptions.take(this.client.address);
     if (!problem) {
       this.feeds.set(id, { next: from, credits });
       return;
@@ -70,7 +71,7 @@ export class Feeds {
   }
 
   private remove(id: number): void {
-    if (this.feeds.delete(id)) this.context.subscriptions.release(this.address);
+    if (this.feeds.delete(id)) this.context.subscriptions.release(this.client.address);
   }
 
   private pump(): void {

@@ -3,8 +3,9 @@ import { utf8 } from '../../../sdk/protocol/bytes.js';
 import { answerStatement, type FrameOf } from '../../../sdk/protocol/frames.js';
 import type { Result } from '../../../sdk/protocol/results.js';
 import type { ApiContext } from '../context.js';
-import { Problem } from '../http/problems.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
+import type { Job } from '../scheduling/fair-queue.js';
+import { noTimeFor } from '../scheduling/register.js';
 
 /** Queries that wait for this replica to reach the client's position. */
 const MAX_WAITING_QUERIES = 256;
@@ -16,6 +17,12 @@ const NO_QUERIES: Result = { refused: true, value: utf8('this cluster only order
 type Query = FrameOf<'query'>;
 type Waiting = Query & { lastBeat: number };
 
+export interface QueryHost {
+  send(frame: FrameOf<'answer' | 'declined'>): void;
+  /** Runs a job in the queue for queries. */
+  aside(bytes: number, job: Job): void;
+}
+
 export class Queries {
   private waiting: Waiting[] = [];
   private waitingBytes = 0;
@@ -26,7 +33,7 @@ export class Queries {
   constructor(
     private readonly context: ApiContext,
     private readonly memory: SocketMemory,
-    private readonly send: (frame: FrameOf<'answer' | 'declined'>) => void,
+    private readonly host: QueryHost,
   ) {}
 
   get isWaiting(): boolean {
@@ -87,23 +94,22 @@ export class Queries {
 
   private answer(query: Query): void {
     const { context } = this;
-    try {
-      const signed = context.queryTime.spend(() => {
-        const result = context.query?.(query.request) ?? NO_QUERIES;
-        return {
-          result,
-          signature: context.key.sign(answerStatement(context.service.cluster.id, query, result)),
-        };
-      });
-      this.send({ kind: 'answer', id: query.id, ...signed });
-    } catch (error) {
-      if (!(error instanceof Problem)) throw error;
-      context.metrics.refused(error.code);
-      this.decline(query, error.detail);
-    }
+    const refuse = (): void => {
+      const { code, detail } = noTimeFor('queries');
+      context.metrics.refused(code);
+      this.decline(query, detail);
+    };
+    const job: Job = (isLate) => {
+      if (isLate) return refuse();
+      const result = context.query?.(query.request) ?? NO_QUERIES;
+      const signature = context.key.sign(answerStatement(context.service.cluster.id, query, result));
+      this.host.send({ kind: 'answer', id: query.id, result, signature });
+    };
+    if (context.queues.queries.isOverdrawn) refuse();
+    else this.host.aside(query.request.length, job);
   }
 
   private decline({ id }: Query, detail: string): void {
-    this.send({ kind: 'declined', id, detail });
+    this.host.send({ kind: 'declined', id, detail });
   }
 }

@@ -15,13 +15,12 @@ import type { ExecutedBatch } from '../../replica/core.js';
 import type { ApiContext } from '../context.js';
 import { Problem } from '../http/problems.js';
 import { SocketMemory } from '../http/socket-memory.js';
+import { clientOf } from '../scheduling/register.js';
 import { ClientConnection, type ConnectionHost } from './connection.js';
-import { Inflow } from './inflow.js';
 import { ReservationBook } from './reservations.js';
 
 class ClientSockets implements ConnectionHost {
   executedPosition: number;
-  readonly inflow: Inflow;
   readonly reservations = new ReservationBook();
   readonly connections = new Set<ClientConnection>();
   readonly awaitingExecution = new Set<ClientConnection>();
@@ -30,7 +29,6 @@ class ClientSockets implements ConnectionHost {
 
   constructor(readonly context: ApiContext) {
     this.executedPosition = context.service.core.status().position;
-    this.inflow = new Inflow(context.service.cluster.limits);
     context.service.on('executed', this.executed).on('receipts', this.receipted);
   }
 
@@ -56,7 +54,6 @@ class ClientSockets implements ConnectionHost {
     this.executedPosition = checkpoint.first + checkpoint.count - 1;
     const owed = new Map<Set<ClientConnection>, EncodedReply[]>();
     commitments.forEach((commitment, index) => {
-      this.inflow.executed(commitment);
       const followers = this.byProposer.get(commitment.proposer);
       if (!followers) return;
       const reply = { sequence: commitment.sequence, bytes: encodeReply(commitment, tree.proof(index)) };
@@ -70,7 +67,7 @@ class ClientSockets implements ConnectionHost {
         MAX_FRAME_REPLIES,
       )) {
         const frame = encodeReplicaFrame({ kind: 'replies', checkpoint, signature, replies });
-        for (const connection of followers) connection.sendBytes(frame);
+        for (const connection of followers) connection.sendSoon(frame);
       }
     }
     for (const connection of this.awaitingExecution) connection.answerQueries();
@@ -97,12 +94,13 @@ export function registerClientSocket(app: FastifyInstance, context: ApiContext):
   app.route({
     method: 'GET',
     url: CLIENT_SOCKET_PATH,
+    config: { queue: 'intake' },
     handler() {
       throw new Problem('upgrade-required', "this route is the SDK's WebSocket");
     },
     wsHandler(socket, request) {
       const memory = new SocketMemory(context, socket, request.socket, request.ip);
-      sockets.connections.add(new ClientConnection(sockets, socket, memory, request.ip));
+      sockets.connections.add(new ClientConnection(sockets, socket, memory, clientOf(request)));
     },
   });
 }

@@ -1,28 +1,35 @@
-// Flow control for one client's socket. Reading a command only to refuse it costs a good part of what ordering it
-// does, so a flood is left unread, in the client's own buffers, for as long as the replica is making room.
+// Flow control for one client's socket. What has been read is worked off in steps, in the queues, and the socket is left
+// unread meanwhile. So a flood waits in the client's own buffers, for as long as the replica is making room.
 import type { WebSocket } from 'ws';
-import type { Command } from '../../../sdk/protocol/command.js';
-import type { Usage } from '../../mempool/budget.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
+import type { Client, FairQueue, Job } from '../scheduling/fair-queue.js';
+import { BULK_BYTES, type Queues } from '../scheduling/queues.js';
 
-/** What one connection may bring to a turn, so that votes and other clients do not queue behind a flood. */
-const TURN_COMMANDS = 64;
-const TURN_BYTES = 512 * 1024;
+const JOB_MS = 0.5;
+/** Queries and repeated replies that may wait in their queues while the socket is read on. */
+const MAX_ASIDE = 64;
 /** Heartbeats without an execution, after which no room is expected, and a client is read and refused. */
 const PATIENT_BEATS = 5;
 
+export interface Step {
+  /** What it keeps in memory, and has to go through. */
+  bytes: number;
+  run(): void;
+}
+
 export interface ValveHost {
-  handle(frame: Uint8Array): void;
-  /** Whether the client's part of the backlog would be used up with these commands too. */
-  isUsedUp(more: Usage): boolean;
+  readonly client: Client;
+  readonly queues: Queues;
+  /** Whether the client has used up its part of the backlog. */
+  isUsedUp(): boolean;
 }
 
 export class Valve {
-  private readonly forTurn: Usage = { commands: 0, bytes: 0 };
+  private readonly steps: Step[] = [];
+  private asideCount = 0;
   private stuckBeats = 0;
-  /** What was left of the chunk that was being read when the socket was paused. */
-  private readonly parked: Uint8Array[] = [];
-  private reopening: NodeJS.Immediate | undefined;
+  private isQueued = false;
+  private isClosed = false;
 
   constructor(
     private readonly socket: Pick<WebSocket, 'pause' | 'resume' | 'isPaused'>,
@@ -30,70 +37,79 @@ export class Valve {
     private readonly host: ValveHost,
   ) {}
 
-  pass(frame: Uint8Array): void {
-    if (!this.socket.isPaused) this.host.handle(frame);
+  /** Call as a frame is read, which is in a job of `intake`. */
+  pass(steps: readonly Step[]): void {
+    const [first] = steps;
+    if (first && steps.length === 1 && !this.socket.isPaused && first.bytes <= BULK_BYTES) first.run();
     else {
-      this.parked.push(frame);
-      this.memory.park(frame.length + ITEM_OVERHEAD_BYTES);
+      this.steps.push(...steps);
+      this.memory.park(steps.reduce((sum, { bytes }) => sum + bytes + ITEM_OVERHEAD_BYTES, 0));
     }
+    this.settle();
   }
 
-  /** They wait for a turn. */
-  received(commands: readonly Command[]): void {
-    this.count(commands, 1);
-    if (this.holds) this.socket.pause();
-  }
-
-  /** They have had their turn. */
-  submitted(commands: readonly Command[]): void {
-    this.count(commands, -1);
-    this.reopenSoon();
+  /** For work that later frames need not wait for. */
+  aside(queue: FairQueue, bytes: number, job: Job): void {
+    this.asideCount++;
+    this.memory.park(bytes);
+    queue.push(this.host.client, (isLate) => {
+      this.asideCount--;
+      this.memory.park(-bytes);
+      if (!this.isClosed) job(isLate);
+      this.settle();
+    });
   }
 
   /** Call after each execution, whoever's commands it had. */
   progressed(): void {
     this.stuckBeats = 0;
-    this.reopenSoon();
+    if (this.socket.isPaused) this.settle();
   }
 
   beat(): void {
-    if (this.socket.isPaused) this.stuckBeats++;
-    this.reopenSoon();
+    if (!this.socket.isPaused) return;
+    this.stuckBeats++;
+    this.settle();
   }
 
   /** Reads on, so that the closing handshake is heard. */
   close(): void {
-    while (this.unpark());
+    this.isClosed = true;
+    while (this.takeStep());
     this.socket.resume();
   }
 
-  private count(commands: readonly Command[], sign: 1 | -1): void {
-    this.forTurn.commands += sign * commands.length;
-    for (const { body } of commands) this.forTurn.bytes += sign * body.length;
-  }
-
   private get holds(): boolean {
-    if (this.forTurn.commands >= TURN_COMMANDS || this.forTurn.bytes >= TURN_BYTES) return true;
-    return this.stuckBeats < PATIENT_BEATS && this.host.isUsedUp(this.forTurn);
+    return this.asideCount >= MAX_ASIDE || (this.stuckBeats < PATIENT_BEATS && this.host.isUsedUp());
   }
 
-  /** Not at once, since the caller may be in the middle of a turn. */
-  private reopenSoon(): void {
-    if (this.socket.isPaused) this.reopening ??= setImmediate(() => this.reopen());
+  private settle(): void {
+    if (this.isClosed || this.isQueued) return;
+    const { holds, socket } = this;
+    const [next] = this.steps;
+    if (holds || next) socket.pause();
+    else if (socket.isPaused) socket.resume();
+    if (holds || !next) return;
+    const { queues, client } = this.host;
+    this.isQueued = true;
+    queues[next.bytes > BULK_BYTES ? 'reads' : 'intake'].push(client, this.work);
   }
 
-  private reopen(): void {
-    this.reopening = undefined;
-    while (!this.holds) {
-      const frame = this.unpark();
-      if (!frame) return void this.socket.resume();
-      this.host.handle(frame);
-    }
-  }
+  private readonly work = (): void => {
+    const endMs = performance.now() + JOB_MS;
+    do this.takeStep()?.run();
+    while (
+      performance.now() < endMs &&
+      (this.steps[0]?.bytes ?? Number.POSITIVE_INFINITY) <= BULK_BYTES &&
+      !this.holds
+    );
+    this.isQueued = false;
+    this.settle();
+  };
 
-  private unpark(): Uint8Array | undefined {
-    const frame = this.parked.shift();
-    if (frame) this.memory.park(-frame.length - ITEM_OVERHEAD_BYTES);
-    return frame;
+  private takeStep(): Step | undefined {
+    const step = this.steps.shift();
+    if (step) this.memory.park(-step.bytes - ITEM_OVERHEAD_BYTES);
+    return step;
   }
 }

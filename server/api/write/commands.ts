@@ -11,6 +11,7 @@ import { refuseWith } from '../http/body-limits.js';
 import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, hash, type Routes } from '../http/validation.js';
 import { resultFields, resultsJson } from '../read/commitment-json.js';
+import { clientOf } from '../scheduling/register.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
 
 /** One loop, because zod would make an issue for each of a million bad items. */
@@ -48,13 +49,17 @@ function checkItems(body: unknown, { requestsPerCommand }: Limits): Problem | un
   );
 }
 
-export function registerCommands(app: Routes, { service, settings, watcher, bodies }: ApiContext): void {
+export function registerCommands(
+  app: Routes,
+  { service, settings, watcher, bodies, queues }: ApiContext,
+): void {
   const { cluster, core, store } = service;
   const api = cluster.replicas[service.self]?.api;
 
   app.post(
     '/v1/commands',
     {
+      config: { queue: 'intake' },
       ...bodies.post(jsonBytes(cluster.limits)),
       preValidation: ({ body }, _, done) => refuseWith(done, checkItems(body, cluster.limits)),
       schema: {
@@ -85,11 +90,13 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
       const requests = (body.requests as string[]).map(fromBase64);
       const command = attachSignature(buildCommand(cluster.id, body, requests), fromHex(body.signature));
       const connection = `${request.ip}:${request.socket.remotePort}`;
+      const client = clientOf(request);
       const admission = await service.submit(command, { connection, sentToAll: false });
       if (admission.status === 'refused') throw new Problem(admission.code, admission.detail);
       if (query.wait === 'false') return pending(reply, command.digest, api);
 
-      const outcome = await watcher.wait(command, settings.waitMs);
+      const outcome = await watcher.waitAs(client, command, settings.waitMs);
+      await queues.intake.turnOf(client);
       if (outcome.status === 'lost') throw lostSlot(outcome.winner);
       if (outcome.status === 'pending') return pending(reply, command.digest, api);
       const { position, digest, results } = outcome.commitment;
@@ -101,6 +108,7 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
   app.get(
     '/v1/commands/:digest',
     {
+      config: { queue: 'intake' },
       schema: {
         summary: 'What became of a command',
         tags: ['submit'],
@@ -130,6 +138,7 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
   app.get(
     '/v1/proposers/:key',
     {
+      config: { queue: 'intake' },
       schema: {
         summary: "A proposer's next sequence number",
         tags: ['submit'],
@@ -149,6 +158,6 @@ export function registerCommands(app: Routes, { service, settings, watcher, bodi
       },
     },
     // After a sync, because a next sequence number that a crash takes back would leave the client with a gap.
-    ({ params }) => service.transact(() => core.proposer(params.key)),
+    ({ params }) => service.transact(() => core.proposer(params.key), 'apply'),
   );
 }

@@ -12,6 +12,8 @@ import { Quota } from '../http/quota.js';
 import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
 import type { CommandName, Outcome } from '../read/commit-watcher.js';
 import { bytesJson, bytesSchema, type Encoding } from '../read/commitment-json.js';
+import type { Client } from '../scheduling/fair-queue.js';
+import { clientOf } from '../scheduling/register.js';
 import { Gateway } from './gateway.js';
 import { IDEMPOTENCY_KEY } from './idempotency-key.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
@@ -108,7 +110,7 @@ function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest
 }
 
 export function registerRequests(app: Routes, context: ApiContext): void {
-  const { service, settings, watcher, bodies } = context;
+  const { service, settings, watcher, bodies, queues } = context;
   const { requestBytes, requestsPerCommand, backlogBytes } = service.cluster.limits;
   const api = service.cluster.replicas[service.self]?.api;
   const gateway = new Gateway(service, settings.idempotencyKeys);
@@ -121,10 +123,10 @@ export function registerRequests(app: Routes, context: ApiContext): void {
   });
 
   const answers = new WeakMap<CommandName, Promise<Answer>>();
-  function answerOf(command: CommandName): Promise<Answer> {
+  function answerOf(client: Client, command: CommandName): Promise<Answer> {
     let answer = answers.get(command);
     if (!answer) {
-      const outcome = watcher.wait(command, settings.waitMs);
+      const outcome = watcher.waitAs(client, command, settings.waitMs);
       answer = outcome.then((ended) => answerFor(command, ended, requestsPerCommand, api));
       answers.set(command, answer);
     }
@@ -133,7 +135,7 @@ export function registerRequests(app: Routes, context: ApiContext): void {
 
   app.post(
     '/v1/requests',
-    { schema, ...bodies.post(requestBytes, gatekeeper(context)) },
+    { schema, config: { queue: 'intake' }, ...bodies.post(requestBytes, gatekeeper(context)) },
     (request, reply) => {
       const { ip, query } = request;
       const body = bodyBytes(request.body);
@@ -147,9 +149,10 @@ export function registerRequests(app: Routes, context: ApiContext): void {
         }
         const { command, index } = placed;
         if (query.wait === 'false') reply.send({ ...pending(reply, command.digest, api), index });
-        void answerOf(command).then((answer) => {
+        const client = clientOf(request);
+        void answerOf(client, command).then((answer) => {
           uncommitted.release(ip, size);
-          if (query.wait === 'true') answer(reply, index, query.encoding);
+          if (query.wait === 'true') queues.intake.push(client, () => answer(reply, index, query.encoding));
         });
       });
     },

@@ -55,6 +55,7 @@ export class Pacemaker {
   /** True once in a round: when half of the wait has passed, or at once if it is for a doubtful next leader. */
   shouldHurry(wait: Wait): boolean {
     if (this.hasHurried || !wait.hasWork || this.waitingSinceMs === undefined) return false;
+    if (this.timeouts.has(this.context.self)) return false;
     const { leader, awaited } = wait;
     const isDoubtful =
       awaited !== leader && (this.patience.suspects(awaited) || this.context.peers.isDown(awaited));

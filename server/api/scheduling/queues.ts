@@ -1,0 +1,31 @@
+// Every kind of work that a client can cause, and how much of the replica's time it may have.
+import { FairQueue } from './fair-queue.js';
+
+/** A larger command or body takes too long to check for it to be part of `intake`. */
+export const BULK_BYTES = 256 * 1024;
+/** While nothing is being ordered, only what a slice takes beyond this counts. */
+const FREE_WHEN_IDLE_MS = 8;
+const A_TENTH = { share: 0.1, burstMs: 500 };
+
+export interface Queues {
+  /** Reading sockets, taking commands and sending answers. Its jobs are all short, so it needs no limit. */
+  intake: FairQueue;
+  /** Whatever is read from the history, and large commands. */
+  reads: FairQueue;
+  /** The rest can each take long, so they are kept from holding up each other. */
+  queries: FairQueue;
+  explanations: FairQueue;
+  explorer: FairQueue;
+}
+
+export const createQueues = (isOrdering: () => boolean): Queues => ({
+  intake: new FairQueue(),
+  reads: new FairQueue({
+    share: 1 / 3,
+    burstMs: 4,
+    countedMs: (sliceMs) => (isOrdering() ? sliceMs : Math.max(0, sliceMs - FREE_WHEN_IDLE_MS)),
+  }),
+  queries: new FairQueue(A_TENTH),
+  explanations: new FairQueue(A_TENTH),
+  explorer: new FairQueue(A_TENTH),
+});
