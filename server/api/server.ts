@@ -24,7 +24,7 @@ import { registerExplanation } from './read/explanation.js';
 import { registerExplorer } from './read/explorer.js';
 import { registerSubscribe } from './read/subscribe.js';
 import { createQueues } from './scheduling/queues.js';
-import { registerScheduling } from './scheduling/register.js';
+import { clientOf, registerScheduling } from './scheduling/register.js';
 import { registerClientSocket } from './socket/route.js';
 import { registerCommands } from './write/commands.js';
 import { registerQuery } from './write/query.js';
@@ -83,9 +83,11 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   app.setSerializerCompiler(() => (answer) => JSON.stringify(answer));
   app.setErrorHandler((error, request, reply) => answerError(context, error, request, reply));
   app.removeAllContentTypeParsers();
-  app.addContentTypeParser('*', { parseAs: 'buffer' }, async (request: FastifyRequest, body: Buffer) =>
-    context.bodies.content(request, body),
-  );
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, async (request: FastifyRequest, body: Buffer) => {
+    // A few bytes can take as long to decode as the largest body.
+    if (context.bodies.isCompressed(request)) await context.queues.reads.turnOf(clientOf(request));
+    return context.bodies.content(request, body);
+  });
 
   // Added first, so that it runs before the WebSocket plugin closes its sockets.
   app.addHook('preClose', async () => drain());

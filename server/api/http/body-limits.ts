@@ -4,7 +4,6 @@ import type { ApiSettings } from '../settings.js';
 import { type Coding, codingOf, decodeBody, encodedLimit } from './content-coding.js';
 import { Problem } from './problems.js';
 import { Quota } from './quota.js';
-import { TimeBudget } from './time-budget.js';
 
 type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: HookHandlerDoneFunction) => void;
 type OnSend = (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: () => void) => void;
@@ -31,7 +30,6 @@ export class BodyLimits {
   readonly posts: Quota;
   readonly bytes: Quota;
   private readonly charged = new WeakMap<FastifyRequest, Post>();
-  private readonly decodingTime = new TimeBudget('compressed bodies');
 
   constructor({ maxPosts, maxBufferedBytes, addressShare: share }: ApiSettings) {
     const code = 'too-many-requests';
@@ -60,6 +58,10 @@ export class BodyLimits {
     };
   }
 
+  isCompressed(request: FastifyRequest): boolean {
+    return this.charged.get(request)?.coding !== undefined;
+  }
+
   /** The content of a body that has been read. A compressed body is charged for its content from here on. */
   content(request: FastifyRequest, body: Buffer): Buffer {
     const post = this.charged.get(request);
@@ -67,7 +69,7 @@ export class BodyLimits {
     const { client, limit, coding } = post;
     if (!coding && body.length > limit) throw this.tooLarge(request);
     if (!coding) return body;
-    const content = this.decodingTime.spend(() => decodeBody(body, coding, limit));
+    const content = decodeBody(body, coding, limit);
     if (content instanceof Problem) throw content;
     this.bytes.release(client, post.size);
     post.size = 0;
