@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { brotliCompressSync, constants, deflateSync, gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { sha256, utf8 } from '../../sdk/protocol/bytes.js';
+import { decodeBody, narrowWindow } from '../../server/api/http/content-coding.js';
 import { IdempotencyKeyTable } from '../../server/storage/idempotency-keys.js';
 import { until } from '../support/basics.js';
 import { call, clusterWith, commandJson, expectProblem, newKey, postRequest, sign } from './helpers.js';
@@ -94,4 +95,20 @@ test('a quoted Idempotency-Key is the bare one, and keys stored under both spell
   );
   expect((await send('"a"', 'old')).json.index).toBe(7);
   expect((await send('a', 'body')).json.index).toBe(0);
+});
+
+test('brotli gets no wider a window than the limit needs, and content up to the limit is unchanged', () => {
+  const words = Buffer.from(' The government of the international community, available at http://www.');
+  for (const limit of [5000, 2 ** 18 - 16, 2 ** 18]) {
+    // It ends with a copy from its very start, and with words from brotli's own dictionary.
+    const start = randomBytes(200);
+    const content = Buffer.concat([start, Buffer.alloc(limit - 400 - words.length), start, words]);
+    for (const bits of [10, 16, 17, 18, 19, 24]) {
+      const params = { [constants.BROTLI_PARAM_LGWIN]: bits, [constants.BROTLI_PARAM_QUALITY]: 5 };
+      const body = brotliCompressSync(content, { params });
+      expect(content.equals(decodeBody(body, 'br', limit))).toBe(true);
+      if (bits === 24)
+        expect(17 + ((narrowWindow(body, limit)[0] >> 1) & 7)).toBe(limit === 2 ** 18 ? 19 : 18);
+    }
+  }
 });

@@ -34,12 +34,27 @@ export function codingOf(headers: IncomingHttpHeaders): Coding | Problem | undef
   );
 }
 
+/**
+ * Brotli fills its whole window, of up to 16 MiB, before it gives any output. Content that fits a smaller window
+ * decodes the same with it, so the size in the stream's first four bits (RFC 7932, section 9.1) is lowered.
+ */
+export function narrowWindow(body: Buffer, limit: number): Buffer {
+  const [first = 0] = body;
+  const needed = Math.max(1, Math.ceil(Math.log2(limit + 16)) - 17);
+  if ((first & 1) === 0 || ((first >> 1) & 7) <= needed) return body;
+  return Buffer.concat([Buffer.of((first & 0xf1) | (needed << 1)), body.subarray(1)]);
+}
+
 /** Stops as soon as the content passes `limit`, however much more the body would give. */
 export function decodeBody(body: Buffer, coding: Coding, limit: number): Buffer | Problem {
   try {
     const options = { maxOutputLength: limit, info: true };
+    const input = coding === 'br' ? narrowWindow(body, limit) : body;
     // With `info`, zlib also returns its engine, which Node's types do not say.
-    const { buffer, engine } = DECODERS[coding](body, options) as unknown as { buffer: Buffer; engine: Zlib };
+    const { buffer, engine } = DECODERS[coding](input, options) as unknown as {
+      buffer: Buffer;
+      engine: Zlib;
+    };
     if (engine.bytesWritten < body.length)
       return new Problem('malformed', `the body goes on after the end of its ${coding} data`);
     // Short content is a view of zlib's whole work buffer, and would keep it in memory.
