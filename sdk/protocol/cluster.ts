@@ -112,7 +112,12 @@ export const memberSchema = z.strictObject({
 });
 
 export const clusterSchema = z.strictObject({
-  format: z.literal(1, 'expected 1; a higher format needs a newer Phalanx'),
+  format: z.literal(1, {
+    error: ({ input }) =>
+      typeof input === 'number'
+        ? 'expected 1; a higher format needs a newer Phalanx'
+        : 'expected the number 1',
+  }),
   id: hexField(32),
   nonce: hexField(32),
   strategy: z.enum(STRATEGIES),

@@ -193,6 +193,7 @@ describe('the commands', () => {
       status: 0,
       stderr: expect.stringContaining(`use --file ${path}`),
     });
+    expect((await net.cli(['submit', '-', '--json'])).stderr).toContain('the input has no request');
     expect(await orderedFrom(from)).toBe(`a\nb\nc\n${path}\n`);
   });
 

@@ -96,13 +96,11 @@ export async function submitLines(
       'standard output was closed before the last line was sent',
     );
   });
-  let lastLine = 0;
   let outstanding = 0;
   let idle: (() => void) | undefined;
   let nextLine = flags.fromLine;
   try {
     for await (const { line, bytes } of lines) {
-      lastLine = line;
       if (line < flags.fromLine) continue;
       await Promise.all([client.ready({ signal }), tally.outputError ?? drained(signal)]);
       // What is in flight goes on, so that the place to resume is certain.
@@ -131,8 +129,8 @@ export async function submitLines(
   }
   tally.progress.clear();
   if (!tally.failure) {
-    if (lastLine < flags.fromLine && flags.fromLine > 1)
-      printWarning(`the input has no request at or after line ${flags.fromLine}`);
+    if (tally.committed === 0)
+      printWarning(`the input has no request${flags.fromLine > 1 ? ` from line ${flags.fromLine} on` : ''}`);
     if (!flags.json) tally.output(() => print(tally.summary));
     if (tally.outputError && !tally.isReaderGone) throw unprinted(tally.outputError, tally.summary);
     return;
