@@ -54,6 +54,25 @@ groups:
         annotations:
           summary: "The clocks of {{ $labels.instance }} and replica {{ $labels.peer }} differ by over a second."
 
+      - alert: PhalanxAgreedTimeAhead
+        expr: phalanx_agreed_time_ahead_seconds > 5
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Agreed time is ahead of the clock of {{ $labels.instance }}. Run phalanx status."
+
+      - alert: PhalanxDamagedRecords
+        expr: phalanx_damaged_records > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The database of {{ $labels.instance }} is damaged. Run phalanx status."
+
+      - alert: PhalanxLogLinesDropped
+        expr: increase(phalanx_log_lines_dropped_total[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write all of its log."
+
       - alert: PhalanxRoundTimeouts
         expr: increase(phalanx_round_timeouts_total[5m]) > 10
         for: 5m

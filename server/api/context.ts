@@ -17,6 +17,9 @@ export interface ApiOptions {
   key: SigningKey;
   settings: ApiSettings;
   logger: Logger;
+  /** Results up to this position were stored before the start, and may be those of a replica that diverged. */
+  unconfirmedThrough?: number;
+  droppedLogLines?: () => number;
   links: () => PeerLinkStatus[];
   /** The application's read-only query. Without one, the replica only orders. */
   query?: (request: Uint8Array) => Result;

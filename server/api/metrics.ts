@@ -21,6 +21,16 @@ const GAUGES: Reading<Status>[] = [
     (s) => Number(s.recovering),
   ],
   ['abstaining', '1 while this replica does not vote yet, after a lost disk.', (s) => Number(s.abstaining)],
+  [
+    'agreed_time_ahead_seconds',
+    "How far agreed time is ahead of this replica's clock.",
+    (s) => seconds(s.agreedTimeAheadMs ?? 0),
+  ],
+  [
+    'damaged_records',
+    'Stored records that were found damaged, counted up to 16.',
+    (s) => s.damaged?.length ?? 0,
+  ],
   ['position', 'The last position executed here.', (s) => s.position],
   ['receipt_position', 'Every position up to this one has a receipt.', (s) => s.receiptPosition],
   ['decided_height', 'The last height that consensus has decided.', (s) => s.decidedHeight],
@@ -90,6 +100,11 @@ export class Metrics {
       () => store.conflicts.all().length,
     );
     this.total('phalanx_round_timeouts_total', 'Rounds that this replica has timed out.', (s) => s.timeouts);
+    this.total(
+      'phalanx_log_lines_dropped_total',
+      'Lines of output that could not be written.',
+      () => options.droppedLogLines?.() ?? 0,
+    );
     this.describeProcess();
     options.service.on('executed', this.executed).on('receipts', this.receipted).on('synced', this.synced);
   }

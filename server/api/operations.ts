@@ -52,6 +52,11 @@ export function registerOperations(app: Routes, context: ApiContext): void {
         throw new Problem('recovering', 'this replica is getting its history back from its peers');
       const down = status.peers.filter(({ connected }) => !connected).map(({ replica }) => replica);
       const { length } = cluster.replicas;
+      if (length - down.length >= quorumSize(length))
+        throw new Problem(
+          'no-receipt-yet',
+          'too few peers have confirmed the results that this replica started with',
+        );
       throw new Problem(
         'no-quorum',
         `ordering needs ${quorumSize(length)} of ${length} replicas, and there is no link to ${down.join(', ')}`,

@@ -1,6 +1,8 @@
 // What a replica says of itself and its peers.
+
 import * as z from 'zod';
 import { quorumSize } from '../../sdk/protocol/cluster.js';
+import { unlessDamaged } from '../context/damage.js';
 import type { ApiOptions } from './context.js';
 
 const usage = z.object({ commands: z.int(), bytes: z.int() });
@@ -26,7 +28,11 @@ export const statusSchema = z
   .object({
     cluster: z.string().describe('The cluster id.'),
     replica: z.int(),
-    ready: z.boolean().describe('It has a quorum of links, itself included, and is not recovering.'),
+    ready: z
+      .boolean()
+      .describe(
+        'It has a quorum of links, itself included, is not recovering, and has receipts for the results that it started with.',
+      ),
     timeMs: z.number().describe("This replica's clock, in milliseconds since 1970."),
     position: z.int().describe('The last position executed here.'),
     receiptPosition: z.int().describe('Every position up to this one has a receipt.'),
@@ -43,13 +49,26 @@ export const statusSchema = z
     heldBack: usage,
     logs: z.array(z.int()).describe('By author, the number of the last certified log held.'),
     peers: z.array(peerSchema),
+    // Optional, because replicas of the first release do not send them.
+    agreedTimeAheadMs: z
+      .number()
+      .optional()
+      .describe("How far the last commitment's timestamp is ahead of this replica's clock, or 0."),
+    damaged: z
+      .array(z.string())
+      .optional()
+      .describe('The first stored records that were found damaged since the process started.'),
   })
   .meta({ id: 'Status' });
 
 export type Status = z.output<typeof statusSchema>;
 export type PeerStatus = z.output<typeof peerSchema>;
 
-export function readStatus({ service, links }: Pick<ApiOptions, 'service' | 'links'>): Status {
+export function readStatus({
+  service,
+  links,
+  unconfirmedThrough = 0,
+}: Pick<ApiOptions, 'service' | 'links' | 'unconfirmedThrough'>): Status {
   const { cluster, self } = service;
   const { peers: reports, ...core } = service.core.status();
   const linkStatuses = links();
@@ -71,6 +90,13 @@ export function readStatus({ service, links }: Pick<ApiOptions, 'service' | 'lin
     ];
   });
   const reachable = 1 + peers.filter(({ connected }) => connected).length;
-  const ready = !core.recovering && reachable >= quorumSize(cluster.replicas.length);
-  return { cluster: cluster.id, replica: self, ready, timeMs: Date.now(), ...core, peers };
+  const ready =
+    !core.recovering &&
+    core.receiptPosition >= unconfirmedThrough &&
+    reachable >= quorumSize(cluster.replicas.length);
+  const timeMs = Date.now();
+  const agreedUs = unlessDamaged(() => service.store.commitments.last())?.timestamp ?? 0;
+  const agreedTimeAheadMs = Math.max(0, Math.round(agreedUs / 1000 - timeMs));
+  const damaged = [...service.store.integrity.damaged];
+  return { cluster: cluster.id, replica: self, ready, timeMs, ...core, peers, agreedTimeAheadMs, damaged };
 }

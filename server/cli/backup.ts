@@ -1,5 +1,6 @@
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import type { Command } from 'commander';
+import { readClusterFile } from '../node/files.js';
 import { jsonOption } from './flags/options.js';
 import { addSettingFlags, type SettingFlags, settingsOf } from './flags/settings.js';
 import { formatCount, printJson } from './output/terminal.js';
@@ -7,7 +8,8 @@ import { formatCount, printJson } from './output/terminal.js';
 async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
   const { settings } = await settingsOf(folder, flags);
   const { backUp } = await import('../operator/backup.js');
-  const position = backUp(settings.database, file);
+  const cluster = existsSync(settings.cluster) ? readClusterFile(settings.cluster) : undefined;
+  const position = await backUp(settings.database, file, cluster);
   const bytes = statSync(file).size;
   if (flags.json) return printJson({ file, position, bytes });
   console.log(

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { type Cluster, faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { makeOutputLossy } from '../local/lossy-output.js';
 import { ReplicaProcess } from '../local/replica-process.js';
 import { stopSignal, whenAborted } from '../local/stop-signal.js';
 import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
@@ -58,6 +59,7 @@ function announce(cluster: Cluster, isNew: boolean, directory: string, children:
 
 async function run(flags: DevFlags): Promise<void> {
   const stop = stopSignal();
+  makeOutputLossy((message) => `warning: ${message}`);
   // A misspelt fault is refused before any cluster is made.
   faultsOf(flags, flags.replicas ?? MAX_REPLICAS);
   const { prepareCluster } = await import('./flags/dev-cluster.js');
@@ -87,7 +89,7 @@ async function run(flags: DevFlags): Promise<void> {
           'replica-failed',
           `replica ${replica} did not start, so the cluster is stopped`,
           {
-            remedy: 'To move the cluster to other ports, add --port. To make another cluster, add --dir too.',
+            remedy: 'Its own message above gives the cause.',
           },
         );
       }),
@@ -122,5 +124,8 @@ export function register(program: Command): void {
       `make replicas attack, as in 0=reverse: ${BEHAVIOURS.join(', ')}`,
       listOf(String),
     );
-  addPlanFlags(command).action(run);
+  // The application was loaded here for its name, and may have left timers that would keep the process alive.
+  addPlanFlags(command).action((flags: DevFlags) =>
+    run(flags).finally(() => setTimeout(() => process.exit(), 100).unref()),
+  );
 }

@@ -7,7 +7,7 @@ async function run(folder: string, file: string, flags: SettingFlags & { json?: 
   const { settings } = await settingsOf(folder, flags);
   const { readMembership } = await import('../node/identity.js');
   const { restore } = await import('../operator/backup.js');
-  const { position, replaced } = restore(file, settings.database, readMembership(settings));
+  const { position, replaced } = await restore(file, settings.database, readMembership(settings));
   if (flags.json) return printJson({ database: settings.database, position, replaced });
   console.log(`Restored ${settings.database} up to position ${position}.`);
   if (replaced) console.log(`The database that was there is now ${replaced}.`);

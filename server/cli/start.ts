@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { Logger } from 'pino';
+import { droppedLines, makeOutputLossy } from '../local/lossy-output.js';
 import { stopSignal, whenAborted } from '../local/stop-signal.js';
 import type { CreateCore } from '../node/node.js';
 import { tuneV8 } from '../node/v8-tuning.js';
@@ -17,14 +18,20 @@ interface StartFlags extends SettingFlags {
 /** How long after `api.drainMs` a stop may take. Ending abruptly is safe at any moment. */
 const STOP_GRACE_MS = 3000;
 
-function writeForPeople(line: string): void {
+function forPeople(line: string): string {
   const { time, level, msg, err } = JSON.parse(line);
-  console.log(terminalSafe(`${time} ${level.padEnd(5)} ${msg}${err ? `: ${err.message ?? err}` : ''}`));
+  return terminalSafe(`${time} ${level.padEnd(5)} ${msg}${err ? `: ${err.message ?? err}` : ''}`);
+}
+
+/** Shaped like the log's other lines, and written whatever the log level. */
+function gapNotice(msg: string): string {
+  const line = JSON.stringify({ level: 'warn', time: new Date().toISOString(), pid: process.pid, msg });
+  return process.stdout.isTTY ? forPeople(line) : line;
 }
 
 /** JSON lines, unless a person is watching. */
 async function createLogger(level: string): Promise<Logger> {
-  const { destination, pino } = await import('pino');
+  const { pino } = await import('pino');
   return pino(
     {
       level,
@@ -32,8 +39,7 @@ async function createLogger(level: string): Promise<Logger> {
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (label) => ({ level: label }) },
     },
-    // Unless it is synchronous, pino flushes at exit, and retries for ever if its reader has gone.
-    process.stdout.isTTY ? { write: writeForPeople } : destination({ sync: true }),
+    { write: (line) => void process.stdout.write(process.stdout.isTTY ? `${forPeople(line)}\n` : line) },
   );
 }
 
@@ -52,6 +58,7 @@ async function baselineCore(): Promise<CreateCore> {
 
 async function run(folder: string, flags: StartFlags): Promise<void> {
   const stop = stopSignal();
+  makeOutputLossy(gapNotice);
   const { settings, warnings } = await settingsOf(folder, flags);
   const logger = await createLogger(settings.logLevel);
   for (const warning of warnings) logger.warn(warning);
@@ -63,6 +70,7 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
   const node = await startNode({
     settings,
     logger,
+    droppedLogLines: droppedLines,
     recover: flags.recover,
     reExecute: flags.reExecute,
     createCore,

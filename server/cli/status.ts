@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { quorumSize } from '../../sdk/protocol/cluster.js';
 import type { Status } from '../api/status.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption } from './flags/options.js';
@@ -14,7 +15,10 @@ function stateOf(status: Status | undefined): string {
   if (!status) return 'no answer';
   if (status.recovering) return 'recovering';
   if (status.abstaining) return 'abstaining';
-  return status.ready ? 'ready' : 'no quorum';
+  if (status.damaged?.length) return 'damaged';
+  if (status.ready) return 'ready';
+  const linked = 1 + status.peers.filter(({ connected }) => connected).length;
+  return linked < quorumSize(status.peers.length + 1) ? 'no quorum' : 'unconfirmed';
 }
 
 async function run(flags: StatusFlags): Promise<void> {

@@ -36,7 +36,8 @@ export class CommitmentChain {
     const previous = this.last?.chain ?? ZERO_HASH;
     const timestamp = Math.max(pick.timestamp, this.last?.timestamp ?? 0);
     const results =
-      this.runner?.run(requestsOf(bodies.read(bodyId)), { proposer, position, timestamp }) ?? NO_BYTES;
+      this.runner?.run(requestsOf(bodies.read(bodyId, digest)), { proposer, position, timestamp }) ??
+      NO_BYTES;
     const resultsHash = hashResults(results);
     const chain = chainHash(previous, { position, digest, path, timestamp, resultsHash });
     this.last = {

@@ -1,4 +1,5 @@
 // Finds the application that `--app` names, and fits it to a replica.
+
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -7,6 +8,7 @@ import { type Cluster, nameField } from '../../sdk/protocol/cluster.js';
 import { detectEncoding } from '../../sdk/protocol/documents.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { Application } from './application.js';
+import { contain, describeThrown, importContained } from './containment.js';
 import { keyValueStore } from './key-value.js';
 import { ApplicationRunner, type ExceptionListener } from './runner.js';
 import type { StateStore } from './state.js';
@@ -69,14 +71,18 @@ async function loadFile(path: string): Promise<Application> {
   if (detectEncoding(source) !== 'utf-8') throw fail('Node cannot run UTF-16 source', 'Save it as UTF-8.');
   let exported: unknown;
   try {
-    exported = (await import(pathToFileURL(path).href)).default;
+    exported = (await importContained(pathToFileURL(path).href)).default;
   } catch (cause) {
     const remedy = /ts$/i.test(path) ? 'Compile it to JavaScript first.' : `Run "node ${path}" to see where.`;
-    throw fail(`does not load: ${String(cause)}`, remedy, cause);
+    throw fail(
+      `does not load: ${cause instanceof Error ? String(cause) : describeThrown(cause).message}`,
+      remedy,
+      cause,
+    );
   }
   const fault = shapeFault(exported);
   if (fault) throw fail(fault, "Write: export default { name: 'my-app', execute(request, context) { … } }");
-  return exported as Application;
+  return contain(exported as Application);
 }
 
 function shapeFault(exported: unknown): string | undefined {

@@ -98,7 +98,7 @@ export class ApplicationRunner implements CommandRunner {
     try {
       result = resultOf(call(access));
     } catch (error) {
-      if (error instanceof Refusal) result = { refused: true, value: error.reason };
+      if (Refusal.is(error)) result = { refused: true, value: error.reason };
       else exception = error;
     }
     const fits = result.value.length <= roomBytes;

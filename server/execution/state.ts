@@ -22,7 +22,20 @@ export interface StateStore {
 
 /** Not an Error: refusals are routine, and a stack trace costs more than most requests. */
 export class Refusal {
-  constructor(readonly reason: Uint8Array) {}
+  readonly #reason: Uint8Array;
+
+  constructor(reason: Uint8Array) {
+    this.#reason = reason;
+  }
+
+  /** `instanceof` would run the traps of a thrown proxy, which may throw again. */
+  static is(thrown: unknown): thrown is Refusal {
+    return typeof thrown === 'object' && thrown !== null && #reason in thrown;
+  }
+
+  get reason(): Uint8Array {
+    return this.#reason;
+  }
 }
 
 /** A copy, since the application may use its buffer again. Past `maxBytes`, the request is refused. */

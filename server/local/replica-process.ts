@@ -1,10 +1,11 @@
 // A replica in a child process. It holds an IPC channel to this one, and so ends when this one does.
 import { type ChildProcess, fork } from 'node:child_process';
-import { createInterface } from 'node:readline';
+import type { Readable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 
 const MAIN = fileURLToPath(new URL('../cli/main.js', import.meta.url));
 const STOP_TIMEOUT_MS = 10_000;
+const MAX_LINE_CHARACTERS = 65_536;
 
 export interface LogRecord {
   level: string;
@@ -27,6 +28,17 @@ function asRecord(line: string): LogRecord | undefined {
   }
 }
 
+/** An application may print for ever without a line break, so a long line comes in pieces. */
+function readLines(input: Readable, onLine: (line: string) => void): void {
+  let rest = '';
+  input.setEncoding('utf8').on('data', (text: string) => {
+    const lines = (rest + text).split(/\r?\n/);
+    rest = (lines.at(-1)?.length ?? 0) > MAX_LINE_CHARACTERS ? '' : (lines.pop() ?? '');
+    for (const line of lines) onLine(line);
+  });
+  input.on('end', () => rest && onLine(rest));
+}
+
 export class ReplicaProcess {
   /** Whether it came to listen on both ports. False once it has ended without that. */
   readonly started: Promise<boolean>;
@@ -41,7 +53,7 @@ export class ReplicaProcess {
     child.on('error', (error) => output.printed(error.message));
     for (const input of [child.stdout, child.stderr]) {
       if (!input) continue;
-      createInterface({ input }).on('line', (line) => {
+      readLines(input, (line) => {
         const record = asRecord(line);
         if (record) output.logged(record);
         else output.printed(line);

@@ -18,7 +18,7 @@ export interface BodyStore {
   /** The command is executed, and its body stays for good. */
   settle(id: number): void;
   discard(id: number): void;
-  read(id: number): Uint8Array;
+  read(id: number, digest?: Hex): Uint8Array;
   readCommitted(digest: Hex): Uint8Array | undefined;
   pending(): Iterable<PendingRow>;
 }

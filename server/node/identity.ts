@@ -1,4 +1,5 @@
 // Which replica of which cluster a folder is, and its database.
+
 import { randomBytes } from 'node:crypto';
 import { closeSync, existsSync, mkdirSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
@@ -6,6 +7,8 @@ import { type Cluster, type Member, parseCluster } from '../../sdk/protocol/clus
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { GATEWAY_KEY } from '../api/write/gateway.js';
 import { markForRecovery } from '../replica/recovery.js';
+import { refuseHalfRestored, removeDraft, restoreDraftOf } from '../storage/drafts.js';
+import { realPathOf } from '../storage/lock.js';
 import { Store } from '../storage/store.js';
 import { explainFileError, PRIVATE_FILE, PRIVATE_FOLDER, readWholeFile } from './files.js';
 import { readKeyFile, type SecretKey } from './keys.js';
@@ -40,7 +43,8 @@ export function readMembership(settings: Settings): Membership {
   );
 }
 
-export function openStore(path: string, { cluster, self }: Membership): Store {
+export function openStore(path: string, { cluster, self }: Pick<Membership, 'cluster' | 'self'>): Store {
+  refuseHalfRestored(path);
   try {
     mkdirSync(dirname(path), { recursive: true, mode: PRIVATE_FOLDER });
     // It holds the gateway's key. SQLite gives the WAL the mode of this file.
@@ -48,7 +52,10 @@ export function openStore(path: string, { cluster, self }: Membership): Store {
   } catch (error) {
     throw explainFileError(error, path);
   }
-  return Store.open(path, { clusterId: cluster.id, replica: self });
+  const store = Store.open(path, { clusterId: cluster.id, replica: self, cluster });
+  // With the lock held, no restore is under way.
+  removeDraft(restoreDraftOf(realPathOf(path)));
+  return store;
 }
 
 /** From now until it has caught up, across restarts, the replica trusts its peers' proofs over its disk. */

@@ -7,6 +7,7 @@ import { createApi } from '../api/server.js';
 import type { Instant } from '../context/context.js';
 import { signingKey } from '../crypto/ed25519.js';
 import { createScheme } from '../crypto/scheme.js';
+import { describeThrown, reportStraysTo } from '../execution/containment.js';
 import { DivergedError } from '../execution/divergence.js';
 import { checkApplication, createRunner } from '../execution/load-application.js';
 import { Mesh } from '../peers/mesh.js';
@@ -14,11 +15,12 @@ import type { Core } from '../replica/core.js';
 import { Replica, type ReplicaOptions } from '../replica/replica.js';
 import { ReplicaService } from '../replica/service.js';
 import { explainStorageError } from '../storage/database.js';
+import { refuseDiverged, setDispute } from '../storage/dispute.js';
 import { hostAndPort, portOf } from './addresses.js';
-import { markDiverged, reExecute, refuseDiverged } from './diverged.js';
 import { beginRecovery, openStore, readMembership } from './identity.js';
 import { LinkLog } from './link-log.js';
 import { findApplication, startupWarnings } from './preflight.js';
+import { reExecute } from './re-execute.js';
 import type { Settings } from './settings.js';
 
 export type CreateCore = (options: ReplicaOptions, now: Instant) => Core;
@@ -30,6 +32,7 @@ export interface NodeOptions {
   recover?: boolean;
   /** Computes the results of the stored order again before it starts. */
   reExecute?: boolean;
+  droppedLogLines?: () => number;
   /** In place of the honest replica: a faulty wrapper, or a baseline to measure against. */
   createCore?: CreateCore;
 }
@@ -83,6 +86,9 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
   const membership = readMembership(settings);
   const { cluster, self, member, secret } = membership;
   const logger = options.logger.child({ replica: self });
+  reportStraysTo((err) =>
+    logger.warn({ err }, 'the application threw outside a request, which changes no result'),
+  );
   const application = await findApplication(settings, cluster);
   checkApplication(application, cluster);
   for (const warning of startupWarnings(settings, member)) logger.warn(warning);
@@ -96,8 +102,11 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     for (const step of undo.reverse()) await step();
   };
   try {
-    const runner = createRunner(application, store.applicationState, (err, position) =>
-      logger.warn({ err, position }, 'the application threw, so the request is refused'),
+    const runner = createRunner(application, store.applicationState, (thrown, position) =>
+      logger.warn(
+        { err: describeThrown(thrown), position },
+        'the application threw, so the request is refused',
+      ),
     );
     if (options.reExecute) {
       const changedFrom = reExecute(store, { cluster, self, key }, runner);
@@ -105,7 +114,9 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
         `ran the history again: ${changedFrom ? `results changed from position ${changedFrom}` : 'no result changed'}`,
       );
     }
-    refuseDiverged(store);
+    refuseDiverged(store.meta);
+    store.bodies.checkPending();
+    store.integrity.onDamage = ({ message, remedy }) => logger.error(`${message}. ${remedy}`);
     if (options.recover) beginRecovery(store);
     const replicaOptions = { cluster, self, key, certificates, tuning: settings.tuning, store, runner };
     const service: ReplicaService = new ReplicaService({
@@ -118,8 +129,11 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     undo.push(() => service.stop());
     const failure = new Promise<unknown>((resolve) => service.once('failed', resolve));
     service.once('failed', (error) => {
+      if (!(error instanceof DivergedError)) return;
       try {
-        if (error instanceof DivergedError) markDiverged(store, error);
+        // The turn that stopped the replica is half done.
+        store.rollBack();
+        setDispute(store.meta, error.dispute);
       } catch (err) {
         logger.error({ err }, 'the divergence could not be recorded in the database');
       }
@@ -142,6 +156,8 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
       key,
       settings: settings.api,
       logger,
+      unconfirmedThrough: runner ? service.position : 0,
+      droppedLogLines: options.droppedLogLines,
       links: () => mesh.status(),
       query: runner && ((request) => runner.query(request)),
     });

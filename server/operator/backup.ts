@@ -1,30 +1,52 @@
 // Copies a running replica's database, and puts a copy back.
-import {
-  chmodSync,
-  closeSync,
-  copyFileSync,
-  existsSync,
-  mkdirSync,
-  openSync,
-  renameSync,
-  rmSync,
-} from 'node:fs';
+import { once } from 'node:events';
+import { closeSync, existsSync, mkdirSync, openSync, renameSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
+import { Worker } from 'node:worker_threads';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { explainFileError, PRIVATE_FILE, PRIVATE_FOLDER, syncPath } from '../node/files.js';
-import { beginRecovery, type Membership, openStore } from '../node/identity.js';
-import { copyDatabase, inspectCopy } from '../storage/copies.js';
-import { lockDatabase } from '../storage/database.js';
+import type { Membership } from '../node/identity.js';
+import {
+  removeAbandonedBackups,
+  removeDraft,
+  restoreDraftOf,
+  restoredCopyOf,
+  SUFFIXES,
+} from '../storage/drafts.js';
+import { type Lock, lockDatabase, realPathOf, tryLock } from '../storage/lock.js';
+import type { CopyJob, CopyOutcome } from './copy-worker.js';
 
-/** SQLite keeps part of a database in files beside it, which must never meet another database. */
-const SUFFIXES = ['-wal', '-shm', '-journal', ''];
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
-function removeDraft(draft: string): void {
-  for (const suffix of [...SUFFIXES, '.lock']) rmSync(draft + suffix, { force: true });
+/** Runs `work`, and removes the draft however that ends. A signal still ends the process. */
+async function withDraft<T>(draft: string, work: () => Promise<T>): Promise<T> {
+  const finish = (signal?: NodeJS.Signals): void => {
+    removeDraft(draft);
+    for (const name of SIGNALS) process.off(name, finish);
+    if (signal) process.kill(process.pid, signal);
+  };
+  for (const name of SIGNALS) process.on(name, finish);
+  try {
+    return await work();
+  } finally {
+    finish();
+  }
 }
 
-/** Returns the last position in the copy. The destination appears only once it is whole and on disk. */
-export function backUp(database: string, destination: string): number {
+async function runJob(job: CopyJob): Promise<number> {
+  const worker = new Worker(new URL('./copy-worker.js', import.meta.url), { workerData: job });
+  const [outcome] = (await once(worker, 'message')) as [CopyOutcome];
+  if ('position' in outcome) return outcome.position;
+  throw new PhalanxError(outcome.code, outcome.message, { remedy: outcome.remedy });
+}
+
+/** Returns the last position in the copy. The destination appears only once it is whole, checked and on disk. */
+export async function backUp(
+  database: string,
+  destination: string,
+  cluster: Cluster | undefined,
+): Promise<number> {
   if (!existsSync(database)) {
     throw new PhalanxError('no-database', `${database} does not exist, so there is nothing to copy`, {
       remedy: "Name a replica's folder. Its database is made when it first starts.",
@@ -38,20 +60,23 @@ export function backUp(database: string, destination: string): number {
   const draft = resolve(`${destination}.${process.pid}.partial`);
   try {
     mkdirSync(dirname(draft), { recursive: true, mode: PRIVATE_FOLDER });
+    removeAbandonedBackups(dirname(draft));
     closeSync(openSync(draft, 'wx', PRIVATE_FILE));
   } catch (error) {
     throw explainFileError(error, destination);
   }
-  try {
-    copyDatabase(database, draft);
-    const position = inspectCopy(draft);
-    syncPath(draft);
-    renameSync(draft, destination);
-    syncPath(dirname(draft));
-    return position;
-  } finally {
-    removeDraft(draft);
-  }
+  let lock: Lock | undefined;
+  return withDraft(draft, async () => {
+    try {
+      lock = tryLock(`${draft}.lock`);
+      const position = await runJob({ kind: 'backup', source: database, draft, cluster });
+      renameSync(draft, destination);
+      syncPath(dirname(draft));
+      return position;
+    } finally {
+      lock?.close();
+    }
+  });
 }
 
 export interface Restored {
@@ -61,53 +86,40 @@ export interface Restored {
 }
 
 /** The copy is checked and marked for recovery before it takes the database's place. Nothing is deleted. */
-export function restore(source: string, database: string, membership: Membership): Restored {
+export async function restore(
+  source: string,
+  path: string,
+  { cluster, self }: Membership,
+): Promise<Restored> {
   if (existsSync(`${source}-wal`)) {
     throw new PhalanxError('not-a-backup', `${source} is not whole without ${source}-wal`, {
       remedy: 'Name a file that "phalanx backup" made.',
     });
   }
-  mkdirSync(dirname(database), { recursive: true, mode: PRIVATE_FOLDER });
-  const lock = lockDatabase(database);
-  const draft = `${database}.partial`;
+  mkdirSync(dirname(path), { recursive: true, mode: PRIVATE_FOLDER });
+  const lock = lockDatabase(path);
+  const database = realPathOf(path);
+  const draft = restoreDraftOf(database);
   try {
     removeDraft(draft);
-    const position = prepare(source, draft, membership);
-    const aside = `${database}.replaced-${new Date().toISOString().replaceAll(':', '')}`;
-    const replaced = existsSync(database) ? aside : undefined;
-    for (const suffix of SUFFIXES)
-      if (existsSync(database + suffix)) renameSync(database + suffix, aside + suffix);
-    renameSync(draft, database);
-    syncPath(dirname(database));
-    return { position, replaced };
+    return await withDraft(draft, async () => {
+      const position = await runJob({ kind: 'restore', source, draft, cluster, self });
+      return { position, replaced: swapIn(draft, database) };
+    });
   } finally {
-    removeDraft(draft);
     lock.close();
   }
 }
 
-function prepare(source: string, draft: string, membership: Membership): number {
-  try {
-    copyFileSync(source, draft);
-  } catch (error) {
-    throw explainFileError(error, source);
-  }
-  chmodSync(draft, PRIVATE_FILE);
-  try {
-    const position = inspectCopy(draft);
-    const store = openStore(draft, membership);
-    try {
-      beginRecovery(store);
-    } finally {
-      store.close();
-    }
-    syncPath(draft);
-    return position;
-  } catch (cause) {
-    if (!(cause instanceof PhalanxError) || cause.code === 'disk-full') throw cause;
-    throw new PhalanxError(cause.code, cause.message.replace(draft, source), {
-      remedy: "Nothing was changed. Use another of this replica's backups.",
-      cause,
-    });
-  }
+function swapIn(draft: string, database: string): string | undefined {
+  const copy = restoredCopyOf(database);
+  renameSync(draft, copy);
+  syncPath(dirname(database));
+  const aside = `${database}.replaced-${new Date().toISOString().replaceAll(':', '')}`;
+  const replaced = existsSync(database) ? aside : undefined;
+  for (const suffix of SUFFIXES)
+    if (existsSync(database + suffix)) renameSync(database + suffix, aside + suffix);
+  renameSync(copy, database);
+  syncPath(dirname(database));
+  return replaced;
 }

@@ -1,6 +1,8 @@
 // Turns what replicas say of themselves and each other into plain words. None of it is signed.
-import { type Cluster, quorumSize } from '../../sdk/protocol/cluster.js';
+
+import { type Cluster, faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
 import type { Status } from '../api/status.js';
+import { DAMAGE_REMEDY } from '../context/remedies.js';
 import { STALL_MS, type Survey } from './survey.js';
 
 export interface Finding {
@@ -36,6 +38,7 @@ function nameAll(replicas: readonly number[]): string {
 
 function formatSpan(ms: number): string {
   if (ms < 120_000) return `${Math.round(ms / 1000)} seconds`;
+  if (ms >= 172_800_000) return `${Math.round(ms / 86_400_000)} days`;
   return ms < 7_200_000 ? `${Math.round(ms / 60_000)} minutes` : `${Math.round(ms / 3_600_000)} hours`;
 }
 
@@ -78,6 +81,23 @@ function clockFindings(replica: number, statuses: readonly Status[]): Finding[] 
   return [{ code: 'clock-off', replica, message }];
 }
 
+/** One slow clock, or one liar, sees agreed time ahead when it is not, so f+1 replicas must see it. */
+function agreedTimeFindings(cluster: Cluster, statuses: readonly Status[]): Finding[] {
+  const aheadMs = (status: Status): number => status.agreedTimeAheadMs ?? 0;
+  const witness = statuses.toSorted((a, b) => aheadMs(b) - aheadMs(a))[
+    faultsTolerated(cluster.replicas.length)
+  ];
+  if (!witness || aheadMs(witness) < FAR_OFF_MS) return [];
+  const message = `Agreed time is ${formatSpan(aheadMs(witness))} ahead of the replicas' clocks. It never goes back, so timestamps stay ahead until the clocks reach it. Ordering goes on. Check every replica's time service.`;
+  return [{ code: 'agreed-time-ahead', replica: witness.replica, message }];
+}
+
+function damageFindings({ replica, damaged = [] }: Status): Finding[] {
+  if (damaged.length === 0) return [];
+  const message = `Replica ${replica} has damaged records, which it does not serve: ${damaged.join(', ').slice(0, 300)}. ${DAMAGE_REMEDY}`;
+  return [{ code: 'damaged', replica, message }];
+}
+
 function ownFindings(cluster: Cluster, replica: number, { answers }: Survey): Finding[] {
   const { status, fault } = answers[replica] ?? {};
   const finding = (code: string, words: string): Finding[] => [
@@ -105,6 +125,7 @@ export function diagnose(cluster: Cluster, survey: Survey): Diagnosis {
     ...linkFindings(replica, statuses),
     ...clockFindings(replica, statuses),
   ]);
+  findings.push(...statuses.flatMap(damageFindings), ...agreedTimeFindings(cluster, statuses));
   // An API may be closed to this machine while its replica orders, so peers can speak for it.
   const isPresent = (replica: number): boolean => {
     const status = survey.answers[replica]?.status;

@@ -43,8 +43,9 @@ export class Receipts {
     };
   }
 
-  tree({ first, count }: Checkpoint): MerkleTree {
+  tree({ first, count, root }: Checkpoint): MerkleTree {
     const tree = this.trees.get(first) ?? new MerkleTree(this.store.commitments.chains(first, count));
+    this.store.integrity.checked(`the checkpoint of position ${first}`, () => tree.root === root);
     this.remember(first, tree);
     return tree;
   }

@@ -1,4 +1,5 @@
 // Joins mempool, consensus, ordering and execution into one state machine.
+
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { Reader } from '../../sdk/protocol/codec.js';
 import type { Command } from '../../sdk/protocol/command.js';
@@ -7,6 +8,7 @@ import { BatchHost } from '../consensus/batch-host.js';
 import type { CreateEngine, Engine } from '../consensus/engine.js';
 import { createHotStuff } from '../consensus/hotstuff/hotstuff.js';
 import { Context, type Identity, type Instant, type Link } from '../context/context.js';
+import { DamageError } from '../context/damage.js';
 import { type Pace, paceOf } from '../context/pacing.js';
 import { Checkpoints } from '../execution/checkpoints.js';
 import { Executor } from '../execution/executor.js';
@@ -124,6 +126,8 @@ export class Replica implements Core {
       if (channel === 'replica') this.receiveOwn(from, bytes);
       else this[channel].receive(from, bytes);
     } catch (error) {
+      // A peer that asks for a damaged record gets no answer, and asks another.
+      if (error instanceof DamageError) return false;
       if (!(error instanceof FormatError)) throw error;
       if (!this.sentGarbage.has(from))
         this.notify('warn', `replica ${from} sent a malformed message: ${error.message}`);

@@ -1,9 +1,12 @@
 import { fromHex, toHex } from '../../sdk/protocol/bytes.js';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { decode, encode } from '../../sdk/protocol/codec.js';
+import { checkpointStatement } from '../../sdk/protocol/commitment.js';
+import { verifySignature } from '../crypto/ed25519.js';
 import { readSignatures, writeSignatures } from '../execution/checkpoint-messages.js';
 import type { CheckpointStore, SignedCheckpoint } from '../execution/ports.js';
 import type { Database, Statement } from './database.js';
+import type { Integrity } from './integrity.js';
 
 interface Row {
   first: number;
@@ -19,13 +22,23 @@ const parse = ({ first, count, root, signatures }: Row): SignedCheckpoint => ({
   signatures: decode(signatures, (reader) => readSignatures(reader, MAX_REPLICAS)),
 });
 
+/** Rows that were just written or verified are remembered, so that the usual read verifies no signature. */
+const REMEMBERED_ROWS = 1024;
+
+const fingerprint = ({ first, count, root, signatures }: Row): string =>
+  `${first}/${count}/${toHex(root)}/${toHex(signatures)}`;
+
 export class CheckpointTable implements CheckpointStore {
+  private readonly sound = new Set<string>();
   private readonly upsert: Statement;
   private readonly selectCovering: Statement<Row>;
   private readonly selectPage: Statement<Row>;
   private readonly selectIncomplete: Statement<{ first: number }>;
 
-  constructor(database: Database) {
+  constructor(
+    database: Database,
+    private readonly integrity: Integrity,
+  ) {
     this.upsert = database.prepare('INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?)');
     this.selectCovering = database.prepare(
       'SELECT * FROM checkpoints WHERE first <= ? ORDER BY first DESC LIMIT 1',
@@ -37,16 +50,48 @@ export class CheckpointTable implements CheckpointStore {
   }
 
   save({ first, count, root, signatures }: SignedCheckpoint, complete: boolean): void {
-    this.upsert.run(first, count, fromHex(root), complete ? 1 : 0, encode(signatures, writeSignatures));
+    const row = { first, count, root: fromHex(root), signatures: encode(signatures, writeSignatures) };
+    this.upsert.run(first, count, row.root, complete ? 1 : 0, row.signatures);
+    this.remember(row);
   }
 
   covering(position: number): SignedCheckpoint | undefined {
     const row = this.selectCovering.get(position);
-    return row && position < row.first + row.count ? parse(row) : undefined;
+    if (!row) return undefined;
+    const checkpoint = this.integrity.checked(`the checkpoint of position ${row.first}`, () =>
+      this.verified(row),
+    );
+    return position < row.first + row.count ? checkpoint : undefined;
   }
 
+  /** For peers, which verify every signature themselves. */
   page(first: number, limit: number): SignedCheckpoint[] {
-    return this.selectPage.all(first, limit).map(parse);
+    const nameOf = (): string => `a checkpoint from position ${first} on`;
+    return this.integrity.page(
+      nameOf,
+      () => this.selectPage.iterate(first, limit),
+      parse,
+      () => false,
+    );
+  }
+
+  private verified(row: Row): SignedCheckpoint | undefined {
+    const { cluster } = this.integrity;
+    const checkpoint = parse(row);
+    if (!cluster || this.sound.has(fingerprint(row))) return checkpoint;
+    const statement = checkpointStatement(cluster.id, checkpoint);
+    for (const { replica, signature } of checkpoint.signatures) {
+      const key = cluster.replicas[replica]?.key;
+      if (key === undefined || !verifySignature(key, statement, signature)) return undefined;
+    }
+    this.remember(row);
+    return checkpoint;
+  }
+
+  private remember(row: Row): void {
+    if (!this.integrity.cluster) return;
+    if (this.sound.size >= REMEMBERED_ROWS) this.sound.clear();
+    this.sound.add(fingerprint(row));
   }
 
   firstIncomplete(): number | undefined {

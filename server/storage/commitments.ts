@@ -1,10 +1,11 @@
 import { fromHex, type Hex, toHex, ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import type { Slot } from '../../sdk/protocol/command.js';
-import { PATHS, type Path } from '../../sdk/protocol/commitment.js';
+import { decodeCommand, type Slot } from '../../sdk/protocol/command.js';
+import { chainHash, PATHS, type Path } from '../../sdk/protocol/commitment.js';
 import { hashResults } from '../../sdk/protocol/results.js';
 import type { Commitment, CommitmentStore } from '../execution/ports.js';
 import { HAS_DIGEST } from './bodies.js';
-import { type Database, type Statement, takeBytes } from './database.js';
+import type { Database, Statement } from './database.js';
+import { type Integrity, untilBytes } from './integrity.js';
 
 export interface StoredCommitment extends Commitment {
   /** The height of the order-batch after which the rule picked it. */
@@ -29,11 +30,11 @@ interface Row {
   previous: Uint8Array | null;
 }
 
-type FullRow = Row & { body: Uint8Array };
+type FullRow = Row & { body: Uint8Array | null };
 
 const COLUMNS = 'c.*, (SELECT chain FROM commitments WHERE position = c.position - 1) AS previous';
 const PLAIN = `SELECT ${COLUMNS} FROM commitments c`;
-const FULL = `SELECT ${COLUMNS}, body FROM commitments c CROSS JOIN commands ON id = command`;
+const FULL = `SELECT ${COLUMNS}, body FROM commitments c LEFT JOIN commands ON id = command`;
 
 const parse = (row: Row): StoredCommitment => ({
   position: row.position,
@@ -49,6 +50,13 @@ const parse = (row: Row): StoredCommitment => ({
   pickedAtHeight: row.picked_at,
 });
 
+/** Undefined unless the row hashes to its chain value. */
+function parseSound(row: Row): StoredCommitment | undefined {
+  const commitment = parse(row);
+  const isSound = commitment.path && chainHash(commitment.previous, commitment) === commitment.chain;
+  return isSound ? commitment : undefined;
+}
+
 export class CommitmentTable implements CommitmentStore {
   private readonly insert: Statement;
   private readonly update: Statement;
@@ -61,7 +69,10 @@ export class CommitmentTable implements CommitmentStore {
   private readonly selectPage: Statement<FullRow>;
   private readonly selectProposerPage: Statement<FullRow>;
 
-  constructor(database: Database) {
+  constructor(
+    database: Database,
+    private readonly integrity: Integrity,
+  ) {
     this.insert = database.prepare('INSERT INTO commitments VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)');
     this.update = database.prepare('UPDATE commitments SET results = ?, chain = ? WHERE position = ?');
     this.selectLast = database.prepare(`${PLAIN} ORDER BY position DESC LIMIT 1`);
@@ -102,17 +113,17 @@ export class CommitmentTable implements CommitmentStore {
 
   last(): StoredCommitment | undefined {
     const row = this.selectLast.get();
-    return row && parse(row);
+    return row && this.checked(row);
   }
 
   at(position: number): StoredCommitment | undefined {
     const row = this.selectAt.get(position);
-    return row && parse(row);
+    return row && this.checked(row);
   }
 
   inSlot({ proposer, sequence }: Slot): StoredCommitment | undefined {
     const row = this.selectBySlot.get(fromHex(proposer), sequence);
-    return row && parse(row);
+    return row && this.checked(row);
   }
 
   positionOf(digest: Hex): number | undefined {
@@ -127,14 +138,38 @@ export class CommitmentTable implements CommitmentStore {
     return this.selectChains.all(first, count).map(({ chain }) => toHex(chain));
   }
 
-  /** Commitments with their bodies. The page ends with the one that reaches `maxBytes`. */
+  /** Commitments with their bodies. The page ends with the one that reaches `maxBytes`, or before a damaged one. */
   page(from: number, limit: number, maxBytes: number, proposer?: Hex): FullCommitment[] {
-    const rows =
+    const first = proposer === undefined ? from : this.firstSequenceFrom(proposer, from);
+    const rows = () =>
       proposer === undefined
         ? this.selectPage.iterate(from, limit)
-        : this.selectProposerPage.iterate(fromHex(proposer), this.firstSequenceFrom(proposer, from), limit);
-    const page = takeBytes(rows, maxBytes, (row) => row.body.length + row.results.length);
-    return page.map((row) => ({ ...parse(row), body: row.body }));
+        : this.selectProposerPage.iterate(fromHex(proposer), first, limit);
+    const nameOf = (index: number): string =>
+      proposer === undefined
+        ? `position ${first + index}`
+        : `command ${first + index} of proposer ${proposer}`;
+    const read = (row: FullRow, index: number): FullCommitment | undefined => {
+      const commitment = parseSound(row);
+      if (!commitment || !row.body || row[proposer === undefined ? 'position' : 'sequence'] !== first + index)
+        return undefined;
+      const command = decodeCommand(this.integrity.clusterId, row.body);
+      const fits =
+        command.digest === commitment.digest &&
+        command.proposer === commitment.proposer &&
+        command.sequence === commitment.sequence;
+      return fits ? Object.assign(commitment, { body: row.body }) : undefined;
+    };
+    return this.integrity.page(
+      nameOf,
+      rows,
+      read,
+      untilBytes(maxBytes, ({ body, results }) => body.length + results.length),
+    );
+  }
+
+  private checked(row: Row): StoredCommitment {
+    return this.integrity.checked(`position ${row.position}`, () => parseSound(row));
   }
 
   /** Positions rise with a proposer's sequence numbers, so a binary search saves a second index. */
@@ -142,7 +177,7 @@ export class CommitmentTable implements CommitmentStore {
     let [low, high] = [1, this.lastSequence(proposer) + 1];
     while (low < high) {
       const sequence = Math.floor((low + high) / 2);
-      if ((this.inSlot({ proposer, sequence })?.position ?? 0) < position) low = sequence + 1;
+      if ((this.selectBySlot.get(fromHex(proposer), sequence)?.position ?? 0) < position) low = sequence + 1;
       else high = sequence;
     }
     return low;

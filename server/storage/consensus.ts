@@ -1,5 +1,7 @@
 import type { Decision, EngineStore } from '../consensus/engine.js';
-import { type Database, type Statement, takeBytes } from './database.js';
+import { readDecision } from '../consensus/hotstuff/block.js';
+import type { Database, Statement } from './database.js';
+import { type Integrity, untilBytes } from './integrity.js';
 
 export class ConsensusTables implements EngineStore {
   private readonly selectState: Statement<[string, Uint8Array]>;
@@ -8,9 +10,13 @@ export class ConsensusTables implements EngineStore {
   private readonly insertDecision: Statement;
   private readonly selectHeight: Statement<{ height: number | null }>;
   private readonly selectPage: Statement<Decision>;
+  private readonly selectAt: Statement<Decision>;
   private readonly selectNext: Statement<Decision>;
 
-  constructor(database: Database) {
+  constructor(
+    database: Database,
+    private readonly integrity: Integrity,
+  ) {
     this.selectState = database
       .prepare<unknown[], [string, Uint8Array]>('SELECT key, value FROM engine_state')
       .raw();
@@ -21,6 +27,7 @@ export class ConsensusTables implements EngineStore {
     this.insertDecision = database.prepare('INSERT INTO decisions VALUES (?, ?, ?)');
     this.selectHeight = database.prepare('SELECT max(height) AS height FROM decisions');
     this.selectPage = database.prepare('SELECT * FROM decisions WHERE height >= ? ORDER BY height LIMIT ?');
+    this.selectAt = database.prepare('SELECT * FROM decisions WHERE height = ?');
     this.selectNext = database.prepare(
       'SELECT * FROM decisions WHERE height > ? AND length(payload) > 0 ORDER BY height LIMIT 1',
     );
@@ -47,11 +54,30 @@ export class ConsensusTables implements EngineStore {
   }
 
   decisions(from: number, limit: number, maxBytes: number): Decision[] {
-    const rows = this.selectPage.iterate(from, limit);
-    return takeBytes(rows, maxBytes, ({ payload, proof }) => payload.length + proof.length);
+    return this.integrity.page(
+      (index) => `decision ${Math.max(1, from) + index}`,
+      () => this.selectPage.iterate(from, limit),
+      (decision) => this.isSound(decision) && decision,
+      untilBytes(maxBytes, ({ payload, proof }) => payload.length + proof.length),
+    );
   }
 
   nextDecision(afterHeight: number): Decision | undefined {
-    return this.selectNext.get(afterHeight);
+    const decision = this.selectNext.get(afterHeight);
+    return (
+      decision &&
+      this.integrity.checked(`decision ${decision.height}`, () => this.isSound(decision) && decision)
+    );
+  }
+
+  /** A block's hash is named by the QC that committed it, or else by the next block. */
+  private isSound(decision: Decision): boolean {
+    const replicas = this.integrity.cluster?.replicas.length;
+    if (replicas === undefined) return true;
+    const { block, commit } = readDecision(decision, replicas);
+    if (block.height !== decision.height) return false;
+    if (commit) return commit.parent === block.id;
+    const next = this.selectAt.get(decision.height + 1);
+    return next !== undefined && readDecision(next, replicas).block.qc.block === block.id;
   }
 }

@@ -1,7 +1,16 @@
 // Whole copies of a database, for backups.
+
 import Sqlite from 'better-sqlite3';
+import { toHex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { DamageError } from '../context/damage.js';
+import { DAMAGE_REMEDY } from '../context/remedies.js';
+import { checkHistory } from './check-history.js';
 import { type Database, explainStorageError } from './database.js';
+import { refuseDiverged } from './dispute.js';
+import { Integrity } from './integrity.js';
+import { MetaTable } from './meta.js';
 
 function using<T>(path: string, use: (database: Database) => T): T {
   // Not read-only, as that kind of connection leaves a WAL behind it.
@@ -27,18 +36,25 @@ export function copyDatabase(source: string, destination: string): void {
   }
 }
 
-/** Checks the structure of every page of a copy, and returns its last position. */
-export function inspectCopy(path: string): number {
+/** Checks the structure of every page of a copy and all of its history, and returns its last position. */
+export function inspectCopy(path: string, cluster: Cluster | undefined): number {
   try {
     return using(path, (database) => {
       const verdict = database.pragma('quick_check(1)', { simple: true });
-      if (verdict !== 'ok') throw new PhalanxError('storage-failed', `${path} is damaged: ${verdict}`);
+      if (verdict !== 'ok')
+        throw new PhalanxError('storage-failed', `${path} is damaged: ${verdict}`, { remedy: DAMAGE_REMEDY });
       if (!database.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'commitments'").get()) {
         throw new PhalanxError('foreign-database', `${path} is not a Phalanx database`);
       }
-      return Number(database.prepare('SELECT max(position) FROM commitments').pluck().get() ?? 0);
+      const meta = new MetaTable(database);
+      const owner = meta.get('owner');
+      if (!owner) return 0;
+      refuseDiverged(meta);
+      const id = toHex(owner, 0, 32);
+      return checkHistory(database, new Integrity(id, cluster?.id === id ? cluster : undefined));
     });
   } catch (error) {
-    throw explainStorageError(error, path);
+    if (!(error instanceof DamageError)) throw explainStorageError(error, path);
+    throw new PhalanxError(error.code, `${error.what} is damaged in ${path}`, { remedy: error.remedy });
   }
 }

@@ -1,4 +1,4 @@
-// Opens a replica's SQLite file: locks it, migrates it, and checks whose it is.
+// Opens a replica's SQLite file: migrates it, and checks whose it is.
 
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import Sqlite from 'better-sqlite3';
@@ -10,6 +10,8 @@ export type Statement<Row = unknown> = Sqlite.Statement<unknown[], Row>;
 
 /** "PHLX", so that another program's database is never migrated. */
 const APPLICATION_ID = 0x50484c58;
+/** Above its usual size, so that it is not cut and grown again all the time. */
+const WAL_KEPT_BYTES = 8 * 2 ** 20;
 
 let migrations: string[] | undefined;
 
@@ -42,6 +44,8 @@ function migrate(database: Database): void {
   database.pragma('synchronous = FULL');
   // A checkpoint stalls the replica, so about 3 MB at a time is better than the default 8.
   database.pragma('wal_autocheckpoint = 400');
+  // A long reader, such as a backup, makes the WAL grow. Without this it would keep that size.
+  database.pragma(`journal_size_limit = ${WAL_KEPT_BYTES}`);
   // On macOS a plain fsync leaves the data in the drive's cache.
   database.pragma('fullfsync = ON');
   migrations.slice(version).forEach((sql, index) => {
@@ -51,25 +55,6 @@ function migrate(database: Database): void {
       database.pragma(`user_version = ${version + index + 1}`);
     })();
   });
-}
-
-/**
- * The lock is on a file of its own, so that a backup can still read the database. The operating system
- * lets go of it however the process ends.
- */
-export function lockDatabase(path: string): Database {
-  const lock = new Sqlite(`${path}.lock`, { timeout: 0 });
-  try {
-    lock.pragma('journal_mode = MEMORY');
-    lock.exec('BEGIN EXCLUSIVE');
-    return lock;
-  } catch (cause) {
-    lock.close();
-    if (!(cause instanceof Sqlite.SqliteError) || cause.code !== 'SQLITE_BUSY') throw cause;
-    throw new PhalanxError('database-in-use', `${path} is in use by another process`, {
-      remedy: 'Stop the replica that is running from this folder first.',
-    });
-  }
 }
 
 export function openDatabase(path: string): Database {
@@ -99,16 +84,4 @@ export function explainStorageError(error: unknown, path: string): unknown {
       : "Check the disk, its free space and the folder's permissions, and start the replica again.",
     cause: error,
   });
-}
-
-/** Reads rows until their sizes reach `maxBytes`. The row that reaches it is the last. */
-export function takeBytes<Row>(rows: Iterable<Row>, maxBytes: number, sizeOf: (row: Row) => number): Row[] {
-  const page: Row[] = [];
-  let bytes = 0;
-  for (const row of rows) {
-    page.push(row);
-    bytes += sizeOf(row);
-    if (bytes >= maxBytes) break;
-  }
-  return page;
 }

@@ -1,13 +1,24 @@
+import { toHex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { CertificateVerifier } from '../crypto/certificates.js';
+import { createVerifier } from '../crypto/scheme.js';
+import { decodeLog, type LogName, logStatement } from '../mempool/log.js';
 import type { StoredLog } from '../mempool/messages.js';
 import type { LogStore } from '../mempool/ports.js';
-import { type Database, type Statement, takeBytes } from './database.js';
+import type { Database, Statement } from './database.js';
+import { type Integrity, untilBytes } from './integrity.js';
 
 export class LogTable implements LogStore {
+  private verifier: CertificateVerifier | undefined;
   private readonly upsert: Statement;
   private readonly selectProposal: Statement<{ bytes: Uint8Array; share: Uint8Array }>;
+  private readonly selectPrevious: Statement<Uint8Array>;
   private readonly selectPage: Statement<StoredLog>;
 
-  constructor(database: Database) {
+  constructor(
+    database: Database,
+    private readonly integrity: Integrity,
+  ) {
     this.upsert = database.prepare(
       `INSERT INTO logs VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
        SET certified = excluded.certified, proof = excluded.proof, content = excluded.content WHERE NOT certified`,
@@ -15,6 +26,12 @@ export class LogTable implements LogStore {
     this.selectProposal = database.prepare(
       'SELECT content AS bytes, proof AS share FROM logs WHERE author = ? AND number = ? AND NOT certified',
     );
+    // A log starts with its author (1 byte), its number (8) and the digest of the log before it (32).
+    this.selectPrevious = database
+      .prepare<unknown[], Uint8Array>(
+        'SELECT substr(content, 10, 32) FROM logs WHERE author = ? AND number = ?',
+      )
+      .pluck();
     this.selectPage = database.prepare(
       `SELECT content AS bytes, proof AS certificate FROM logs
        WHERE author = ? AND number >= ? AND certified ORDER BY number LIMIT ?`,
@@ -26,7 +43,14 @@ export class LogTable implements LogStore {
   }
 
   proposal(author: number, number: number): { bytes: Uint8Array; share: Uint8Array } | undefined {
-    return this.selectProposal.get(author, number);
+    const { cluster } = this.integrity;
+    const row = this.selectProposal.get(author, number);
+    if (!row || !cluster) return row;
+    return this.integrity.checked(`log ${number} of replica ${author}`, () => {
+      const statement = logStatement(cluster.id, decodeLog(row.bytes, cluster.replicas.length));
+      this.verifier ??= createVerifier(cluster);
+      return this.verifier.verifyShare(author, statement, row.share) && row;
+    });
   }
 
   saveCertified(author: number, number: number, log: StoredLog): void {
@@ -34,7 +58,21 @@ export class LogTable implements LogStore {
   }
 
   page(author: number, from: number, limit: number, maxBytes: number): StoredLog[] {
-    const rows = this.selectPage.iterate(author, from, limit);
-    return takeBytes(rows, maxBytes, (log) => log.bytes.length + log.certificate.length);
+    const { cluster } = this.integrity;
+    const isFull = untilBytes<StoredLog>(maxBytes, (log) => log.bytes.length + log.certificate.length);
+    const nameOf = (index: number): string => `log ${from + index} of replica ${author}`;
+    const read = (log: StoredLog, index: number): StoredLog | false =>
+      (!cluster || this.isSound(cluster, log, { author, number: from + index })) && log;
+    return this.integrity.page(nameOf, () => this.selectPage.iterate(author, from, limit), read, isFull);
+  }
+
+  /** The next log names this one's digest, which is far cheaper to check than the certificate. */
+  private isSound(cluster: Cluster, { bytes, certificate }: StoredLog, { author, number }: LogName): boolean {
+    const log = decodeLog(bytes, cluster.replicas.length);
+    if (log.author !== author || log.number !== number) return false;
+    const named = this.selectPrevious.get(author, number + 1);
+    if (named && toHex(named) === log.digest) return true;
+    this.verifier ??= createVerifier(cluster);
+    return this.verifier.verify(logStatement(cluster.id, log), certificate);
   }
 }

@@ -1,5 +1,7 @@
 // One replica's tables, and the transaction that every turn writes into.
+
 import { type Hex, toHex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { ApplicationStateTable } from './application-state.js';
 import { BodyTable } from './bodies.js';
@@ -7,13 +9,9 @@ import { CheckpointTable } from './checkpoints.js';
 import { CommitmentTable } from './commitments.js';
 import { ConflictTable } from './conflicts.js';
 import { ConsensusTables } from './consensus.js';
-import {
-  type Database,
-  explainStorageError,
-  lockDatabase,
-  openDatabase,
-  type Statement,
-} from './database.js';
+import { type Database, explainStorageError, openDatabase, type Statement } from './database.js';
+import { Integrity } from './integrity.js';
+import { type Lock, lockDatabase } from './lock.js';
 import { LogTable } from './logs.js';
 import { MetaTable } from './meta.js';
 import type { Records } from './records.js';
@@ -25,9 +23,12 @@ export const IN_MEMORY = ':memory:';
 export interface Owner {
   clusterId: Hex;
   replica: number;
+  /** With it, logs, decisions and signatures are checked too as they are read. */
+  cluster?: Cluster;
 }
 
 export class Store implements Records {
+  readonly integrity: Integrity;
   readonly meta: MetaTable;
   readonly bodies: BodyTable;
   readonly logs: LogTable;
@@ -43,7 +44,7 @@ export class Store implements Records {
 
   /** Refuses a database that is in use, from a newer version, or another replica's. */
   static open(path: string, owner: Owner): Store {
-    let lock: Database | undefined;
+    let lock: Lock | undefined;
     let database: Database | undefined;
     try {
       lock = path === IN_MEMORY ? undefined : lockDatabase(path);
@@ -58,19 +59,21 @@ export class Store implements Records {
 
   private constructor(
     readonly database: Database,
-    private readonly lock: Database | undefined,
+    private readonly lock: Lock | undefined,
     owner: Owner,
   ) {
+    const integrity = new Integrity(owner.clusterId, owner.cluster);
+    this.integrity = integrity;
     this.meta = new MetaTable(database);
-    this.bodies = new BodyTable(database);
-    this.logs = new LogTable(database);
-    this.consensus = new ConsensusTables(database);
+    this.bodies = new BodyTable(database, integrity);
+    this.logs = new LogTable(database, integrity);
+    this.consensus = new ConsensusTables(database, integrity);
     this.rule = new RuleTables(database);
-    this.commitments = new CommitmentTable(database);
-    this.checkpoints = new CheckpointTable(database);
+    this.commitments = new CommitmentTable(database, integrity);
+    this.checkpoints = new CheckpointTable(database, integrity);
     this.conflicts = new ConflictTable(database);
     this.applicationState = new ApplicationStateTable(database);
-    this.summaries = new Summaries(database);
+    this.summaries = new Summaries(database, integrity);
     this.beginStatement = database.prepare('BEGIN');
     this.commitStatement = database.prepare('COMMIT');
     this.claim(owner);

@@ -1,6 +1,6 @@
 import { execSync } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
@@ -77,3 +77,27 @@ test('when one replica cannot start, dev says why and stops the others', async (
   });
   expect(() => process.kill(-run.child.pid, 0)).toThrow('ESRCH');
 });
+
+test.each(['SIGTERM', 'SIGHUP'])(
+  '%s stops dev and its replicas, whatever the application and an earlier start left behind',
+  async (signal) => {
+    const directory = scratchFolder();
+    const app = join(directory, 'app.mjs');
+    writeFileSync(
+      app,
+      "setInterval(() => console.log('x'.repeat(1e4)), 500); export default { name: 'loud', execute() {} };",
+    );
+    mkdirSync(join(directory, '.cluster.partial', 'replica-0'), { recursive: true });
+    const run = await dev(['--dir', directory, '--port', await freePort(), '--app', app]);
+    expect(run.pids).toHaveLength(4);
+    run.child.stderr.destroy();
+    run.child.kill(signal);
+    expect(await run.ended).toMatchObject({ status: 0 });
+    expect(run.pids.filter(isAlive)).toEqual([]);
+    expect(readdirSync(directory).sort()).toEqual([
+      'app.mjs',
+      'cluster.json',
+      ...[0, 1, 2, 3].map((i) => `replica-${i}`),
+    ]);
+  },
+);

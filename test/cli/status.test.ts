@@ -153,3 +153,37 @@ test("a replica's words cannot steer the terminal, and another program is not ta
   expect(stdout).toContain('\\u001b[2J\\u000aAll is well.');
   expect(stdout).toContain('answers with something that this version cannot read');
 });
+
+test('a replica that does not vote yet is called abstaining', async () => {
+  const createCore = wrapped((core, self) => ({
+    status: () => ({ ...Replica.prototype.status.call(core), abstaining: self === 2 }),
+  }));
+  const { stdout } = await (await cluster({ createCore })).cli(['status']);
+  expect(stdout).toMatch(/^2 +http:\S+ +abstaining /m);
+  expect(stdout).toContain('Recover no other replica');
+});
+
+test('agreed time that is far ahead shows once the clocks are right again', async () => {
+  let aheadUs = 365 * 86_400e6;
+  const createCore = wrapped((core) => {
+    const shifted =
+      (name) =>
+      (...args) =>
+        Replica.prototype[name].call(
+          core,
+          ...args.with(-1, { ...args.at(-1), wallUs: args.at(-1).wallUs + aheadUs }),
+        );
+    return Object.fromEntries(
+      ['submit', 'advance', 'receive', 'linkChanged'].map((name) => [name, shifted(name)]),
+    );
+  });
+  const net = await cluster({ createCore });
+  await fetch(`${net.urls[0]}/v1/requests`, { method: 'POST', body: 'x' });
+  await until(() => net.nodes.every(({ service }) => service.position === 1));
+  aheadUs = 0;
+  expect((await net.cli(['status'])).stdout).toContain(
+    "Agreed time is 365 days ahead of the replicas' clocks",
+  );
+  const metrics = await (await fetch(`${net.urls[0]}/metrics`)).text();
+  expect(metrics).toMatch(/^phalanx_agreed_time_ahead_seconds 3153\d{4}/m);
+});

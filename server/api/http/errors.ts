@@ -1,8 +1,10 @@
 // Turns whatever goes wrong with a request, in a route, in Fastify or in the HTTP parser, into a problem.
+
 import { STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { FastifyError, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
 import { FormatError } from '../../../sdk/protocol/errors.js';
+import { DamageError } from '../../context/damage.js';
 import type { ApiContext } from '../context.js';
 import type { Metrics } from '../metrics.js';
 import { ACCEPTED_CODINGS } from './content-coding.js';
@@ -16,6 +18,7 @@ const shorten = (text: string): string =>
 
 function problemOf(error: unknown, request: FastifyRequest): Problem {
   if (error instanceof Problem) return error;
+  if (error instanceof DamageError) return new Problem('damaged', `${error.message}; ask another replica`);
   const { statusCode = 500, message = '' } = (error ?? {}) as Partial<FastifyError>;
   if (statusCode < 500) return new Problem('malformed', shorten(message));
   request.log.error({ err: error, route: request.routeOptions.url }, 'a request failed');

@@ -34,6 +34,7 @@ export const PROBLEM_STATUS = {
   'too-many-requests': 429,
   'headers-too-large': 431,
   'internal-error': 500,
+  damaged: 500,
   'no-quorum': 503,
   'no-receipt-yet': 503,
   'shutting-down': 503,

@@ -3,6 +3,7 @@
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import type { Slot } from '../../../sdk/protocol/command.js';
 import type { Receipt } from '../../../sdk/protocol/receipt.js';
+import { unlessDamaged } from '../../context/damage.js';
 import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { Commitment } from '../../execution/ports.js';
 import { slotKey } from '../../ordering/slot-key.js';
@@ -101,7 +102,8 @@ export class CommitWatcher {
     const outcomes = new Map<number, Outcome | undefined>();
     for (const [wait, commitment] of this.awaitingReceipt) {
       if (commitment.position > position) continue;
-      const outcome = outcomes.get(commitment.position) ?? this.outcomeOf(wait.command, commitment);
+      const outcome =
+        outcomes.get(commitment.position) ?? unlessDamaged(() => this.outcomeOf(wait.command, commitment));
       outcomes.set(commitment.position, outcome);
       if (outcome) this.end(wait, outcome);
     }

@@ -1,6 +1,8 @@
 // Sends commitments to JSON subscribers. Each is only a cursor over the database, so history and live are one
 // stream with no switch between them, and one that stops reading holds no more than its last write.
+
 import type { WebSocket } from 'ws';
+import { DamageError } from '../../context/damage.js';
 import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
@@ -13,8 +15,10 @@ const WRITE_BYTES = 64 * 1024;
 const WRITE_FRAMES = 256;
 /** Recent frames, so that subscribers at the same place share one encoding and one copy. */
 const CACHE_BYTES = 4 * 2 ** 20;
+const CLOSE_INTERNAL_ERROR = 1011;
 
 interface Subscriber {
+  socket: WebSocket;
   client: Client;
   memory: SocketMemory;
   encoding: Encoding;
@@ -45,7 +49,7 @@ export class Feed {
     from: number | undefined,
     encoding: Encoding,
   ): void {
-    const subscriber = { client, memory, encoding, next: from ?? this.position + 1, writing: false };
+    const subscriber = { client, socket, memory, encoding, next: from ?? this.position + 1, writing: false };
     const heartbeats = setInterval(() => {
       if (subscriber.writing) return;
       this.write(subscriber, [Buffer.from(`{"type":"heartbeat","position":${this.position}}`)]);
@@ -76,9 +80,14 @@ export class Feed {
 
   private serve(subscriber: Subscriber): void {
     if (!this.subscribers.has(subscriber)) return;
-    const frames = this.framesFrom(subscriber.next, subscriber.encoding);
-    subscriber.next += frames.length;
-    this.write(subscriber, frames);
+    try {
+      const frames = this.framesFrom(subscriber.next, subscriber.encoding);
+      subscriber.next += frames.length;
+      this.write(subscriber, frames);
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      subscriber.socket.close(CLOSE_INTERNAL_ERROR, error.message);
+    }
   }
 
   private write(subscriber: Subscriber, frames: readonly Buffer[]): void {

@@ -1,4 +1,5 @@
 // The replica's end of one client's WebSocket.
+
 import type { WebSocket } from 'ws';
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { type Command, decodeCommand } from '../../../sdk/protocol/command.js';
@@ -15,6 +16,7 @@ import {
   SOCKET_VERSION,
   slotStatement,
 } from '../../../sdk/protocol/frames.js';
+import { unlessDamaged } from '../../context/damage.js';
 import type { Admission, Origin } from '../../mempool/admission.js';
 import type { ApiContext } from '../context.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
@@ -216,13 +218,17 @@ export class ClientConnection {
   private answer(command: Command, admission: Admission): FrameOf<'taken'> | undefined {
     if (admission.status === 'committed') {
       const { position } = admission;
-      this.valve.aside(this.host.context.queues.reads, 0, () => this.guard(() => this.repeatReply(position)));
+      this.valve.aside(this.host.context.queues.reads, 0, () =>
+        this.guard(() => unlessDamaged(() => this.repeatReply(position))),
+      );
     }
     if (admission.status !== 'refused') return undefined;
     const { service, key, metrics } = this.host.context;
     const { sequence } = command;
     metrics.refused(admission.code);
-    const digest = admission.code === 'slot-conflict' && service.store.commitments.inSlot(command)?.digest;
+    const digest =
+      admission.code === 'slot-conflict' &&
+      unlessDamaged(() => service.store.commitments.inSlot(command))?.digest;
     if (!digest) {
       this.send({ kind: 'refused', sequence, code: admission.code, detail: admission.detail });
       return undefined;

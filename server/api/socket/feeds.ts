@@ -1,4 +1,5 @@
 // The subscriptions of one SDK connection. Each is a cursor into the database, so a slow one holds no pages.
+
 import type { WebSocket } from 'ws';
 import { FormatError } from '../../../sdk/protocol/errors.js';
 import {
@@ -7,6 +8,9 @@ import {
   MAX_CREDITS,
   MAX_PAGE_COMMITMENTS,
 } from '../../../sdk/protocol/frames.js';
+import type { Receipt } from '../../../sdk/protocol/receipt.js';
+import { DamageError } from '../../context/damage.js';
+import type { FullCommitment } from '../../storage/commitments.js';
 import type { ReadContext } from '../context.js';
 import type { SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
@@ -81,8 +85,18 @@ export class Feeds {
       if (feed.credits === 0 || feed.next > receiptPosition) continue;
       const first = feed.next;
       const limit = Math.min(MAX_PAGE_COMMITMENTS, receiptPosition - first + 1);
-      const commitments = store.commitments.page(first, limit, PAGE_BYTES);
-      const receipt = history.receipt(first + commitments.length - 1);
+      let commitments: FullCommitment[];
+      let receipt: Receipt | undefined;
+      try {
+        commitments = store.commitments.page(first, limit, PAGE_BYTES);
+        receipt = history.receipt(first + commitments.length - 1);
+      } catch (error) {
+        if (!(error instanceof DamageError)) throw error;
+        this.remove(id);
+        this.context.metrics.refused(error.code);
+        this.decline({ kind: 'declined', id, detail: error.message });
+        continue;
+      }
       if (!commitments[0] || !receipt) throw new Error(`position ${first} has no receipt`);
       feed.next += commitments.length;
       feed.credits--;

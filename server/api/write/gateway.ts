@@ -1,8 +1,10 @@
 // Proposes plain HTTP requests under a key of this replica's own, many to a command.
+
 import { randomBytes } from 'node:crypto';
 import { type Hex, sha256 } from '../../../sdk/protocol/bytes.js';
 import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
 import type { Instant } from '../../context/context.js';
+import { unlessDamaged } from '../../context/damage.js';
 import { type SigningKey, signCommand, signingKey } from '../../crypto/ed25519.js';
 import type { Core } from '../../replica/core.js';
 import type { ReplicaService } from '../../replica/service.js';
@@ -113,7 +115,9 @@ export class Gateway {
     if (same.length === 0) return uses.length > 0 ? keyReused() : undefined;
     // A command that lost its slot will never commit, so its request may go again.
     const { commitments } = this.service.store;
-    const use = same.find((command) => (commitments.inSlot(command) ?? command).digest === command.digest);
+    const use = same.find(
+      (command) => (unlessDamaged(() => commitments.inSlot(command)) ?? command).digest === command.digest,
+    );
     return use && { command: use, index: use.index };
   }
 

@@ -84,8 +84,8 @@ function answerFor(
   };
 }
 
-function fail(reply: FastifyReply, problem: Problem): void {
-  reply.server.errorHandler(problem, reply.request, reply);
+function fail(reply: FastifyReply, error: unknown): void {
+  reply.server.errorHandler(error, reply.request, reply);
 }
 
 function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest) => Problem | undefined {
@@ -127,7 +127,12 @@ export function registerRequests(app: Routes, context: ApiContext): void {
     let answer = answers.get(command);
     if (!answer) {
       const outcome = watcher.waitAs(client, command, settings.waitMs);
-      answer = outcome.then((ended) => answerFor(command, ended, requestsPerCommand, api));
+      answer = outcome.then(
+        (ended) => answerFor(command, ended, requestsPerCommand, api),
+        (error: unknown): Answer =>
+          (reply) =>
+            fail(reply, error),
+      );
       answers.set(command, answer);
     }
     return answer;

@@ -1,17 +1,19 @@
 // Finds the cluster that `dev` is to run: a new one, or the one from last time.
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync, renameSync, rmSync, statSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import type { Cluster } from '../../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../../sdk/protocol/errors.js';
 import { loadApplication } from '../../execution/load-application.js';
 import { type Addresses, hostOf, portOf } from '../../node/addresses.js';
-import { readClusterFile, replaceJsonFile } from '../../node/files.js';
-import { clusterFileIn, DATABASE_FILE, replicaFolderIn } from '../../node/folder.js';
-import { createCluster } from '../../operator/create-cluster.js';
-import { lockDatabase } from '../../storage/database.js';
+import { readClusterFile, replaceJsonFile, syncPath } from '../../node/files.js';
+import { CLUSTER_FILE, clusterFileIn, DATABASE_FILE, replicaFolderIn } from '../../node/folder.js';
+import { type ClusterPlan, createCluster } from '../../operator/create-cluster.js';
+import { lockDatabase } from '../../storage/lock.js';
 import { flagOf, LIMIT_NAMES, type PlanFlags, planOf } from './cluster.js';
+
+const DRAFT_FOLDER = '.cluster.partial';
 
 /** The replicas would each find out too, but only after the cluster had been written with these ports. */
 async function checkPortsFree(addresses: readonly Addresses[]): Promise<void> {
@@ -52,15 +54,39 @@ async function checkSameTerms(directory: string, cluster: Cluster, flags: PlanFl
   }
 }
 
+/** Moves a whole draft into place, the cluster file last, and removes one that is not whole. No replica has run from either. */
+function settleDraft(directory: string): void {
+  const draft = join(directory, DRAFT_FOLDER);
+  if (existsSync(clusterFileIn(draft)) && statSync(clusterFileIn(draft)).size > 0) {
+    const folders = readdirSync(draft).filter((name) => name !== CLUSTER_FILE);
+    for (const name of [...folders, CLUSTER_FILE]) renameSync(join(draft, name), join(directory, name));
+    syncPath(directory);
+  }
+  rmSync(draft, { recursive: true, force: true });
+}
+
+/** A first start that is cut short must not leave half a cluster, which the next would refuse. */
+async function createWhole(directory: string, plan: ClusterPlan): Promise<Cluster> {
+  const isTaken = plan.addresses.some((_, replica) => existsSync(replicaFolderIn(directory, replica)));
+  // This refuses, and says why.
+  if (isTaken) return createCluster(directory, plan);
+  try {
+    return await createCluster(join(directory, DRAFT_FOLDER), plan);
+  } finally {
+    settleDraft(directory);
+  }
+}
+
 export async function prepareCluster(
   directory: string,
   flags: PlanFlags,
 ): Promise<{ cluster: Cluster; isNew: boolean }> {
   const file = clusterFileIn(directory);
+  if (existsSync(join(directory, DRAFT_FOLDER))) settleDraft(directory);
   if (!existsSync(file)) {
     const plan = planOf(flags);
     await checkPortsFree(plan.addresses);
-    return { cluster: await createCluster(directory, plan), isNew: true };
+    return { cluster: await createWhole(directory, plan), isNew: true };
   }
   const cluster = readClusterFile(file);
   await checkSameTerms(directory, cluster, flags);

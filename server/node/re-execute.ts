@@ -1,33 +1,14 @@
-// A database whose results are disputed: the mark that keeps it from being served, and the way back.
+// The way back for a database whose results are disputed.
 import { NO_BYTES, ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { hashResults } from '../../sdk/protocol/results.js';
 import type { Identity } from '../context/context.js';
-import { type Dispute, DivergedError } from '../execution/divergence.js';
 import type { CommandRunner } from '../execution/ports.js';
+import { disputeOf, setDispute } from '../storage/dispute.js';
 import type { Store } from '../storage/store.js';
-
-const DIVERGED_KEY = 'diverged';
-
-function disputeOf(store: Store): Dispute | undefined {
-  const stored = store.meta.get(DIVERGED_KEY);
-  return stored && JSON.parse(Buffer.from(stored).toString());
-}
-
-/** The turn that stopped the replica is half done, so its writes are dropped first. */
-export function markDiverged(store: Store, { dispute }: DivergedError): void {
-  store.rollBack();
-  store.meta.set(DIVERGED_KEY, Buffer.from(JSON.stringify(dispute)));
-}
-
-export function refuseDiverged(store: Store): void {
-  const dispute = disputeOf(store);
-  if (dispute) throw new DivergedError(dispute);
-}
 
 /**
  * Runs the stored order through the application again, in one transaction. The order does not depend on results,
@@ -40,7 +21,7 @@ export function reExecute(
   runner: CommandRunner | undefined,
 ): number | undefined {
   const { commitments, checkpoints } = store;
-  const disputedFrom = disputeOf(store)?.first ?? Number.POSITIVE_INFINITY;
+  const disputedFrom = disputeOf(store.meta)?.first ?? Number.POSITIVE_INFINITY;
   const provenBefore = Math.min(disputedFrom, checkpoints.firstIncomplete() ?? disputedFrom);
   const read = (position: number) => commitments.page(position, 1, 1)[0];
   let changedFrom: number | undefined;
@@ -72,10 +53,9 @@ export function reExecute(
     }
     changedFrom ??= first;
     const signature = key.sign(checkpointStatement(cluster.id, checkpoint));
-    const isComplete = faultsTolerated(cluster.replicas.length) === 0;
-    checkpoints.save({ ...checkpoint, signatures: [{ replica: self, signature }] }, isComplete);
+    checkpoints.save({ ...checkpoint, signatures: [{ replica: self, signature }] }, false);
   }
-  store.meta.delete(DIVERGED_KEY);
+  setDispute(store.meta, undefined);
   store.sync();
   return changedFrom;
 }

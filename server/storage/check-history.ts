@@ -1,0 +1,68 @@
+// Reads a whole database through the tables' checks, and verifies the signatures that no hash covers.
+import { fromHex } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { SIGNATURE_BYTES } from '../../sdk/protocol/command.js';
+import { MerkleTree } from '../../sdk/protocol/merkle.js';
+import { isValidQc, readDecision } from '../consensus/hotstuff/block.js';
+import { DamageError } from '../context/damage.js';
+import { verifySignature } from '../crypto/ed25519.js';
+import { createVerifier } from '../crypto/scheme.js';
+import { decodeLog, logStatement } from '../mempool/log.js';
+import { BodyTable } from './bodies.js';
+import { CheckpointTable } from './checkpoints.js';
+import { CommitmentTable } from './commitments.js';
+import { ConsensusTables } from './consensus.js';
+import type { Database } from './database.js';
+import type { Integrity } from './integrity.js';
+import { LogTable } from './logs.js';
+
+const PAGE_ROWS = 1024;
+const PAGE_BYTES = 4 * 2 ** 20;
+
+function* numbered<T>(page: (from: number) => T[]): Generator<[number, T]> {
+  let number = 1;
+  for (let rows = page(number); rows.length > 0; rows = page(number))
+    for (const row of rows) yield [number++, row];
+}
+
+function checkEvidence(database: Database, integrity: Integrity, cluster: Cluster): void {
+  const verifier = createVerifier(cluster);
+  const replicas = cluster.replicas.length;
+  const logs = new LogTable(database, integrity);
+  for (const author of cluster.replicas.keys()) {
+    for (const [number, log] of numbered((from) => logs.page(author, from, PAGE_ROWS, PAGE_BYTES))) {
+      if (!verifier.verify(logStatement(cluster.id, decodeLog(log.bytes, replicas)), log.certificate))
+        throw new DamageError(`log ${number} of replica ${author}`);
+    }
+  }
+  const consensus = new ConsensusTables(database, integrity);
+  for (const [height, decision] of numbered((from) => consensus.decisions(from, PAGE_ROWS, PAGE_BYTES))) {
+    const { commit } = readDecision(decision, replicas);
+    if (commit && !isValidQc(commit, cluster.id, verifier)) throw new DamageError(`decision ${height}`);
+  }
+}
+
+/** Returns the last position. Throws a DamageError for the first damaged record. */
+export function checkHistory(database: Database, integrity: Integrity): number {
+  const commitments = new CommitmentTable(database, integrity);
+  let last = 0;
+  for (const [position, row] of numbered((from) => commitments.page(from, PAGE_ROWS, PAGE_BYTES))) {
+    if (!verifySignature(row.proposer, fromHex(row.digest), row.body.subarray(0, SIGNATURE_BYTES)))
+      throw new DamageError(`position ${position}`);
+    last = position;
+  }
+  const checkpoints = new CheckpointTable(database, integrity);
+  for (let first = 1; first <= last || checkpoints.covering(first); ) {
+    const checkpoint = checkpoints.covering(first);
+    if (
+      !checkpoint ||
+      first > last ||
+      new MerkleTree(commitments.chains(first, checkpoint.count)).root !== checkpoint.root
+    )
+      throw new DamageError(`the checkpoint of position ${first}`);
+    first += checkpoint.count;
+  }
+  new BodyTable(database, integrity).checkPending();
+  if (integrity.cluster) checkEvidence(database, integrity, integrity.cluster);
+  return last;
+}
