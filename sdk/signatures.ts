@@ -1,6 +1,6 @@
 // Checks replicas' signatures. What is known here is shared by all clients of the process.
-import { ed25519 } from '@noble/curves/ed25519.js';
 import { createVerifier } from './platform/ed25519.js';
+import { isUsableKey, isWellFormed } from './platform/ed25519-rules.js';
 import type { Verifier } from './platform/types.js';
 import { fromHex, type Hex } from './protocol/bytes.js';
 import { type Cluster, faultsTolerated } from './protocol/cluster.js';
@@ -21,16 +21,17 @@ function cached<T>(cache: Map<string, T>, name: string, create: () => T): T {
 
 const verifiers = new Map<Hex, Verifier>();
 
-/** Anyone can sign for a small-order key, and native libraries accept those, so they are refused here. */
+/** Accepts exactly what replicas accept. Whatever libraries differ on is refused before one sees it. */
 export function verifierOf(publicKey: Hex | undefined): Verifier {
   if (publicKey === undefined) return REFUSE_ALL;
   return cached(verifiers, publicKey, () => {
-    try {
-      if (ed25519.Point.fromHex(publicKey, false).isSmallOrder()) return REFUSE_ALL;
-    } catch {
-      return REFUSE_ALL;
-    }
-    return createVerifier(fromHex(publicKey));
+    const key = fromHex(publicKey);
+    if (!isUsableKey(key)) return REFUSE_ALL;
+    const { verify, verifyNow } = createVerifier(key);
+    return {
+      verify: (message, signature) => isWellFormed(signature) && verify(message, signature),
+      verifyNow: (message, signature) => isWellFormed(signature) && verifyNow(message, signature),
+    };
   });
 }
 

@@ -1,5 +1,6 @@
 // The portable twin of ed25519.ts: WebCrypto where it has Ed25519, and @noble/curves otherwise.
 import { ed25519 } from '@noble/curves/ed25519.js';
+import { isWellFormed, meetsEquation } from './ed25519-rules.js';
 import { pkcs8 } from './pkcs8.js';
 import type { Sign, Verifier } from './types.js';
 
@@ -21,7 +22,7 @@ async function importKey(
 export function createVerifier(publicKey: Uint8Array): Verifier {
   const imported = importKey('raw', publicKey, 'verify');
   const verifyNow = (message: Uint8Array, signature: Uint8Array): boolean =>
-    signature.length === 64 && ed25519.verify(signature, message, publicKey, { zip215: false });
+    isWellFormed(signature) && meetsEquation(publicKey, message, signature);
   return {
     verifyNow,
     async verify(message, signature) {

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { disagreements, oddSignatures } from '../crypto/odd-signatures.js';
 import { bundleSdk } from '../sdk/bundle.js';
 import { startCluster } from '../support/cluster.js';
 import { launchChromium } from './chromium.js';
@@ -9,12 +10,15 @@ let net;
 let browser;
 let server;
 beforeAll(async () => {
-  const bundle = await bundleSdk();
+  const scripts = {
+    '/sdk.js': await bundleSdk(),
+    '/signatures.js': await bundleSdk('./dist/sdk/signatures.js'),
+  };
   const page = '<script type="module">import * as sdk from "/sdk.js"; window.sdk = sdk;</script>';
   server = createServer(({ url }, response) => {
     response
-      .setHeader('content-type', url === '/sdk.js' ? 'text/javascript' : 'text/html')
-      .end(url === '/sdk.js' ? bundle : page);
+      .setHeader('content-type', url in scripts ? 'text/javascript' : 'text/html')
+      .end(scripts[url] ?? page);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   net = await startCluster({ application: 'kv', only: [0, 1, 2] });
@@ -36,7 +40,11 @@ test.each(['WebCrypto', '@noble/curves'])(
     const seen = await page.evaluate(
       async ({ url, id, value }) => {
         const { connect, verifyReceipt } = window.sdk;
-        const client = await connect({ cluster: url, clusterId: id });
+        const client = await connect({
+          cluster: url,
+          clusterId: id,
+          key: crypto.getRandomValues(new Uint8Array(32)),
+        });
         const order = client.subscribe();
         const put = (i) => client.submit(JSON.stringify({ op: 'put', key: 'k', value: value + i }));
         const answers = await Promise.all(Array.from({ length: 600 }, (_, i) => put(i)));
@@ -57,5 +65,17 @@ test.each(['WebCrypto', '@noble/curves'])(
       requests: 512,
       result: `{"value":"${signing}599"}`,
     });
+  },
+);
+
+test.each(['WebCrypto', '@noble/curves'])(
+  'with %s, a page accepts exactly the signatures that replicas accept',
+  async (library) => {
+    const page = await browser.newPage();
+    if (library !== 'WebCrypto') await page.addInitScript(() => delete Crypto.prototype.subtle);
+    await page.goto(`http://127.0.0.1:${server.address().port}/`);
+    const vectors = JSON.stringify(oddSignatures());
+    const script = `import('/signatures.js').then(({ verifierOf }) => (${disagreements})(verifierOf, ${vectors}))`;
+    expect(await page.evaluate(script)).toEqual([]);
   },
 );

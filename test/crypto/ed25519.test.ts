@@ -1,4 +1,4 @@
-// Keys and signatures on which Ed25519 libraries disagree. Replicas and the SDK must refuse them all.
+// Keys and signatures on which Ed25519 libraries disagree. The SDK must judge each as replicas do.
 import { createHash } from 'node:crypto';
 import { ED25519_TORSION_SUBGROUP, ed25519 } from '@noble/curves/ed25519.js';
 import { bytesToNumberLE, numberToBytesLE } from '@noble/curves/utils.js';
@@ -7,20 +7,10 @@ import { fromHex, toHex, utf8 } from '../../sdk/protocol/bytes.js';
 import { memberSchema } from '../../sdk/protocol/cluster.js';
 import { verifierOf } from '../../sdk/signatures.js';
 import { signingKey, verifySignature } from '../../server/crypto/ed25519.js';
+import { disagreements, NON_CANONICAL, oddSignatures } from './odd-signatures.js';
 
 const { Point } = ed25519;
-const [P, ORDER] = [Point.Fp.ORDER, Point.Fn.ORDER];
-const encode = (y, sign = 0n) => toHex(numberToBytesLE(y + (sign << 255n), 32));
-
-/** Other spellings of small-order points: y + p for y, and a sign for x = 0. */
-const NON_CANONICAL = [
-  encode(P),
-  encode(P, 1n),
-  encode(P + 1n),
-  encode(P + 1n, 1n),
-  encode(1n, 1n),
-  encode(P - 1n, 1n),
-];
+const ORDER = Point.Fn.ORDER;
 const WEAK_KEYS = [...ED25519_TORSION_SUBGROUP, ...NON_CANONICAL];
 
 /** (R, S) = (B, 1) needs no secret, and meets the equation wherever 8 divides the challenge. */
@@ -76,4 +66,11 @@ test('a cluster file refuses such keys, and one with a small-order part', () => 
   const isAllowed = (key) => memberSchema.shape.key.safeParse(key).success;
   const mixed = Point.BASE.add(Point.fromHex(ED25519_TORSION_SUBGROUP[1])).toHex();
   expect([Point.BASE.toHex(), mixed, ...WEAK_KEYS].filter(isAllowed)).toEqual([Point.BASE.toHex()]);
+});
+
+test('the SDK accepts exactly the odd signatures that replicas accept', async () => {
+  const vectors = oddSignatures();
+  // Keys with a small-order part do have valid signatures, so refusing all that is odd would not pass.
+  expect(new Set(vectors.filter(({ isValid }) => isValid).map(({ key }) => key)).size).toBeGreaterThan(4);
+  expect(await disagreements(verifierOf, vectors)).toEqual([]);
 });
