@@ -57,7 +57,7 @@ async function fetchCluster(
   const file = await fetchFile(url, limit.signal)
     .catch((cause: Error & { code?: string }) => {
       if (signal?.aborted) throw connectAborted(signal);
-      const reason = quoteReplica(cause.message || String(cause.code));
+      const reason = quoteReplica((limit.signal.reason ?? cause).message || String(cause.code));
       throw new ConnectError('unreachable', `cannot get ${url}: ${reason}`, {
         remedy: 'Check the URL, and that the replica is running.',
         cause,

@@ -1,18 +1,14 @@
 // Sockets and HTTP in Node. The "browser" field of package.json swaps this file for transport.browser.ts.
+import { get as getPlain } from 'node:http';
+import { get as getSecure } from 'node:https';
 import { WebSocket } from 'ws';
 import { type Download, MAX_FRAME_BYTES, type Socket, type SocketEvents } from './types.js';
 
-const LOOPBACK = /^(localhost|127\.\d+\.\d+\.\d+|\[::1\])$/;
-
-// `ws` rather than undici's WebSocket, which takes twice the CPU to send a frame of 26 kB, and four times that
-// of `ws` with a zero mask. A mask only protects proxies that read the stream (RFC 6455, section 10.3). Under
-// TLS or on loopback there are none, so there it is zero, and `ws` skips the copy and the work at both ends.
+// `ws` rather than undici's WebSocket, which takes twice the CPU to send a frame of 26 kB.
 export function openSocket(url: URL, events: SocketEvents): Socket {
-  const unseen = url.protocol === 'wss:' || LOOPBACK.test(url.hostname);
   const socket = new WebSocket(url, {
     perMessageDeflate: false,
     maxPayload: MAX_FRAME_BYTES,
-    generateMask: unseen ? (mask) => void mask.fill(0) : undefined,
   });
   let failure: string | undefined;
   socket.on('open', events.opened);
@@ -33,11 +29,14 @@ export function openSocket(url: URL, events: SocketEvents): Socket {
   };
 }
 
-export async function download(url: URL, signal: AbortSignal): Promise<Download> {
-  // Loaded late, because it is large and only a client that is given a URL needs it.
-  const { request } = await import('undici');
-  const { statusCode, body } = await request(url, { signal, reset: true });
-  return { status: statusCode, body };
+/** Neither undici nor `fetch`: loading either installs the dispatcher that the host program's `fetch` then uses. */
+export function download(url: URL, signal: AbortSignal): Promise<Download> {
+  const get = url.protocol === 'https:' ? getSecure : getPlain;
+  return new Promise((resolve, reject) => {
+    get(url, { signal, headers: { connection: 'close' } }, (body) =>
+      resolve({ status: body.statusCode ?? 0, body }),
+    ).on('error', reject);
+  });
 }
 
 /** Runs a task once all input that is waiting now has been handled. */
