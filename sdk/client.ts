@@ -2,6 +2,8 @@
 import { concatBytes } from '@noble/hashes/utils.js';
 import { connectAborted, findCluster } from './cluster-source.js';
 import { ConnectError, SubmitError } from './errors.js';
+import { HistoryWatch } from './history-watch.js';
+import { refuseNearMisses } from './option-names.js';
 import { MAX_DELAY_MS, readSettings, requestBytes, type Settings, wholeNumber } from './options.js';
 import { type PollControl, runPoll } from './poll.js';
 import { Proposer } from './proposer.js';
@@ -11,6 +13,9 @@ import { GRACE_MS, Replicas } from './replicas.js';
 import { proposerKey } from './signer.js';
 import { subscribe } from './subscription.js';
 import type { Client, ConnectOptions } from './types.js';
+
+const CALL_OPTIONS = ['signal'];
+const SUBSCRIBE_OPTIONS = ['from', 'signal'];
 
 /** Waits for a quorum, or for a moment once f+1 are there: fewer can prove nothing, and more are not needed. */
 async function openLinks(
@@ -53,13 +58,23 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
     // Not an async function, which would cost each request a second promise.
     submit(request, options) {
       try {
+        refuseNearMisses(options, CALL_OPTIONS);
         return proposer.submit(requestBytes(request), options?.signal);
       } catch (error) {
         return Promise.reject(error);
       }
     },
-    ready: (options) => proposer.ready(options?.signal),
-    async query(request, { signal } = {}) {
+    ready(options) {
+      try {
+        refuseNearMisses(options, CALL_OPTIONS);
+        return proposer.ready(options?.signal);
+      } catch (error) {
+        return Promise.reject(error);
+      }
+    },
+    async query(request, options = {}) {
+      refuseNearMisses(options, CALL_OPTIONS);
+      const { signal } = options;
       // A copy, because it is needed again after the wait.
       const bytes = Uint8Array.from(requestBytes(request));
       const limit = replicas.cluster.limits.requestBytes - ORDERED_QUERY_PREFIX.length;
@@ -71,8 +86,9 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
       return { result, refused };
     },
     subscribe(options = {}) {
+      refuseNearMisses(options, SUBSCRIBE_OPTIONS);
       if (options.from !== undefined) wholeNumber('from', options.from, 1);
-      return subscribe(replicas, options, settings.stallMs);
+      return subscribe(replicas, options, settings);
     },
     close: async () => replicas.close(),
   };
@@ -84,9 +100,10 @@ export async function openClient(options: ConnectOptions): Promise<{ client: Cli
   const key = proposerKey(options?.key);
   if (options?.signal?.aborted) throw connectAborted(options.signal);
   const cluster = await findCluster(options ?? {}, settings.timeoutMs);
-  const replicas = new Replicas(cluster, key.publicKey);
+  const replicas = new Replicas(cluster, key.publicKey, options.key !== undefined);
   const proposer = new Proposer(replicas, key, settings);
   await openLinks(replicas, settings.timeoutMs, options.signal);
+  replicas.listeners.add(new HistoryWatch(replicas, settings));
   return { client: assemble(replicas, proposer, settings), replicas };
 }
 

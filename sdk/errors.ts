@@ -8,7 +8,9 @@ export type SubmitErrorCode =
   | 'queue-full'
   | 'proposer-not-allowed'
   | 'key-in-use'
-  | 'signer-failed';
+  | 'signer-failed'
+  | 'history-replaced'
+  | 'wrong-cluster';
 
 /**
  * A request or query that got no proven answer.
@@ -28,6 +30,18 @@ export class SubmitError extends PhalanxError {
     this.mayCommit = details.digest !== undefined;
     this.digest = details.digest;
   }
+}
+
+export type SubscribeErrorCode = 'declined' | 'stalled' | 'history-replaced' | 'wrong-cluster';
+
+/**
+ * A subscription cannot go on. All that it yielded before was verified.
+ *
+ * @example
+ * if (error instanceof SubscribeError && error.code === 'declined') subscribeAgainLater();
+ */
+export class SubscribeError extends PhalanxError {
+  declare readonly code: SubscribeErrorCode;
 }
 
 export type ConnectErrorCode = 'unreachable' | 'wrong-cluster' | 'aborted';

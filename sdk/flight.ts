@@ -1,5 +1,5 @@
 // One command that has been sent, and the evidence of its fate. Nothing that f replicas say decides it.
-import { equalBytes, toHex } from './protocol/bytes.js';
+import { equalBytes, type Hex, toHex } from './protocol/bytes.js';
 import { type Cluster, faultsTolerated } from './protocol/cluster.js';
 import type { Command } from './protocol/command.js';
 import { type Checkpoint, chainHash } from './protocol/commitment.js';
@@ -9,10 +9,11 @@ import { rootFromProof } from './protocol/merkle.js';
 import type { Receipt } from './protocol/receipt.js';
 import { decodeResults, hashResults, type Result } from './protocol/results.js';
 import type { RequestGroup } from './request-group.js';
+import type { Owner } from './reservations.js';
 import { type CheckpointSignatures, signaturesOf, verifierOf } from './signatures.js';
 
 export type Outcome =
-  | { kind: 'committed'; receipt: Receipt; results: Result[] }
+  | { kind: 'committed'; receipt: Receipt; chain: Hex; results: Result[] }
   /** The replies show another command. They do not name its slot, so the replicas must be asked. */
   | { kind: 'rivalled' }
   | { kind: 'lost' };
@@ -38,6 +39,12 @@ export class Flight {
   sweepsSinceBroadcast = 0;
   /** The replicas that have refused it since it was last sent to them. */
   refusedBy: number[] = [];
+  /** Undefined until its reservation is decided. */
+  owner: Owner | undefined = 'self';
+  /** It must not leave before its owner is known. */
+  isSecret = false;
+  /** A commit that was proven before its owner was known. */
+  commit: Outcome | undefined;
   private replies: SignedReply[] = [];
   private readonly repliedBy: number[] = [];
   private takenBy: Map<number, boolean> | undefined;
@@ -120,13 +127,9 @@ export class Flight {
       checkpoint: { ...checkpoint },
       signatures: signatures.list(),
     };
-    const root = rootFromProof(
-      chainHash(previous, receipt),
-      position - checkpoint.first,
-      checkpoint.count,
-      proof,
-    );
+    const chain = chainHash(previous, receipt);
+    const root = rootFromProof(chain, position - checkpoint.first, checkpoint.count, proof);
     if (root !== checkpoint.root) return undefined;
-    return { kind: 'committed', receipt, results: decodeResults(results, this.command.requestCount) };
+    return { kind: 'committed', receipt, chain, results: decodeResults(results, this.command.requestCount) };
   }
 }

@@ -2,7 +2,7 @@
 // for it any more, because a command that never arrives would hold up all later ones.
 import { Flight, type Outcome } from './flight.js';
 import { type Link, quoteReplica } from './link.js';
-import type { Command } from './protocol/command.js';
+import { type Command, signatureOf } from './protocol/command.js';
 import {
   encodeClientFrame,
   type FrameOf,
@@ -13,6 +13,7 @@ import {
 } from './protocol/frames.js';
 import type { Replicas } from './replicas.js';
 import type { RequestGroup } from './request-group.js';
+import { type Owner, Reservations } from './reservations.js';
 
 export const SWEEP_MS = 50;
 /** In sweeps: the longest back-off after a refusal, and the wait before a command nobody answers is repeated. */
@@ -33,6 +34,7 @@ export class Flights {
   private slowedThrough = 0;
   private refusedThrough = 0;
   private lastSequence = 0;
+  private readonly reservations: Reservations;
 
   constructor(
     private readonly replicas: Replicas,
@@ -40,6 +42,7 @@ export class Flights {
     private readonly ended: (flight: Flight, outcome: Outcome) => void,
   ) {
     this.window = maxCommands;
+    this.reservations = new Reservations(replicas, (sequence, owner) => this.owned(sequence, owner));
   }
 
   get size(): number {
@@ -54,19 +57,32 @@ export class Flights {
     return this.refusal?.text;
   }
 
-  add(command: Command, groups: RequestGroup[]): void {
+  /**
+   * `secret` is what all holders of the key know. A signer's holders share only the command's signature, so that
+   * is kept from the replicas until the reservation is decided.
+   */
+  add(command: Command, groups: RequestGroup[], secret?: Uint8Array): void {
     const flight = new Flight(this.replicas.cluster, command, groups, this.decided);
     this.bySequence.set(command.sequence, flight);
     this.lastSequence = command.sequence;
     this.bytes += command.body.length;
     this.unsent.push(flight);
+    if (!this.replicas.reserves) return;
+    flight.owner = undefined;
+    flight.isSecret = secret === undefined;
+    this.reservations.add(command.sequence, command.digest, secret ?? signatureOf(command));
   }
 
   /** Sends all that was added since the last call, in one frame where it fits. */
   flush(): void {
     const frames = this.framesOf(this.unsent);
     this.unsent = [];
+    this.reservations.flush();
     for (const frame of frames) this.replicas.broadcast(frame);
+  }
+
+  probed(link: Link): void {
+    this.reservations.resend(link);
   }
 
   received(link: Link, frame: ReplicaFrame): void {
@@ -79,9 +95,11 @@ export class Flights {
     } else if (frame.kind === 'welcome') this.resend(link, [...this.bySequence.values()]);
     else if (frame.kind === 'taken') void this.bySequence.get(frame.sequence)?.addTaken(replica, frame);
     else if (frame.kind === 'refused') this.refused(replica, frame);
+    else this.reservations.received(link, frame);
   }
 
   sweep(): void {
+    this.reservations.sweep();
     const flights = [...this.bySequence.values()];
     for (const flight of flights) {
       flight.idleSweeps++;
@@ -133,6 +151,17 @@ export class Flights {
     this.slowedThrough = this.lastSequence;
   }
 
+  private owned(sequence: number, owner: Owner): void {
+    const flight = this.bySequence.get(sequence);
+    if (!flight) return;
+    const { isSecret, commit } = flight;
+    flight.owner = owner;
+    flight.isSecret = false;
+    // Another's command is sent too, because its owner may be gone, and the slot must be filled.
+    if (commit) this.decided(flight, commit);
+    else if (isSecret) for (const frame of this.framesOf([flight])) this.replicas.broadcast(frame);
+  }
+
   private readonly decided = (flight: Flight, outcome: Outcome): void => {
     const { sequence, body } = flight.command;
     if (this.bySequence.get(sequence) !== flight) return;
@@ -140,12 +169,17 @@ export class Flights {
       for (const frame of this.framesOf([flight])) this.replicas.broadcast(frame);
       return;
     }
+    if (outcome.kind === 'committed' && flight.owner === undefined) {
+      flight.commit = outcome;
+      return;
+    }
+    this.reservations.remove(sequence);
     this.bySequence.delete(sequence);
     this.bytes -= body.length;
     this.window = Math.min(this.window + 1, this.maxCommands);
     if (this.refusal?.flight === flight) this.refusal = undefined;
     if (sequence <= this.refusedThrough) this.useFreedRoom();
-    this.ended(flight, outcome);
+    this.ended(flight, flight.owner === 'other' ? { kind: 'lost' } : outcome);
   };
 
   private resend(link: Link, flights: Flight[]): void {
@@ -155,7 +189,7 @@ export class Flights {
 
   private framesOf(flights: readonly Flight[]): Uint8Array[] {
     const maxBytes = Math.min(SHARED_FRAME_BYTES, this.replicas.cluster.limits.commandBytes);
-    const all = flights.map(({ command }) => command.body);
+    const all = flights.filter(({ isSecret }) => !isSecret).map(({ command }) => command.body);
     const runs = splitForFrames(all, (body) => body.length, maxBytes, MAX_FRAME_COMMANDS);
     return runs.map((bodies) => encodeClientFrame({ kind: 'commands', bodies }));
   }

@@ -1,6 +1,6 @@
 // Everything here must keep working for ever, so there is little of it.
 export { connect } from './client.js';
-export { ConnectError, SubmitError } from './errors.js';
+export { ConnectError, SubmitError, SubscribeError } from './errors.js';
 export type { Cluster } from './protocol/cluster.js';
 export { FormatError, PhalanxError, VerificationError } from './protocol/errors.js';
 export type { Receipt } from './protocol/receipt.js';

@@ -1,5 +1,6 @@
 // Checks what callers pass in. JavaScript callers have no compiler to do it.
 
+import { refuseNearMisses } from './option-names.js';
 import { utf8 } from './protocol/bytes.js';
 import { FormatError } from './protocol/errors.js';
 import type { ConnectOptions } from './types.js';
@@ -9,6 +10,19 @@ export const MAX_DELAY_MS = 2 ** 31 - 1;
 
 export type Settings = Required<Omit<ConnectOptions, 'cluster' | 'clusterId' | 'key' | 'signal'>>;
 
+const CONNECT_OPTIONS = Object.keys({
+  cluster: true,
+  clusterId: true,
+  key: true,
+  signal: true,
+  timeoutMs: true,
+  requestsPerCommand: true,
+  lingerMs: true,
+  commandsInFlight: true,
+  maxQueuedBytes: true,
+  stallMs: true,
+} satisfies Record<keyof ConnectOptions, true>);
+
 export function wholeNumber(name: string, value: number, min: number, max = Number.MAX_SAFE_INTEGER): number {
   if (Number.isInteger(value) && value >= min && value <= max) return value;
   const range = max < Number.MAX_SAFE_INTEGER ? `${min} to ${max}` : min;
@@ -16,6 +30,7 @@ export function wholeNumber(name: string, value: number, min: number, max = Numb
 }
 
 export function readSettings(options: ConnectOptions): Settings {
+  refuseNearMisses(options, CONNECT_OPTIONS);
   const { timeoutMs = 30_000 } = options;
   return {
     timeoutMs: timeoutMs === Number.POSITIVE_INFINITY ? timeoutMs : wholeNumber('timeoutMs', timeoutMs, 1),

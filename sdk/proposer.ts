@@ -1,5 +1,4 @@
 // Turns submitted requests into numbered, signed commands, and their fates into answers.
-import { SubmitError } from './errors.js';
 import type { Flight, Outcome } from './flight.js';
 import { Flights, SWEEP_MS } from './flights.js';
 import type { Link } from './link.js';
@@ -8,17 +7,27 @@ import { defer } from './platform/transport.js';
 import { fromHex } from './protocol/bytes.js';
 import { attachSignature, type Command } from './protocol/command.js';
 import type { ReplicaFrame } from './protocol/frames.js';
+import { endingOf, Refusals } from './refusals.js';
 import type { Listener, Replicas } from './replicas.js';
 import { RequestGroup } from './request-group.js';
 import { RequestQueue } from './request-queue.js';
 import { Sequences } from './sequences.js';
 import type { ProposerKey } from './signer.js';
+import { Signing } from './signing.js';
 import type { Submitted } from './types.js';
 
 /** `ready` resolves below this, which is enough to fill the commands that are sent next. */
 const READY_BYTES = 2 * 2 ** 20;
 /** A command stops growing here, so that it does not hold up the frames behind it. */
 const TARGET_COMMAND_BYTES = 256 * 1024;
+
+const OWN_KEY_REMEDY = 'Give each client a key of its own.';
+const sharedRun = (position: number) =>
+  ({
+    code: 'key-in-use',
+    message: `another client with the same key sent the same requests, and they ran once for both, at position ${position}`,
+    remedy: OWN_KEY_REMEDY,
+  }) as const;
 
 export class Proposer implements Listener {
   private readonly queue: RequestQueue;
@@ -29,12 +38,12 @@ export class Proposer implements Listener {
   private losses = 0;
   private lastCommitted = 0;
   private isDeferred = false;
-  private isSigning = false;
+  private readonly signing: Signing;
   private hasLingered = false;
   private linger: ReturnType<typeof setTimeout> | undefined;
   private sweeps: ReturnType<typeof setInterval> | undefined;
   private readonly roomWaiters = new Set<() => void>();
-  private readonly isAllowed: boolean;
+  private readonly refusals: Refusals;
 
   constructor(
     private readonly replicas: Replicas,
@@ -47,16 +56,17 @@ export class Proposer implements Listener {
       maxRequests: Math.min(settings.requestsPerCommand, limits.requestsPerCommand),
       maxBytes: Math.min(TARGET_COMMAND_BYTES, limits.commandBytes),
     });
+    this.signing = new Signing(settings.timeoutMs);
     this.sequences = new Sequences(replicas);
     this.flights = new Flights(replicas, settings.commandsInFlight, (flight, outcome) =>
       this.ended(flight, outcome),
     );
-    this.isAllowed = replicas.cluster.proposers?.includes(key.publicKey) ?? true;
+    this.refusals = new Refusals(replicas, settings.maxQueuedBytes);
     replicas.listeners.add(this);
   }
 
   submit(bytes: Uint8Array, signal: AbortSignal | undefined): Promise<Submitted> {
-    const refusal = this.refusalOf(bytes, signal);
+    const refusal = this.refusals.of(bytes, signal, this.queue.bytes);
     if (refusal) return Promise.reject(refusal);
     this.sweeps ??= setInterval(this.sweep, SWEEP_MS);
     this.pumpSoon();
@@ -83,50 +93,28 @@ export class Proposer implements Listener {
     else if (frame.kind === 'replies')
       sequences.claim(link.replica, (frame.replies.at(-1)?.sequence ?? 0) + 1);
     this.flights.received(link, frame);
+    if (frame.kind === 'welcome' && !this.queue.isEmpty) this.pumpSoon();
+  }
+
+  probed(link: Link): void {
+    this.flights.probed(link);
+  }
+
+  dropped(link: Link): void {
+    this.sequences.dropped(link.replica);
   }
 
   closed(): void {
     clearInterval(this.sweeps);
     clearTimeout(this.linger);
-    this.failDue(Number.POSITIVE_INFINITY, (group) =>
-      this.queue.fail(group, 'closed', 'the client was closed'),
-    );
+    const { code, message, remedy } = endingOf(this.replicas);
+    this.failDue(Number.POSITIVE_INFINITY, (group) => this.queue.fail(group, code, message, { remedy }));
     this.flights.bySequence.clear();
     this.announceRoom();
   }
 
   private get hasRoom(): boolean {
     return this.queue.bytes < Math.min(READY_BYTES, this.settings.maxQueuedBytes);
-  }
-
-  private refusalOf(bytes: Uint8Array, signal: AbortSignal | undefined): SubmitError | undefined {
-    const { requestBytes } = this.replicas.cluster.limits;
-    if (this.replicas.isClosed) return new SubmitError('closed', 'the client was closed');
-    if (signal?.aborted)
-      return new SubmitError('aborted', 'the request was aborted', { cause: signal.reason });
-    if (bytes.length > requestBytes) {
-      return new SubmitError(
-        'too-large',
-        `the request has ${bytes.length} bytes, and the limit is ${requestBytes}`,
-      );
-    }
-    if (!this.isAllowed) {
-      return new SubmitError(
-        'proposer-not-allowed',
-        `the cluster's list of proposers does not hold ${this.key.publicKey}`,
-        {
-          remedy: 'Use a key that the cluster file lists.',
-        },
-      );
-    }
-    if (this.queue.bytes < this.settings.maxQueuedBytes) return undefined;
-    return new SubmitError(
-      'queue-full',
-      `${this.queue.bytes} bytes of requests are waiting to be sent already`,
-      {
-        remedy: 'Await client.ready() before each submit, or raise maxQueuedBytes.',
-      },
-    );
   }
 
   private pumpSoon(): void {
@@ -136,7 +124,8 @@ export class Proposer implements Listener {
   }
 
   private get maySend(): boolean {
-    if (this.replicas.isClosed || this.isSigning || this.queue.isEmpty) return false;
+    if (this.replicas.isClosed || this.signing.isBusy || this.queue.isEmpty) return false;
+    if (!this.sequences.isNextFree) return false;
     if (this.flights.size === 0) return true;
     return this.lost.length === 0 && !this.sequences.isCareful && this.flights.hasRoom;
   }
@@ -144,6 +133,11 @@ export class Proposer implements Listener {
   private readonly pump = (): void => {
     this.isDeferred = false;
     this.queue.endTick();
+    if (this.signing.abandonIfUseless()) {
+      this.queue.expire(performance.now() + this.signing.marginMs, (group) =>
+        this.queue.fail(group, 'timeout', `the signer would not answer within ${this.settings.timeoutMs} ms`),
+      );
+    }
     const { lingerMs } = this.settings;
     while (this.maySend) {
       const { groups, isFull } = this.queue.peek();
@@ -173,40 +167,44 @@ export class Proposer implements Listener {
       this.launch(attachSignature(command, signature), groups);
       return;
     }
-    this.isSigning = true;
     const { losses } = this;
     const signed = (bytes: Uint8Array): void => {
       // If a slot was lost meanwhile, or a request was told that it will not commit, the command is built again.
       const isCurrent = slot.sequence === this.sequences.next && losses === this.losses;
       if (isCurrent && !groups.some(({ settled }) => settled))
         this.launch(attachSignature(command, bytes), groups);
+      this.pump();
     };
     const failed = (cause: unknown): void => {
       const message = `the signer failed: ${cause instanceof Error ? cause.message : String(cause)}`;
       for (const group of groups) this.queue.fail(group, 'signer-failed', message, { cause });
-    };
-    void signature.then(signed, failed).then(() => {
-      this.isSigning = false;
       this.pump();
-    });
+    };
+    this.signing.start(groups, signature, signed, failed);
   }
 
   private launch(command: Command, groups: RequestGroup[]): void {
     this.sequences.next++;
     this.queue.take(groups, command.digest);
-    this.flights.add(command, groups);
+    this.flights.add(command, groups, this.key.secret);
   }
 
   private ended(flight: Flight, outcome: Outcome): void {
     const { groups, command } = flight;
     if (outcome.kind === 'committed') {
-      const { receipt, results } = outcome;
-      this.replicas.provenPosition = Math.max(this.replicas.provenPosition, receipt.position);
+      const { receipt, chain, results } = outcome;
+      this.replicas.prove(
+        { position: receipt.position, previous: receipt.previous, chain },
+        receipt.signatures,
+      );
+      const { failure } = this.replicas;
+      const doubt = failure ?? (flight.owner === 'unknown' ? sharedRun(receipt.position) : undefined);
       this.lastCommitted = Math.max(this.lastCommitted, command.sequence);
       this.sequences.committed(command.sequence);
       let index = 0;
       for (const group of groups) {
-        this.queue.succeed(group, { receipt, results, index });
+        if (doubt) this.queue.fail(group, doubt.code, doubt.message, { remedy: doubt.remedy });
+        else this.queue.succeed(group, { receipt, results, index });
         index += group.count;
       }
     } else {
@@ -227,7 +225,7 @@ export class Proposer implements Listener {
     for (const { command, groups } of lost) {
       if (command.sequence > this.lastCommitted) break;
       for (const group of groups) {
-        this.queue.fail(group, 'key-in-use', message, { remedy: 'Give each client a key of its own.' });
+        this.queue.fail(group, 'key-in-use', message, { remedy: OWN_KEY_REMEDY });
       }
     }
     this.queue.putBack(lost.flatMap(({ groups }) => groups.filter(({ settled }) => !settled)));
@@ -235,12 +233,13 @@ export class Proposer implements Listener {
 
   private readonly sweep = (): void => {
     this.flights.sweep();
+    this.sequences.sweep();
     let message: string | undefined;
     this.failDue(performance.now(), (group) => {
       message ??= this.describeTimeout();
       this.queue.fail(group, 'timeout', message);
     });
-    this.announceRoom();
+    this.pump();
     if (!this.queue.isEmpty || this.flights.size > 0) return;
     clearInterval(this.sweeps);
     this.sweeps = undefined;
@@ -259,9 +258,15 @@ export class Proposer implements Listener {
   private describeTimeout(): string {
     const causes = this.replicas.problems();
     if (this.flights.lastRefusal) causes.push(this.flights.lastRefusal);
-    if (this.isSigning) causes.push('the signer has not answered');
+    if (this.signing.isBusy) causes.push('the signer has not answered');
+    else if (!this.sequences.isNextFree)
+      causes.push("too few replicas agree on the key's next sequence number");
     if (this.sequences.isContested) causes.push('another client is using the same key');
-    return `no proven answer within ${this.settings.timeoutMs} ms${causes.length > 0 ? ` (${causes.join('; ')})` : ''}`;
+    if (causes.length === 0) {
+      const positions = this.replicas.links.map(({ position }) => position).join(', ');
+      causes.push(`every replica answers, and none has refused it; they are at positions ${positions}`);
+    }
+    return `no proven answer within ${this.settings.timeoutMs} ms (${causes.join('; ')})`;
   }
 
   private announceRoom(): void {

@@ -4,7 +4,7 @@ import { randomBytes } from '@noble/hashes/utils.js';
 import * as z from 'zod/mini';
 import { createSign } from './platform/ed25519.js';
 import type { Sign } from './platform/types.js';
-import { type Hex, toHex } from './protocol/bytes.js';
+import { fromHex, type Hex, sha256, toHex, utf8 } from './protocol/bytes.js';
 import { hexField, parseDocument } from './protocol/documents.js';
 import { FormatError } from './protocol/errors.js';
 import { parseKeyFile } from './protocol/key-file.js';
@@ -17,6 +17,8 @@ export interface ProposerKey {
   publicKey: Hex;
   /** It never throws, though its promise may reject. */
   sign: Sign;
+  /** What every client with this key knows, and nobody else. A signer has none. */
+  secret?: Uint8Array;
 }
 
 const publicKeyOf = (secret: Uint8Array): Hex => toHex(ed25519.getPublicKey(secret));
@@ -24,6 +26,7 @@ const publicKeyOf = (secret: Uint8Array): Hex => toHex(ed25519.getPublicKey(secr
 const fromSecret = (secret: Uint8Array): ProposerKey => ({
   publicKey: publicKeyOf(secret),
   sign: createSign(secret),
+  secret: fromHex(sha256(utf8('phalanx/reservation-secret/v1'), secret)),
 });
 
 const fromKeyFile = (content: unknown): ProposerKey =>

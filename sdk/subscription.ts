@@ -1,15 +1,25 @@
 // Follows the order from one replica at a time, trusting none. Credits bound what waits for a slow consumer.
-import type { Link } from './link.js';
+import { SubscribeError } from './errors.js';
+import { type Link, quoteReplica } from './link.js';
+import type { Settings } from './options.js';
 import { verifyPage } from './page.js';
 import { runPoll } from './poll.js';
+import type { Hex } from './protocol/bytes.js';
 import { encodeClientFrame, type Page, type ReplicaFrame } from './protocol/frames.js';
-import { GRACE_MS, type Listener, type Replicas } from './replicas.js';
+import { GRACE_MS, historyReplaced, type Listener, type Replicas } from './replicas.js';
+import { Setbacks } from './setbacks.js';
 import type { Commitment, SubscribeOptions } from './types.js';
 
 const CREDITS = 4;
 const MAX_STALL_MS = 60_000;
 /** A replica that sends less than this while it is behind has stalled. One that sends more only loses its turn. */
 const PROGRESS_BYTES = 16 * 1024;
+
+export type SubscriptionSettings = Pick<Settings, 'stallMs' | 'timeoutMs'>;
+
+function throwIfFailed({ failure }: Replicas): void {
+  if (failure) throw new SubscribeError(failure.code, failure.message, { remedy: failure.remedy });
+}
 
 /** The position that the cluster has reached now. Undefined if the wait is aborted. */
 export async function currentPosition(
@@ -29,15 +39,22 @@ export async function currentPosition(
       else if (claims.size > replicas.faults) control.giveUpIn(GRACE_MS);
     },
   });
+  if (!signal?.aborted) throwIfFailed(replicas);
   return claims.size > replicas.faults ? replicas.vouchedFor(claims.values()) : undefined;
 }
 
-class Subscription implements Listener {
+export class Subscription implements Listener {
   private source: Link | undefined;
+  private sourceAtBeat: Link | undefined;
   /** The index of the replica that is tried next. Clients start at random, to spread the load. */
   private turn: number;
   private id = 0;
   private pages: Page[] = [];
+  /** The chain's value before `next`, once a page has been read. */
+  private chain: Hex | undefined;
+  private readonly setbacks: Setbacks;
+  private error: SubscribeError | undefined;
+  private readonly stallMs: number;
   /** Replicas that have lied, stalled or declined. They get another chance when no other is left. */
   private readonly shunned = new Set<Link>();
   /** Where the cluster was at the last check, and what the source has sent since. */
@@ -52,15 +69,17 @@ class Subscription implements Listener {
   constructor(
     private readonly replicas: Replicas,
     private next: number,
-    private readonly stallMs: number,
+    { stallMs, timeoutMs }: SubscriptionSettings,
   ) {
+    this.stallMs = stallMs;
+    this.setbacks = new Setbacks(replicas, timeoutMs);
     this.turn = Math.floor(Math.random() * replicas.links.length);
     this.patienceMs = stallMs;
     replicas.listeners.add(this);
     this.check();
   }
 
-  /** The next verified commitments, or none once it has ended. */
+  /** The next verified commitments, or none once it has been closed. It throws if it cannot go on. */
   async read(): Promise<Commitment[]> {
     while (!this.isEnded) {
       const page = this.pages.shift();
@@ -77,23 +96,38 @@ class Subscription implements Listener {
       // The source changed meanwhile, and the new one was asked for these positions again.
       if (id !== this.id) continue;
       if (!commitments) {
-        this.move(true);
+        this.blame('stalled', 'it sent a page that does not hold');
         continue;
       }
-      this.next += commitments.length;
-      this.replicas.provenPosition = Math.max(this.replicas.provenPosition, this.next - 1);
+      this.advance(page, commitments);
+      if (this.isEnded) break;
       for (const { body } of page.commitments) this.bytesSinceCheck += body.length;
       this.source?.send(encodeClientFrame({ kind: 'credit', id }));
       return commitments;
     }
+    if (this.error) throw this.error;
+    throwIfFailed(this.replicas);
     return [];
+  }
+
+  beat(): void {
+    const { replicas, source } = this;
+    const isUpToDate = this.next > replicas.vouchedFor(replicas.links.map((link) => link.position));
+    // A consumer that is busy with what it has, or a source that has nothing to send, is no setback.
+    const isServed = source !== undefined && source === this.sourceAtBeat && (isUpToDate || !this.isWaiting);
+    this.sourceAtBeat = source;
+    if (isServed) this.setbacks.clear();
+    this.error = this.setbacks.beat(this.next);
+    if (this.error) this.closed();
   }
 
   received(link: Link, frame: ReplicaFrame): void {
     if (frame.kind === 'welcome' && !this.source) this.move(false);
     if ((frame.kind !== 'page' && frame.kind !== 'declined') || link !== this.source || frame.id !== this.id)
       return;
-    if (frame.kind === 'declined' || this.pages.push(frame) > CREDITS) this.move(true);
+    if (frame.kind === 'declined') this.blame('declined', quoteReplica(frame.detail));
+    else if (this.pages.push(frame) > CREDITS)
+      this.blame('stalled', 'it sent more pages than it was asked for');
     this.wake?.();
   }
 
@@ -108,6 +142,25 @@ class Subscription implements Listener {
     this.leave();
     this.wake?.();
   };
+
+  /** Each page has its own proof, which does not show that it continues the one before. */
+  private advance({ previous, signatures }: Page, commitments: readonly Commitment[]): void {
+    const { replicas } = this;
+    if (this.chain !== undefined && previous !== this.chain)
+      replicas.close(historyReplaced(`position ${this.next} does not continue position ${this.next - 1}`));
+    this.chain = previous;
+    for (const { position, chain } of commitments) {
+      replicas.prove({ position, previous: this.chain, chain }, signatures);
+      this.chain = chain;
+    }
+    this.next += commitments.length;
+    this.setbacks.clear();
+  }
+
+  private blame(code: 'declined' | 'stalled', reason: string): void {
+    if (this.source) this.setbacks.add(this.source, code, reason);
+    this.move(true);
+  }
 
   private check(): void {
     const { replicas } = this;
@@ -124,7 +177,9 @@ class Subscription implements Listener {
         this.patienceMs = Math.min(this.patienceMs * 2, Math.max(this.stallMs, MAX_STALL_MS));
       this.shunned.clear();
     }
-    if (isBehind || !this.source) this.move(isStalled);
+    if (isStalled && this.bytesSinceCheck === 0) this.blame('stalled', 'it sends nothing');
+    else if (isBehind || !this.source) this.move(isStalled);
+    else if (this.target > 0 && this.next > this.target) this.patienceMs = this.stallMs;
     this.target = replicas.vouchedFor(replicas.links.map((link) => link.position));
     this.bytesSinceCheck = 0;
     this.timer = setTimeout(() => this.check(), this.source ? this.patienceMs : this.stallMs);
@@ -146,6 +201,7 @@ class Subscription implements Listener {
   private leave(): void {
     const { source, id } = this;
     this.source = undefined;
+    this.sourceAtBeat = undefined;
     this.id = this.replicas.newId();
     this.pages = [];
     this.target = 0;
@@ -156,22 +212,26 @@ class Subscription implements Listener {
 export function subscribe(
   replicas: Replicas,
   { from, signal }: SubscribeOptions,
-  stallMs: number,
+  settings: SubscriptionSettings,
 ): AsyncIterableIterator<Commitment> {
   // Asked at once, not at the first `next`, so that a request submitted right after the call is not missed.
   const before = from === undefined ? currentPosition(replicas, signal) : from - 1;
+  // The error reaches the consumer at its first `next`, which may be much later.
+  if (before instanceof Promise) before.catch(() => {});
   const proven = from === undefined ? replicas.provenPosition : 0;
   let subscription: Subscription | undefined;
   let isReturned = false;
 
   async function* follow(): AsyncGenerator<Commitment, undefined> {
     const position = await before;
-    if (position === undefined || isReturned || replicas.isClosed || signal?.aborted) return;
-    subscription = new Subscription(replicas, Math.max(position, proven) + 1, stallMs);
+    if (position === undefined || isReturned || signal?.aborted) return;
+    throwIfFailed(replicas);
+    if (replicas.isClosed) return;
+    subscription = new Subscription(replicas, Math.max(position, proven) + 1, settings);
     signal?.addEventListener('abort', subscription.closed);
     try {
-      while (!subscription.isEnded) {
-        for (const commitment of await subscription.read()) if (!subscription.isEnded) yield commitment;
+      for (let page = await subscription.read(); page.length > 0; page = await subscription.read()) {
+        for (const commitment of page) if (!subscription.isEnded) yield commitment;
       }
     } finally {
       signal?.removeEventListener('abort', subscription.closed);

@@ -12,7 +12,7 @@ import type { Receipt } from './protocol/receipt.js';
 export interface Signer {
   /** 32 bytes, or their hex. */
   readonly publicKey: string | Uint8Array;
-  /** Signs a command's 32-byte digest. It is called for one command at a time. */
+  /** Signs a command's 32-byte digest. It is called for one command at a time, unless that one was given up. */
   sign(digest: Uint8Array): Uint8Array | Promise<Uint8Array>;
 }
 
@@ -108,7 +108,8 @@ export interface Client {
   query(request: string | Uint8Array, options?: CallOptions): Promise<Answer>;
 
   /**
-   * Follows the verified order, with no gap or repeat. It ends when the signal aborts or the client closes.
+   * Follows the verified order, with no gap or repeat. It ends when the signal aborts or the client closes, and
+   * throws a SubscribeError when it cannot go on.
    *
    * @example
    * for await (const commitment of client.subscribe({ from: 1 })) console.log(commitment.position);

@@ -1,6 +1,7 @@
 // Checks a receipt, and the commitment that it stands for, with nothing but the cluster file.
 import * as z from 'zod/mini';
 import { readCluster } from './cluster-source.js';
+import { refuseNearMisses } from './option-names.js';
 import { fromBase64, fromHex, utf8 } from './protocol/bytes.js';
 import { type Cluster, faultsTolerated } from './protocol/cluster.js';
 import { buildCommand } from './protocol/command.js';
@@ -136,6 +137,7 @@ export function verifyReceipt(
   commitment?: object | string,
   options: { encoding?: Encoding } = {},
 ): Receipt {
+  refuseNearMisses(options, ['encoding']);
   const parsed: Receipt = parseDocument(receiptSchema, receipt, 'receipt');
   checkReceipt(parsed, readCluster(cluster));
   if (commitment !== undefined) {

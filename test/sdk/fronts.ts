@@ -53,11 +53,24 @@ async function openFront(api) {
     hangUp() {
       for (const socket of server.clients) socket.terminate();
     },
+    close() {
+      front.hangUp();
+      server.close();
+    },
   };
   server.on('connection', (near) => {
     const far = new WebSocket(`${api.replace('http', 'ws')}/v1/client`);
     const opened = new Promise((resolve) => far.once('open', resolve));
     const answer = (frame) => near.send(frame instanceof Uint8Array ? frame : encodeReplicaFrame(frame));
+    /** Sends a reservation on the latest connection, and resolves once the replica has answered it. */
+    front.inject = (frame) =>
+      new Promise((resolve) => {
+        far.on(
+          'message',
+          (bytes) => decodeReplicaFrame(bytes).holders?.[0]?.name === frame.names[0] && resolve(),
+        );
+        far.send(encodeClientFrame(frame));
+      });
     near.on('message', async (bytes) => {
       await opened;
       for (const frame of [front.toReplica(decodeClientFrame(bytes), answer) ?? []].flat())
@@ -67,10 +80,7 @@ async function openFront(api) {
     near.on('error', () => {}).on('close', () => far.close());
     far.on('error', () => {}).on('close', () => near.terminate());
   });
-  onTestFinished(() => {
-    front.hangUp();
-    server.close();
-  });
+  onTestFinished(front.close);
   return front;
 }
 

@@ -58,6 +58,7 @@ test('the SDK exports only what is meant to last', async () => {
     'FormatError',
     'PhalanxError',
     'SubmitError',
+    'SubscribeError',
     'VerificationError',
     'connect',
     'verifyReceipt',
