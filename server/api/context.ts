@@ -9,6 +9,7 @@ import type { Metrics } from './metrics.js';
 import type { CommitWatcher } from './read/commit-watcher.js';
 import type { History } from './read/history.js';
 import type { Queues } from './scheduling/queues.js';
+import type { RightOfWay } from './scheduling/right-of-way.js';
 import type { ApiSettings } from './settings.js';
 
 export interface ApiOptions {
@@ -42,4 +43,5 @@ export interface ReadContext {
 /** What the routes that need a replica are given. */
 export interface ApiContext extends ApiOptions, ReadContext {
   metrics: Metrics;
+  rightOfWay: RightOfWay;
 }

@@ -25,6 +25,7 @@ import { registerExplorer } from './read/explorer.js';
 import { registerSubscribe } from './read/subscribe.js';
 import { createQueues } from './scheduling/queues.js';
 import { clientOf, registerScheduling } from './scheduling/register.js';
+import { RightOfWay } from './scheduling/right-of-way.js';
 import { registerClientSocket } from './socket/route.js';
 import { registerCommands } from './write/commands.js';
 import { registerQuery } from './write/query.js';
@@ -53,6 +54,7 @@ function createContext(options: ApiOptions): ApiContext {
     subscriptions,
     bodies: new BodyLimits(settings),
     queues,
+    rightOfWay: new RightOfWay(),
     watcher: new CommitWatcher(service, queues.reads),
   };
 }

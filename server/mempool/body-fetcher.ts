@@ -59,8 +59,8 @@ export class BodyFetcher {
       if (!candidate || candidate.bodyId !== undefined) return;
       if (this.rules.checkForm(command) ?? this.rules.checkSignature(command)) return;
       this.pool.store(candidate, body);
-      // The bodies for an author's uncertified log are work that the author causes.
-      this.context.wasHelped ||= candidate.certified;
+      // Were the author charged, a client could flood one honest replica to have its logs held up.
+      this.context.wasHelped = true;
     }
   }
 

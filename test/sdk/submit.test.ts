@@ -68,6 +68,8 @@ describe('pushing back', () => {
       settings: { tuning: { heldBackCommands: 4 } },
     });
     onTestFinished(() => small.close());
+    // Flow control would spare a lone client every refusal.
+    for (const { service } of small.nodes) service.core.hasUsedItsPart = () => false;
     const through = await frontsOf(small);
     let refusals = 0;
     through.all({

@@ -63,6 +63,7 @@ export class ClientConnection {
     this.valve = new Valve(socket, memory, {
       client,
       queues: host.context.queues,
+      yieldMs: () => host.context.rightOfWay.waitMs(client),
       isUsedUp: () => this.proposer !== undefined && host.context.service.core.hasUsedItsPart(this.proposer),
     });
     socket.on('message', (bytes, isBinary) => {
@@ -200,7 +201,8 @@ export class ClientConnection {
   }
 
   private submit(body: Uint8Array): void {
-    const { service } = this.host.context;
+    const { service, rightOfWay } = this.host.context;
+    const startMs = performance.now();
     if (this.proposer === undefined) throw new FormatError('expected one hello, first');
     const command = decodeCommand(service.cluster.id, body);
     if (command.proposer !== this.proposer)
@@ -209,6 +211,7 @@ export class ClientConnection {
       const taken = this.answer(command, core.submit(command, this.origin, now));
       return taken && (() => this.send(taken));
     });
+    rightOfWay.took(this.client, performance.now() - startMs);
   }
 
   /**

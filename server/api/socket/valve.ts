@@ -6,6 +6,8 @@ import type { Client, FairQueue, Job } from '../scheduling/fair-queue.js';
 import { BULK_BYTES, type Queues } from '../scheduling/queues.js';
 
 const JOB_MS = 0.5;
+/** So that a client that gives way is read a few commands at a time, and not woken for each. */
+const LEAST_YIELD_MS = 5;
 /** Queries and repeated replies that may wait in their queues while the socket is read on. */
 const MAX_ASIDE = 64;
 /** Heartbeats without an execution, after which no room is expected, and a client is read and refused. */
@@ -22,6 +24,8 @@ export interface ValveHost {
   readonly queues: Queues;
   /** Whether the client has used up its part of the backlog. */
   isUsedUp(): boolean;
+  /** How long it must give way to lighter clients. */
+  yieldMs(): number;
 }
 
 export class Valve {
@@ -30,6 +34,7 @@ export class Valve {
   private stuckBeats = 0;
   private isQueued = false;
   private isClosed = false;
+  private timer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly socket: Pick<WebSocket, 'pause' | 'resume' | 'isPaused'>,
@@ -80,19 +85,30 @@ export class Valve {
   }
 
   private get holds(): boolean {
-    return this.asideCount >= MAX_ASIDE || (this.stuckBeats < PATIENT_BEATS && this.host.isUsedUp());
+    if (this.asideCount >= MAX_ASIDE || this.host.yieldMs() > 0) return true;
+    return this.stuckBeats < PATIENT_BEATS && this.host.isUsedUp();
   }
 
   private settle(): void {
     if (this.isClosed || this.isQueued) return;
+    const mustYield = this.host.yieldMs() > 0;
     const { holds, socket } = this;
     const [next] = this.steps;
     if (holds || next) socket.pause();
     else if (socket.isPaused) socket.resume();
+    if (holds && mustYield) this.settleAfterYield();
     if (holds || !next) return;
     const { queues, client } = this.host;
     this.isQueued = true;
     queues[next.bytes > BULK_BYTES ? 'reads' : 'intake'].push(client, this.work);
+  }
+
+  private settleAfterYield(): void {
+    if (this.timer) return;
+    this.timer = setTimeout(() => {
+      this.timer = undefined;
+      this.settle();
+    }, this.host.yieldMs() + LEAST_YIELD_MS).unref();
   }
 
   private readonly work = (): void => {

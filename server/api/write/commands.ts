@@ -51,7 +51,7 @@ function checkItems(body: unknown, { requestsPerCommand }: Limits): Problem | un
 
 export function registerCommands(
   app: Routes,
-  { service, settings, watcher, bodies, queues }: ApiContext,
+  { service, settings, watcher, bodies, queues, rightOfWay }: ApiContext,
 ): void {
   const { cluster, core, store } = service;
   const api = cluster.replicas[service.self]?.api;
@@ -91,6 +91,7 @@ export function registerCommands(
       const command = attachSignature(buildCommand(cluster.id, body, requests), fromHex(body.signature));
       const connection = `${request.ip}:${request.socket.remotePort}`;
       const client = clientOf(request);
+      rightOfWay.lightClientSeen();
       const admission = await service.submit(command, { connection, sentToAll: false });
       if (admission.status === 'refused') throw new Problem(admission.code, admission.detail);
       if (query.wait === 'false') return pending(reply, command.digest, api);

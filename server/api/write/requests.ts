@@ -110,7 +110,7 @@ function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest
 }
 
 export function registerRequests(app: Routes, context: ApiContext): void {
-  const { service, settings, watcher, bodies, queues } = context;
+  const { service, settings, watcher, bodies, queues, rightOfWay } = context;
   const { requestBytes, requestsPerCommand, backlogBytes } = service.cluster.limits;
   const api = service.cluster.replicas[service.self]?.api;
   const gateway = new Gateway(service, settings.idempotencyKeys);
@@ -147,6 +147,7 @@ export function registerRequests(app: Routes, context: ApiContext): void {
       const size = body.length + OVERHEAD_BYTES;
       const refusal = uncommitted.take(ip, size);
       if (refusal) throw refusal;
+      rightOfWay.lightClientSeen();
       gateway.submit(body, request.headers['idempotency-key'], (placed) => {
         if (placed instanceof Problem) {
           uncommitted.release(ip, size);
