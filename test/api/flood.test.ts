@@ -82,6 +82,18 @@ test('commands behind a gap do not keep the one that fills it from being read', 
   expect(client.ofKind('refused')).toEqual([]);
 });
 
+test('commands that were held back count toward flow control once they are released', async () => {
+  const net = await clusterWith({}, { ...SMALL_BACKLOG, only: [0] });
+  const client = await flooder(net, [0]);
+  const [serverEnd] = net.nodes[0].api.websocketServer.clients;
+  const pauses = [];
+  const { pause } = serverEnd;
+  serverEnd.pause = () =>
+    pauses.push(net.nodes[0].service.core.status().backlog.commands) && pause.call(serverEnd);
+  client.send([...range(2, 30), 1]);
+  await until(() => pauses.includes(30));
+});
+
 test("replays of a proposer's commands on other connections do not hold up its own", async () => {
   const net = await clusterWith({}, { ...SMALL_BACKLOG, only: [0] });
   const key = newKey();

@@ -6,6 +6,7 @@ import { expect, onTestFinished } from 'vitest';
 import { WebSocket } from 'ws';
 import { toBase64, toHex, utf8 } from '../../sdk/protocol/bytes.js';
 import { requestsOf, signatureOf } from '../../sdk/protocol/command.js';
+import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 import { until } from '../support/basics.js';
 import { startCluster } from '../support/cluster.js';
@@ -73,6 +74,19 @@ export async function subscribe(url, query = '', options = {}) {
   onTestFinished(() => socket.terminate());
   const commitments = () => frames.filter(({ type }) => type === 'commitment');
   return { socket, frames, commitments, positions: () => commitments().map(({ position }) => position) };
+}
+
+/** The SDK's socket, once it is welcomed. `frames` grows as they arrive. */
+export async function openClientSocket(url, proposer = newKey().publicKey) {
+  const socket = new WebSocket(`${url.replace('http', 'ws')}/v1/client`);
+  onTestFinished(() => socket.terminate());
+  const frames = [];
+  socket.on('message', (bytes) => frames.push(decodeReplicaFrame(bytes))).on('error', () => {});
+  await once(socket, 'open');
+  socket.send(encodeClientFrame({ kind: 'hello', version: 1, proposer }));
+  const first = (kind) => until(() => frames.find((frame) => frame.kind === kind));
+  await first('welcome');
+  return { socket, frames, first };
 }
 
 /** A TCP connection that reads nothing until the test does. */

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
 import { FairQueue } from '../../server/api/scheduling/fair-queue.js';
+import { RightOfWay } from '../../server/api/scheduling/right-of-way.js';
 import { until } from '../support/basics.js';
 import { clusterWith, range, rawSocket } from './helpers.js';
 
@@ -44,6 +45,20 @@ test('a limited queue has its burst, then its share, and tells jobs that waited 
   expect(Math.round(ran[30].atMs - ran[20].atMs)).toBe(1000);
   expect(ran.map(({ isLate }) => isLate)).toEqual(ran.map(({ atMs }) => atMs - ran[0].atMs > 2000));
   expect(ran.at(-1).isLate).toBe(true);
+});
+
+test('a heavy socket gives way only while a light client is there, and owes little for the time before', () => {
+  vi.useFakeTimers({ toFake: ['performance'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const rightOfWay = new RightOfWay();
+  const [heavy, light] = [{ connection: {} }, { connection: {} }];
+  for (const _ of range(1, 3000)) {
+    rightOfWay.took(heavy, 0.5);
+    vi.advanceTimersByTime(1);
+  }
+  expect(rightOfWay.waitMs(heavy)).toBe(0);
+  rightOfWay.took(light, 0.1);
+  expect([heavy, light].map((client) => Math.round(rightOfWay.waitMs(client)))).toEqual([832, 0]);
 });
 
 test('a burst of pipelined requests is handled a few at a time, and all are answered', async () => {

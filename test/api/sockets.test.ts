@@ -1,7 +1,6 @@
-import { once } from 'node:events';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
-import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
+import { encodeClientFrame } from '../../sdk/protocol/frames.js';
 import { keyValueStore } from '../../server/execution/key-value.js';
 import { until } from '../support/basics.js';
 import {
@@ -9,7 +8,7 @@ import {
   clusterWith,
   expectProblem,
   metric,
-  newKey,
+  openClientSocket as open,
   postRequest,
   range,
   subscribe,
@@ -19,18 +18,6 @@ const SMALL_QUOTA = { maxBufferedBytes: 2_000_000, addressShare: 0.5 };
 
 const query = (id, leastPosition, request = Buffer.from('{"op":"get","key":"a"}')) =>
   encodeClientFrame({ kind: 'query', id, nonce: '00'.repeat(16), leastPosition, request });
-
-async function open(url) {
-  const socket = new WebSocket(`${url.replace('http', 'ws')}/v1/client`);
-  onTestFinished(() => socket.terminate());
-  const frames = [];
-  socket.on('message', (bytes) => frames.push(decodeReplicaFrame(bytes))).on('error', () => {});
-  await once(socket, 'open');
-  socket.send(encodeClientFrame({ kind: 'hello', version: 1, proposer: newKey().publicKey }));
-  const first = (kind) => until(() => frames.find((frame) => frame.kind === kind));
-  await first('welcome');
-  return { socket, first };
-}
 
 test.each([
   ['unfinished frames', (socket) => socket.send(Buffer.alloc(700_000), { fin: false })],
