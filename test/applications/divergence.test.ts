@@ -2,9 +2,11 @@ import { mkdirSync, readdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { connect } from '../../sdk/index.js';
+import { CHANNELS } from '../../server/replica/messages.js';
+import { Replica } from '../../server/replica/replica.js';
 import { scratchFolder, until } from '../support/basics.js';
 import { runCli } from '../support/cli.js';
-import { spawnCluster } from '../support/cluster.js';
+import { spawnCluster, startCluster } from '../support/cluster.js';
 import { text } from './harness.js';
 
 const counter = (step) => `export default {
@@ -84,4 +86,26 @@ test('a cluster whose replicas all differ comes back whole, by running its histo
     await until(async () => (await net.status(replica)).receiptPosition === 3);
     expect(await net.get(replica, '/v1/commitments')).toEqual(await net.get(stopped, '/v1/commitments'));
   }
+});
+
+test('results from before a restart keep a replica unready until its peers have confirmed them', async () => {
+  let isDeaf = true;
+  const createCore = (options, now) => {
+    const core = new Replica(options, now);
+    const receive = (from, message, at) =>
+      isDeaf && CHANNELS[message[0]] === 'checkpoints'
+        ? false
+        : Replica.prototype.receive.call(core, from, message, at);
+    return options.self === 3 ? Object.assign(core, { receive }) : core;
+  };
+  const net = await startCluster({ application: 'kv', createCore });
+  onTestFinished(net.close);
+  await fetch(`${net.urls[0]}/v1/requests`, { method: 'POST', body: 'x' });
+  await until(() => net.nodes[3].service.position === 1);
+  await net.stop(3);
+  await net.start(3);
+  await net.linked();
+  expect(await net.get(3, '/readyz')).toMatchObject({ status: 503, code: 'no-receipt-yet' });
+  isDeaf = false;
+  await until(async () => (await net.status(3)).ready);
 });

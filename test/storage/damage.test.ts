@@ -100,3 +100,17 @@ test('a repeated request, and a peer that fetches the whole history, do not stop
   expect((await order('four')).status).toBe(200);
   expect(net.failures).toEqual([]);
 });
+
+test('a replica does not start on a damaged pending command', async () => {
+  const alone = await startCluster({ only: [0] });
+  onTestFinished(alone.close);
+  await fetch(`${alone.urls[0]}/v1/requests?wait=false`, { method: 'POST', body: 'pay 1000' });
+  const { service } = alone.nodes[0];
+  await service.transact(() =>
+    service.store.database.exec(
+      "UPDATE commands SET body = CAST(substr(body, 1, length(body) - 4) || '9000' AS BLOB)",
+    ),
+  );
+  await alone.stop(0);
+  await expect(alone.start(0)).rejects.toThrow('pending command number 1 is damaged');
+});
