@@ -6,7 +6,7 @@ import { Writer } from './codec.js';
 import { hexField, integerField, parseDocument } from './documents.js';
 import { FormatError } from './errors.js';
 
-export const STRATEGIES = ['anchor', 'anchor-set', 'timestamp'] as const;
+export const STRATEGIES = ['anchor', 'anchor-set', 'timestamp', 'anchor-high'] as const;
 export type Strategy = (typeof STRATEGIES)[number];
 
 export const CERTIFICATE_KINDS = ['ed25519', 'bls-threshold'] as const;

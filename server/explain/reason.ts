@@ -26,6 +26,8 @@ function stepInWords(digest: string, { step, fronts, forced }: PickState, cluste
     case 'anchor':
       if (cluster.strategy === 'timestamp')
         return 'It had the earliest trusted timestamp, and this strategy asks nothing else.';
+      if (cluster.strategy === 'anchor-high')
+        return `${stuck} It was the anchor: no ready command had a lower high, the time by which the stamps show that it had arrived. It was blocked by ${blockers}, and the stamps could not show that any of those came first. ${unproven}`;
       return `${cluster.strategy === 'anchor' ? stuck : `No command led ${enough} queues.`} It was the anchor: it had the earliest trusted timestamp, and was blocked by ${blockers}. ${unproven}`;
   }
 }

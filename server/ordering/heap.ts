@@ -1,12 +1,15 @@
-import { byTime, type OpenCommand } from './open-command.js';
+import type { OpenCommand, Order } from './open-command.js';
 
-/** Open commands with the earliest on top. Each holds its own index, so any of them can leave. */
-export class EarliestHeap {
+/** Open commands with the first in a given order on top. Each holds its own index, so any of them can leave. */
+export class CommandHeap {
   private readonly items: OpenCommand[] = [];
 
-  constructor(private readonly field: 'readyIndex' | 'candidateIndex') {}
+  constructor(
+    private readonly field: 'readyIndex' | 'candidateIndex',
+    private readonly order: Order,
+  ) {}
 
-  get earliest(): OpenCommand | undefined {
+  get first(): OpenCommand | undefined {
     return this.items[0];
   }
 
@@ -27,14 +30,14 @@ export class EarliestHeap {
     let index = start;
     while (index > 0) {
       const parent = (index - 1) >> 1;
-      if (byTime(items[parent] as OpenCommand, command) < 0) break;
+      if (this.order(items[parent] as OpenCommand, command) < 0) break;
       this.place(items[parent] as OpenCommand, index);
       index = parent;
     }
     for (let child = 2 * index + 1; index >= start && child < items.length; child = 2 * index + 1) {
       const right = items[child + 1];
-      if (right && byTime(right, items[child] as OpenCommand) < 0) child++;
-      if (byTime(command, items[child] as OpenCommand) < 0) break;
+      if (right && this.order(right, items[child] as OpenCommand) < 0) child++;
+      if (this.order(command, items[child] as OpenCommand) < 0) break;
       this.place(items[child] as OpenCommand, index);
       index = child;
     }

@@ -48,6 +48,8 @@ export class OpenCommand {
   }
 }
 
+export type Order = (x: OpenCommand, y: OpenCommand) => number;
+
 /** Sorts earliest first. The slot decides only if logs name one digest under two slots. */
 export function byTime(x: OpenCommand, y: OpenCommand): number {
   if (x.low !== y.low) return x.low - y.low;
@@ -55,6 +57,9 @@ export function byTime(x: OpenCommand, y: OpenCommand): number {
   if (x.proposer !== y.proposer) return x.proposer < y.proposer ? -1 : 1;
   return x.sequence - y.sequence;
 }
+
+/** Sorts by least high, and earliest first among equals. */
+export const byHigh: Order = (x, y) => x.high - y.high || byTime(x, y);
 
 /** Whether support(x, y) <= f: for all we know, every honest replica logged y first. */
 export function blocks(y: OpenCommand, x: OpenCommand, faults: number): boolean {

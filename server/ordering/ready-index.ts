@@ -1,7 +1,7 @@
 // The ready commands by time, for the steps after `normal`.
 import { BlockerScan } from './blockers.js';
-import { EarliestHeap } from './heap.js';
-import type { OpenCommand } from './open-command.js';
+import { CommandHeap } from './heap.js';
+import { byTime, type OpenCommand, type Order } from './open-command.js';
 
 interface Watch {
   scan: BlockerScan;
@@ -9,15 +9,20 @@ interface Watch {
 }
 
 export class ReadyIndex {
-  private readonly ready = new EarliestHeap('readyIndex');
+  private readonly ready: CommandHeap;
   /** Ready commands with no known blocker. Each of the others watches one, and returns when that goes. */
-  private readonly candidates = new EarliestHeap('candidateIndex');
+  private readonly candidates = new CommandHeap('candidateIndex', byTime);
   private readonly watches = new Map<OpenCommand, Watch>();
   private readonly watchers = new Map<OpenCommand, Set<OpenCommand>>();
   /** Indexed only on demand: most are picked `normal` before anything asks. */
   private readonly stale: OpenCommand[] = [];
 
-  constructor(private readonly faults: number) {}
+  constructor(
+    private readonly faults: number,
+    anchorOrder: Order,
+  ) {
+    this.ready = new CommandHeap('readyIndex', anchorOrder);
+  }
 
   /** Call before a command's stamps change, while the heaps can still find their way round it. */
   withdraw(command: OpenCommand): void {
@@ -53,16 +58,16 @@ export class ReadyIndex {
     }
   }
 
-  /** The earliest ready command. */
+  /** The first ready command in the anchor order. */
   anchor(): OpenCommand | undefined {
     this.refresh();
-    return this.ready.earliest;
+    return this.ready.first;
   }
 
   /** The earliest ready command that nothing blocks. */
   safe(): OpenCommand | undefined {
     this.refresh();
-    for (let command = this.candidates.earliest; command; command = this.candidates.earliest) {
+    for (let command = this.candidates.first; command; command = this.candidates.first) {
       const scan = this.watches.get(command)?.scan ?? new BlockerScan(command, this.faults);
       const blocker = scan.blocker();
       if (!blocker) return command;

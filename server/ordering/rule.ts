@@ -4,7 +4,7 @@ import { faultsTolerated, type Strategy } from '../../sdk/protocol/cluster.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
 import { blockersOf, blockersReach } from './blockers.js';
 import { type Explanation, explain } from './explanation.js';
-import { ABSENT, byTime, type OpenCommand } from './open-command.js';
+import { ABSENT, byHigh, byTime, type OpenCommand } from './open-command.js';
 import { Queue } from './queue.js';
 import { ReadyIndex } from './ready-index.js';
 import { Slots } from './slots.js';
@@ -40,7 +40,7 @@ export class OrderingRule {
     this.faults = faultsTolerated(options.replicas);
     this.queues = Array.from({ length: options.replicas }, () => new Queue());
     this.slots = new Slots(options.replicas, options.released ?? new Map(), options.parked ?? []);
-    this.index = new ReadyIndex(this.faults);
+    this.index = new ReadyIndex(this.faults, options.strategy === 'anchor-high' ? byHigh : byTime);
   }
 
   /** Adds the logs of one decided order-batch and picks until the rule must wait. Never merge batches. */
@@ -84,7 +84,7 @@ export class OrderingRule {
     const agreed = strategy !== 'timestamp' && this.frontsOf(this.faults + 1);
     if (agreed) return agreed.every((x) => x.ready) && this.pick(agreed, 'normal', output);
 
-    const safe = strategy === 'anchor' && this.index.safe();
+    const safe = (strategy === 'anchor' || strategy === 'anchor-high') && this.index.safe();
     if (safe) return this.pick([safe], 'safe', output);
 
     const anchor = this.index.anchor();
@@ -95,6 +95,7 @@ export class OrderingRule {
   private force(anchor: OpenCommand): OpenCommand[] {
     switch (this.options.strategy) {
       case 'timestamp':
+      case 'anchor-high':
         return [anchor];
       case 'anchor-set':
         return [anchor, ...blockersOf(anchor, this.faults)];

@@ -5,6 +5,7 @@ import type { Method } from './measure.js';
 /** Okabe and Ito's colours, and a shape each, so that the chart reads without colour too. */
 const MARKS: Record<Method, { colour: string; shape: string }> = {
   anchor: { colour: '#0072b2', shape: 'M-5 0a5 5 0 1 0 10 0a5 5 0 1 0-10 0' },
+  'anchor-high': { colour: '#000000', shape: 'M0-6l1.8 4.2L6 0L1.8 1.8L0 6l-1.8-4.2L-6 0l4.2-1.8z' },
   'anchor-set': { colour: '#e69f00', shape: 'M-4-4h8v8h-8z' },
   timestamp: { colour: '#d55e00', shape: 'M0-5l5 9h-10z' },
   components: { colour: '#009e73', shape: 'M0-5l5 5l-5 5l-5-5z' },

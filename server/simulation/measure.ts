@@ -1,6 +1,6 @@
 // Orders one trace by one method, and counts what went wrong.
 import type { Hex } from '../../sdk/protocol/bytes.js';
-import { quorumSize, STRATEGIES } from '../../sdk/protocol/cluster.js';
+import { quorumSize } from '../../sdk/protocol/cluster.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
 import { OrderingRule } from '../ordering/rule.js';
 import type { Picked } from '../ordering/types.js';
@@ -8,7 +8,8 @@ import { byComponents, followLeader, type Orderer } from './baselines.js';
 import type { Trace } from './log-model.js';
 import { forEachJump, type Ordered } from './promises.js';
 
-export const METHODS = [...STRATEGIES, 'components', 'leader'] as const;
+/** Results come in this order, and programs may take them by index, so a new method goes last. */
+export const METHODS = ['anchor', 'anchor-set', 'timestamp', 'components', 'leader', 'anchor-high'] as const;
 export type Method = (typeof METHODS)[number];
 
 /** Counts of commands, but for the races. */

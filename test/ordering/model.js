@@ -34,12 +34,13 @@ export function order(stream, strategy = 'anchor', { proposerOrder = true } = {}
       return agreed.every(isReady) ? [agreed.sort(byTime), 'normal'] : undefined;
     }
     const ready = [...open.values()].filter(isReady).sort(byTime);
-    const safe = strategy === 'anchor' && ready.find((x) => blockers(x).length === 0);
+    const safe = ['anchor', 'anchor-high'].includes(strategy) && ready.find((x) => blockers(x).length === 0);
     if (safe) return [[safe], 'safe'];
 
-    const anchor = ready[0];
+    // The sort is stable, so equal highs stay earliest first.
+    const [anchor] = strategy === 'anchor-high' ? ready.toSorted((x, y) => high(x) - high(y)) : ready;
     if (!anchor || !blockers(anchor).every(isReady)) return undefined;
-    if (strategy === 'timestamp') return [[anchor], 'forced'];
+    if (strategy === 'timestamp' || strategy === 'anchor-high') return [[anchor], 'forced'];
     if (strategy === 'anchor-set') return [[anchor, ...blockers(anchor)].sort(byTime), 'forced'];
     const overlaps = (x) => blockers(x).every((y) => isReady(y) && low(x) <= high(y));
     return [[ready.find((x) => votes.has(x) && overlaps(x)) ?? anchor], 'forced'];

@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { STRATEGIES } from '../../sdk/protocol/cluster.js';
 import { OrderingRule } from '../../server/ordering/rule.js';
 import { byComponents, MAX_GRAPH_COMMANDS } from '../../server/simulation/baselines.js';
 import { drawChart } from '../../server/simulation/chart.js';
@@ -10,6 +9,7 @@ import { PRESETS } from '../../server/simulation/presets.js';
 import { checkPromises } from '../../server/simulation/promises.js';
 import { DEFAULT_SCENARIO } from '../../server/simulation/scenario.js';
 
+const STRATEGIES = ['anchor', 'anchor-set', 'timestamp'];
 const run = (scenario, methods, runs = 1) => runExperiment(scenario, { methods, seed: 1, runs });
 const attackNamed = (name) => PRESETS.attacks.find((scenario) => scenario.name === name);
 const entry = (digest, timestamp) => ({
