@@ -5,9 +5,13 @@ import { type Hex, sha256, utf8 } from './bytes.js';
 import { Writer } from './codec.js';
 import { hexField, integerField, parseDocument } from './documents.js';
 import { FormatError } from './errors.js';
+import { listBytes, sealedCommandBytes } from './sealing/envelope.js';
 
 export const STRATEGIES = ['anchor', 'anchor-set', 'timestamp', 'anchor-high'] as const;
 export type Strategy = (typeof STRATEGIES)[number];
+
+export const SEALING_MODES = ['off', 'allowed', 'required'] as const;
+export type Sealing = (typeof SEALING_MODES)[number];
 
 export const CERTIFICATE_KINDS = ['ed25519', 'bls-threshold'] as const;
 export type CertificateKind = (typeof CERTIFICATE_KINDS)[number];
@@ -49,7 +53,8 @@ export interface Member {
 }
 
 export interface Cluster {
-  format: 1;
+  /** 2 if it has a term that format 1 lacks: sealing, or the strategy `anchor-high`. */
+  format: 1 | 2;
   id: Hex;
   nonce: Hex;
   strategy: Strategy;
@@ -57,6 +62,8 @@ export interface Cluster {
   /** The BLS group key, with threshold certificates. */
   groupKey?: Hex;
   application: string;
+  /** Whether commands may be sealed, or must be. Off if absent, as it always is in format 1. */
+  sealing?: Sealing;
   limits: Limits;
   /** If present, only these keys may propose. */
   proposers?: Hex[];
@@ -67,6 +74,15 @@ export interface Cluster {
 export const faultsTolerated = (replicas: number): number => Math.floor((replicas - 1) / 3);
 
 export const quorumSize = (replicas: number): number => replicas - faultsTolerated(replicas);
+
+export const sealingOf = (cluster: Pick<Cluster, 'sealing'>): Sealing => cluster.sealing ?? 'off';
+
+export const leastFormatOf = (terms: Pick<Cluster, 'sealing' | 'strategy'>): Cluster['format'] =>
+  sealingOf(terms) !== 'off' || terms.strategy === 'anchor-high' ? 2 : 1;
+
+/** Whether one largest request fits a command when it is sealed. */
+export const fitsSealed = (replicas: number, limits: Limits): boolean =>
+  sealedCommandBytes(listBytes(1, limits.requestBytes), replicas, limits) <= limits.commandBytes;
 
 /** Refuses the keys on which Ed25519 libraries disagree: non-canonical, or outside the prime-order group. */
 function isSoundKey(key: Hex): boolean {
@@ -112,11 +128,11 @@ export const memberSchema = z.strictObject({
 });
 
 export const clusterSchema = z.strictObject({
-  format: z.literal(1, {
+  format: z.literal([1, 2], {
     error: ({ input }) =>
       typeof input === 'number'
-        ? 'expected 1; a higher format needs a newer Phalanx'
-        : 'expected the number 1',
+        ? 'expected 1 or 2; a higher format needs a newer Phalanx'
+        : 'expected the number 1 or 2',
   }),
   id: hexField(32),
   nonce: hexField(32),
@@ -124,6 +140,7 @@ export const clusterSchema = z.strictObject({
   certificates: z.enum(CERTIFICATE_KINDS),
   groupKey: z.optional(hexField(48)),
   application: nameField,
+  sealing: z.optional(z.enum(SEALING_MODES)),
   limits: z.strictObject({
     requestBytes: integerField(1, MAX_COMMAND_BYTES),
     commandBytes: integerField(256, MAX_COMMAND_BYTES),
@@ -145,7 +162,7 @@ export function clusterId(cluster: Omit<Cluster, 'id'>): Hex {
   const { limits } = cluster;
   const hex = (writer: Writer, value: Hex): Writer => writer.hex(value);
   const writer = new Writer()
-    .raw(utf8('phalanx/cluster/v1'))
+    .raw(utf8(`phalanx/cluster/v${cluster.format}`))
     .hex(cluster.nonce)
     .list(cluster.replicas, (out, member) => out.hex(member.key).optional(member.shareKey, hex))
     .text(cluster.strategy)
@@ -158,6 +175,9 @@ export function clusterId(cluster: Omit<Cluster, 'id'>): Hex {
     .u32(limits.backlogCommands)
     .u32(limits.backlogBytes)
     .list([...new Set(cluster.proposers)].sort(), hex);
+  // By name, and only if set, so that a later term changes no id that was made without it.
+  const named = sealingOf(cluster) === 'off' ? [] : [['sealing', sealingOf(cluster)] as const];
+  if (cluster.format > 1) writer.list(named, (out, [name, value]) => out.text(name).text(value));
   return sha256(writer.finish());
 }
 
@@ -176,6 +196,10 @@ function inconsistency(cluster: Cluster): string | undefined {
     return 'limits.commandBytes: expected at least requestBytes + 112, to fit one request with its signature';
   }
   if (limits.backlogBytes < limits.commandBytes) return 'limits.backlogBytes: expected at least commandBytes';
+  if (cluster.format < leastFormatOf(cluster) || (cluster.format === 1 && cluster.sealing))
+    return 'format: expected 2, since format 1 has neither sealing nor the strategy anchor-high';
+  if (sealingOf(cluster) !== 'off' && !fitsSealed(replicas.length, limits))
+    return 'limits: with sealing, the largest request must fit a command once it is padded and sealed; raise commandBytes or requestsPerCommand, or lower requestBytes';
   const id = clusterId(cluster);
   if (cluster.id === id) return undefined;
   return `id: the contents hash to ${id}; only names and addresses may be edited`;

@@ -42,7 +42,7 @@ export class PlainHotStuff implements Core, EngineHost {
     this.store = store;
     this.outbox = new Outbox(context);
     this.rules = new CommandRules(options.cluster);
-    this.chain = new CommitmentChain(store, options.runner);
+    this.chain = new CommitmentChain(options.cluster, store, options.runner);
     const signatures = this.outbox.linkOn('checkpoints');
     this.checkpoints = new Checkpoints(context, signatures, store.checkpoints, this.chain.position);
     this.engine = createHotStuff(this, {

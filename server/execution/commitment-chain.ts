@@ -1,11 +1,13 @@
-import { NO_BYTES, ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import { requestsOf } from '../../sdk/protocol/command.js';
+import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { type Checkpoint, chainHash } from '../../sdk/protocol/commitment.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { hashResults } from '../../sdk/protocol/results.js';
+import type { Verdict } from '../../sdk/protocol/sealing/record.js';
 import type { BodyStore } from '../mempool/ports.js';
 import type { Picked } from '../ordering/types.js';
 import type { CommandRunner, Commitment, CommitmentStore } from './ports.js';
+import { resultsOf } from './results-of.js';
 
 export interface CommitmentBatch {
   checkpoint: Checkpoint;
@@ -19,6 +21,7 @@ export class CommitmentChain {
   private batch: Commitment[] = [];
 
   constructor(
+    private readonly cluster: Cluster,
     private readonly store: { commitments: CommitmentStore; bodies: BodyStore },
     private readonly runner: CommandRunner | undefined,
   ) {
@@ -29,15 +32,21 @@ export class CommitmentChain {
     return this.last?.position ?? 0;
   }
 
-  append(pick: Picked, bodyId: number, pickedAtHeight: number): void {
+  append(pick: Picked, bodyId: number, pickedAtHeight: number, verdict?: Verdict): void {
     const { bodies, commitments } = this.store;
     const { proposer, sequence, digest, path } = pick;
     const position = this.position + 1;
     const previous = this.last?.chain ?? ZERO_HASH;
     const timestamp = Math.max(pick.timestamp, this.last?.timestamp ?? 0);
-    const results =
-      this.runner?.run(requestsOf(bodies.read(bodyId, digest)), { proposer, position, timestamp }) ??
-      NO_BYTES;
+    const readBody = (): Uint8Array => bodies.read(bodyId, digest);
+    const results = resultsOf(this.cluster, this.runner, {
+      proposer,
+      sequence,
+      position,
+      timestamp,
+      verdict,
+      readBody,
+    });
     const resultsHash = hashResults(results);
     const chain = chainHash(previous, { position, digest, path, timestamp, resultsHash });
     this.last = {

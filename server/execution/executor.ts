@@ -1,5 +1,8 @@
 // Takes decided order-batches one at a time through the ordering rule and the application, to commitments.
 
+import { sealingOf } from '../../sdk/protocol/cluster.js';
+import { requestsOf } from '../../sdk/protocol/command.js';
+import { unwrap } from '../../sdk/protocol/sealing/envelope.js';
 import { decodeOrderBatch, raiseHeads } from '../consensus/order-batch.js';
 import type { Context } from '../context/context.js';
 import type { ChainCursor, Mempool } from '../mempool/mempool.js';
@@ -7,12 +10,16 @@ import type { BodyStore, TakenSlots } from '../mempool/ports.js';
 import { OrderingRule } from '../ordering/rule.js';
 import { slotKey } from '../ordering/slot-key.js';
 import type { RuleOutput } from '../ordering/types.js';
+import type { Evidence } from '../sealing/messages.js';
+import type { Opener } from '../sealing/opener.js';
 import { type CommitmentBatch, CommitmentChain } from './commitment-chain.js';
 import type { CommandRunner, CommitmentStore, DecisionSource, PickAt, RuleStore } from './ports.js';
 import { ReleasedSequences } from './released-sequences.js';
 
 /** A replica that is catching up must go on answering. */
 const MAX_BATCHES_A_TURN = 64;
+/** So many decisions later, peers' answers for a batch have come or were missed. */
+const BEHIND_HEIGHTS = 8;
 
 /** How long a command spent in each stage here. Unknown for one that this replica did not log in time. */
 export interface StageTimes {
@@ -33,12 +40,15 @@ export interface ExecutorStores {
   rule: RuleStore;
   commitments: CommitmentStore;
   bodies: BodyStore;
+  evidence: { add(position: number, evidence: Evidence): void };
 }
 
-/** A batch that the rule has seen. It is executed once every winner's body is here. */
+/** A batch that the rule has seen. It is executed once every winner's body is here, and every verdict. */
 interface Picks extends RuleOutput {
   height: number;
   cursors: ChainCursor[];
+  /** Its sealed commands are with the opener. */
+  isOpening?: boolean;
 }
 
 export class Executor implements TakenSlots {
@@ -55,10 +65,11 @@ export class Executor implements TakenSlots {
     private readonly context: Context,
     private readonly store: ExecutorStores,
     runner: CommandRunner | undefined,
+    private readonly opener: Opener,
   ) {
     const parked = store.rule.parked();
     this.height = store.rule.lastCursors()?.height ?? 0;
-    this.chain = new CommitmentChain(store, runner);
+    this.chain = new CommitmentChain(context.cluster, store, runner);
     this.released = new ReleasedSequences(store.commitments);
     this.parked = new Map(parked.map((pick) => [slotKey(pick), pick]));
     const { replicas, cluster } = context;
@@ -87,13 +98,17 @@ export class Executor implements TakenSlots {
 
   advance(mempool: Mempool): Executed[] {
     const done: Executed[] = [];
+    this.opener.beginTurn();
     for (let batches = 0; this.height < this.decidedHeight; batches++) {
       if (batches === MAX_BATCHES_A_TURN) {
         this.context.wakeAt(this.context.nowMs);
         break;
       }
       this.picks ??= this.pick(mempool);
-      if (!this.picks?.picked.every((pick) => mempool.pool.byDigest(pick.digest))) break;
+      if (!this.picks) break;
+      if (!this.picks.isOpening && !this.picks.picked.every((pick) => mempool.pool.byDigest(pick.digest)))
+        break;
+      if (!this.open(this.picks, mempool)) break;
       const executed = this.execute(this.picks, mempool);
       if (executed) done.push(executed);
       this.picks = undefined;
@@ -120,6 +135,23 @@ export class Executor implements TakenSlots {
     };
   }
 
+  /** Only what proposer order has released has a position. A parked pick could still be passed by a later command. */
+  private open(picks: Picks, { pool }: Mempool): boolean {
+    if (sealingOf(this.context.cluster) === 'off') return true;
+    if (!picks.isOpening) {
+      const sealed = picks.released.flatMap(({ proposer, sequence, digest }, index) => {
+        const { bodyId, size = 0, hasEnvelope } = pool.byDigest(digest) ?? {};
+        if (!hasEnvelope || bodyId === undefined) return [];
+        const readEnvelope = (): Uint8Array =>
+          unwrap(requestsOf(this.store.bodies.read(bodyId, digest))) as Uint8Array;
+        return [{ proposer, sequence, digest, size, readEnvelope, position: this.position + 1 + index }];
+      });
+      this.opener.release(sealed);
+      picks.isOpening = true;
+    }
+    return this.opener.advance(this.decidedHeight > picks.height + BEHIND_HEIGHTS);
+  }
+
   private execute(picks: Picks, mempool: Mempool): Executed | undefined {
     const { store } = this;
     const { height, picked, released } = picks;
@@ -130,9 +162,11 @@ export class Executor implements TakenSlots {
       if (winner?.bodyId === undefined) throw new Error(`the body of command ${pick.digest} is gone`);
       const parked = this.parked.size > 0 ? this.parked.get(slotKey(pick)) : undefined;
       if (parked && this.parked.delete(slotKey(pick))) store.rule.unpark(pick);
-      this.chain.append(pick, winner.bodyId, parked?.height ?? height);
+      const { verdict, evidence } = this.opener.at(this.position + 1) ?? {};
+      this.chain.append(pick, winner.bodyId, parked?.height ?? height, verdict);
+      if (evidence) store.evidence.add(this.position, evidence);
       mempool.executed(pick);
-      relayed ||= winner.introducedBy.length <= this.context.faults;
+      relayed ||= winner.isForwarded || winner.introducedBy.length <= this.context.faults;
       const { loggedAtMs, certifiedAtMs } = winner;
       if (loggedAtMs === undefined || certifiedAtMs === undefined) continue;
       stageTimes.push({ certifyMs: certifiedAtMs - loggedAtMs, orderMs: this.context.nowMs - certifiedAtMs });

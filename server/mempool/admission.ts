@@ -1,6 +1,7 @@
 // What a replica answers to a client's command, and the checks that need no state.
 import { fromHex, type Hex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
+import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
 import { type Command, exceededLimit, signatureOf } from '../../sdk/protocol/command.js';
 import { verifySignature } from '../crypto/ed25519.js';
 import { VerifiedCache } from '../crypto/verified-cache.js';
@@ -10,6 +11,8 @@ export interface Origin {
   connection?: string;
   /** The client is known to send to every replica. Otherwise peers fetch the body at once. */
   sentToAll: boolean;
+  /** This replica made the command for a client of its own, and sends it to its peers as that client would. */
+  forward?: boolean;
 }
 
 export type RefusalCode =
@@ -21,6 +24,7 @@ export type RefusalCode =
   | 'held-back-full'
   | 'proposer-share'
   | 'connection-share'
+  | 'sealed-only'
   | 'recovering';
 
 export interface Refusal {
@@ -34,6 +38,8 @@ export type Admission =
   { status: 'accepted' | 'held' } | { status: 'committed'; position: number } | Refusal;
 
 export const refuse = (code: RefusalCode, detail: string): Refusal => ({ status: 'refused', code, detail });
+
+export const SEALED_ONLY: Refusal = refuse('sealed-only', 'only sealed commands are taken here');
 
 export const slotConflict = ({ sequence }: Command): Refusal =>
   refuse('slot-conflict', `this proposer has another command with sequence ${sequence}`);
@@ -59,6 +65,11 @@ export class CommandRules {
       );
     }
     return undefined;
+  }
+
+  /** Only for intake. A vote or a relay that looked at this could halt the order behind a faulty replica's entry. */
+  checkSealing({ body }: Command): Refusal | undefined {
+    return sealingOf(this.cluster) === 'required' && !hasEnvelope(body) ? SEALED_ONLY : undefined;
   }
 
   checkSignature(command: Command): Refusal | undefined {

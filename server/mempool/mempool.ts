@@ -9,6 +9,7 @@ import { type Admission, CommandRules, type Origin, refuse, slotConflict } from 
 import { Author, type Compose } from './author.js';
 import { BodyFetcher } from './body-fetcher.js';
 import { CertifiedLogs } from './certified-logs.js';
+import { Forwarder } from './forwarder.js';
 import { Intake } from './intake.js';
 import {
   type CertifiedLog,
@@ -54,6 +55,7 @@ export class Mempool {
   readonly voters = new Map<number, Voter>();
   /** After a lost disk, nothing is logged until the replica has its own chain back. */
   suspended = false;
+  private readonly forwarder: Forwarder;
   private readonly rules: CommandRules;
   readonly fetcher: BodyFetcher;
 
@@ -74,6 +76,7 @@ export class Mempool {
     this.fetcher = new BodyFetcher(context, link, this.pool, this.rules, bodies);
     this.order = new ReceiveOrder(context, this.pool);
     this.intake = new Intake(context, this.pool, this.order, this.rules, bodies);
+    this.forwarder = new Forwarder(context, link, this.pool, this.rules, this.intake);
     this.logs = new CertifiedLogs(context, link, logs, {
       proposalOf: (author) =>
         author === context.self ? this.author.proposal : this.voters.get(author)?.pinned,
@@ -101,7 +104,7 @@ export class Mempool {
     const { context, pool } = this;
     const stored = Array.from(this.options.bodies.pending(), ({ id, body, held, entry }) => {
       const candidate = pool.obtain(claimOf(decodeCommand(context.cluster.id, body)));
-      pool.attach(candidate, id);
+      pool.attach(candidate, id, body);
       return {
         candidate,
         held,
@@ -142,10 +145,10 @@ export class Mempool {
   /** `positionOf` finds an executed command. */
   submit(command: Command, origin: Origin, positionOf: (digest: Hex) => number | undefined): Admission {
     const { pool, rules } = this;
-    const refusal = rules.checkForm(command);
+    const refusal = rules.checkForm(command) ?? rules.checkSealing(command);
     if (refusal) return refusal;
     if (!pool.isTaken(command)) {
-      if (!this.suspended) return this.intake.submit(command, origin);
+      if (!this.suspended) return this.forwarder.submit(command, origin);
       return refuse('recovering', 'this replica is getting its history back from its peers');
     }
     const forged = rules.checkSignature(command);
@@ -187,6 +190,9 @@ export class Mempool {
         break;
       case 'bodies':
         this.fetcher.receive(from, message.author, message.bodies);
+        break;
+      case 'forward':
+        if (!this.suspended) this.forwarder.receive(from, message.body);
     }
   }
 

@@ -31,9 +31,13 @@ export type MempoolMessage =
   | { kind: 'logs'; author: number; logs: StoredLog[] }
   /** `author` names the log's author, by whom the asker keeps its requests apart. The answer repeats it. */
   | { kind: 'fetch-bodies'; author: number; digests: Hex[] }
-  | { kind: 'bodies'; author: number; bodies: Uint8Array[] };
+  | { kind: 'bodies'; author: number; bodies: Uint8Array[] }
+  /** A command that the sender made for a client of its own. */
+  | { kind: 'forward'; body: Uint8Array };
 
-const KINDS = ['pre-order', 'vote', 'order', 'fetch-logs', 'logs', 'fetch-bodies', 'bodies'] as const;
+const KINDS = ['pre-order', 'vote', 'order', 'fetch-logs', 'logs', 'fetch-bodies', 'bodies', 'forward'] as const;
+
+export const FORWARD_KIND = KINDS.indexOf('forward');
 
 export const writeProposal = (writer: Writer, { log, share }: Proposal): Writer =>
   writer.bytes(log.bytes).bytes(share);
@@ -66,6 +70,9 @@ export function encodeMempoolMessage(message: MempoolMessage): Uint8Array {
       break;
     case 'bodies':
       writer.u8(message.author).list(message.bodies, (out, body) => out.bytes(body));
+      break;
+    case 'forward':
+      writer.bytes(message.body);
   }
   return writer.finish();
 }
@@ -93,6 +100,8 @@ export function decodeMempoolMessage(bytes: Uint8Array, replicas: number): Mempo
           author: reader.index(replicas),
           digests: reader.list(MAX_PAGE_BODIES, () => reader.hex()),
         };
+      case 'forward':
+        return { kind, body: reader.bytes() };
       case 'bodies':
         return {
           kind,

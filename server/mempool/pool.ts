@@ -1,6 +1,7 @@
 // The commands that this replica knows of and has not executed. Their bodies stay on disk.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Command, Slot } from '../../sdk/protocol/command.js';
+import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import type { Entry } from './log.js';
 import type { BodyStore, TakenSlots } from './ports.js';
 
@@ -22,6 +23,10 @@ export class Candidate implements Claim {
   readonly size: number;
   /** Set once the body is stored, with a valid signature. */
   bodyId: number | undefined;
+  /** Every request of the body has the tag of a sealed command. */
+  hasEnvelope = false;
+  /** A replica made it for its own client, and sent it to the others. */
+  isForwarded = false;
   /** By author, the certified log that holds it, or 0. */
   readonly loggedIn: number[];
   /** The authors whose backlog it counts toward. */
@@ -110,11 +115,12 @@ export class Pool {
 
   /** Stores a body whose signature was checked, with what intake has decided about it. */
   store(candidate: Candidate, body: Uint8Array, held = false, entry?: Uint8Array): void {
-    this.attach(candidate, this.bodies.add(body, held, entry));
+    this.attach(candidate, this.bodies.add(body, held, entry), body);
   }
 
-  attach(candidate: Candidate, bodyId: number): void {
+  attach(candidate: Candidate, bodyId: number, body: Uint8Array): void {
     candidate.bodyId = bodyId;
+    candidate.hasEnvelope = hasEnvelope(body);
     this.withBody.set(candidate.digest, candidate);
     this.version++;
   }

@@ -1,12 +1,14 @@
 // The way back for a database whose results are disputed.
-import { NO_BYTES, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { hashResults } from '../../sdk/protocol/results.js';
+import { decodeRecord, envelopeIn } from '../../sdk/protocol/sealing/record.js';
 import type { Identity } from '../context/context.js';
 import type { CommandRunner } from '../execution/ports.js';
+import { resultsOf } from '../execution/results-of.js';
 import { disputeOf, setDispute } from '../storage/dispute.js';
 import type { Store } from '../storage/store.js';
 
@@ -34,10 +36,12 @@ export function reExecute(
     const chains: string[] = [];
     while (next && next.position < first + count) {
       const commitment = next;
-      const { proposer, position, timestamp, body } = commitment;
+      const { position, body } = commitment;
       // Read ahead, because a row is checked against the stored chain value before it.
       next = read(position + 1);
-      const results = runner?.run(requestsOf(body), { proposer, position, timestamp }) ?? NO_BYTES;
+      // A verdict does not depend on the application.
+      const verdict = envelopeIn(cluster, requestsOf(body)) && decodeRecord(commitment.results);
+      const results = resultsOf(cluster, runner, { ...commitment, verdict, readBody: () => body });
       previous = chainHash(previous, { ...commitment, resultsHash: hashResults(results) });
       if (previous !== commitment.chain) commitments.replaceResults(position, results, previous);
       chains.push(previous);

@@ -8,9 +8,12 @@ import {
   type Cluster,
   clusterId,
   DEFAULT_LIMITS,
+  fitsSealed,
   type Limits,
+  leastFormatOf,
   type Member,
   parseCluster,
+  type Sealing,
   type Strategy,
 } from '../../sdk/protocol/cluster.js';
 import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
@@ -26,7 +29,10 @@ import { createTogether, type NewFiles } from './new-files.js';
 
 /** What the members must agree on. All of it goes into the cluster id. */
 export interface ClusterTerms {
+  /** With 1, the other terms default to those that the first release knows. */
+  format?: Cluster['format'];
   strategy?: Strategy;
+  sealing?: Sealing;
   /** A built-in application's name, or a file. */
   application?: string;
   limits?: Partial<Limits>;
@@ -58,14 +64,22 @@ function completeLimits(chosen: Partial<Limits> = {}): Limits {
 /** With a group key, the cluster has threshold certificates. */
 export async function formCluster(replicas: Member[], terms: ClusterTerms, groupKey?: Hex): Promise<Cluster> {
   const application = await loadApplication(terms.application ?? DEFAULT_APPLICATION, '.');
+  const limits = completeLimits(terms.limits);
+  const isFirstFormat = terms.format === 1;
+  const strategy = terms.strategy ?? (isFirstFormat ? 'anchor' : 'anchor-high');
+  // Limits that leave no room for sealing were valid before there was any, and stay so.
+  const sealing =
+    terms.sealing ?? (isFirstFormat || !fitsSealed(replicas.length, limits) ? 'off' : 'allowed');
+  const format = terms.format ?? leastFormatOf({ strategy, sealing });
   const content: Omit<Cluster, 'id'> = {
-    format: 1,
+    format,
     nonce: randomBytes(32).toString('hex'),
-    strategy: terms.strategy ?? 'anchor',
+    strategy,
     certificates: groupKey ? 'bls-threshold' : 'ed25519',
     groupKey,
     application: application.name,
-    limits: completeLimits(terms.limits),
+    sealing: format === 1 && sealing === 'off' ? undefined : sealing,
+    limits,
     proposers: terms.proposers && [...new Set(terms.proposers)],
     replicas,
   };

@@ -1,6 +1,6 @@
 // One open connection to a peer: it writes frames, and ends when the peer is dead or does not read.
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
-import { type Connection, MAX_FRAME_BYTES, packFrames } from './wire.js';
+import { type Connection, MAX_FRAME_BYTES, packFrames, understoodWith } from './wire.js';
 
 const MAX_UNSENT_BYTES = 4 * MAX_FRAME_BYTES;
 const CHECK_MS = 1000;
@@ -45,7 +45,7 @@ export class Link {
   }
 
   send(messages: readonly Uint8Array[]): void {
-    for (const frame of packFrames(messages)) {
+    for (const frame of packFrames(understoodWith(this.connection.features, messages))) {
       if (this.connection.webSocket.bufferedAmount + this.delayedBytes + frame.length > MAX_UNSENT_BYTES) {
         this.drop(`it left ${MAX_UNSENT_BYTES / 2 ** 20} MiB unread`);
       } else if (this.delayMs === 0) this.write(frame);

@@ -8,7 +8,7 @@ import type { Hex } from '../../sdk/protocol/bytes.js';
 import { provenKey } from './credentials.js';
 import { Gate } from './gate.js';
 import type { LinkProblem } from './status.js';
-import { type Connection, checkGreeting, type Greeting, greetingHeaders, SOCKET_OPTIONS } from './wire.js';
+import { type Connection, checkGreeting, featuresIn, type Greeting, greetingHeaders, SOCKET_OPTIONS } from './wire.js';
 
 export interface ListenerOptions {
   host: string;
@@ -43,7 +43,7 @@ export async function listenForPeers(options: ListenerOptions): Promise<() => vo
     }
     webSockets.handleUpgrade(request, socket, head, (webSocket) => {
       gate.pass(socket);
-      options.opened(peer, { webSocket, socket });
+      options.opened(peer, { webSocket, socket, features: featuresIn(request.headers) });
     });
   });
 

@@ -4,12 +4,19 @@ import type { TLSSocket } from 'node:tls';
 import type { WebSocket } from 'ws';
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { Writer } from '../../sdk/protocol/codec.js';
+import { FORWARD_KIND } from '../mempool/messages.js';
+import { CHANNELS } from '../replica/messages.js';
 import type { LinkProblem } from './status.js';
 
 /** Replicas link only if this is equal. It rises with any change to a message that an older one would misread. */
 export const PROTOCOL_VERSION = 1;
 export const MAX_FRAME_BYTES = 16 * 2 ** 20;
 export const HANDSHAKE_TIMEOUT_MS = 5000;
+
+/** Messages that the protocol can do without, and that are sent only to peers which list them. */
+const FEATURES: Record<string, (message: Uint8Array) => boolean> = {
+  forward: (message) => CHANNELS[message[0] ?? 0] === 'mempool' && message[1] === FORWARD_KIND,
+};
 
 export const SOCKET_OPTIONS = {
   maxPayload: MAX_FRAME_BYTES,
@@ -21,6 +28,8 @@ export const SOCKET_OPTIONS = {
 export interface Connection {
   webSocket: WebSocket;
   socket: TLSSocket;
+  /** What the other end listed in its handshake. */
+  features: readonly string[];
 }
 
 export interface Greeting {
@@ -31,7 +40,18 @@ export interface Greeting {
 export const greetingHeaders = ({ clusterId, version }: Greeting): Record<string, string> => ({
   'phalanx-cluster': clusterId,
   'phalanx-version': String(version),
+  'phalanx-features': Object.keys(FEATURES).join(', '),
 });
+
+export const featuresIn = (headers: IncomingHttpHeaders): string[] =>
+  String(headers['phalanx-features'] ?? '').split(/\s*,\s*/);
+
+/** Leaves out the messages that a peer with these features would not know. */
+export function understoodWith(features: readonly string[], messages: readonly Uint8Array[]): readonly Uint8Array[] {
+  const missing = Object.entries(FEATURES).filter(([name]) => !features.includes(name));
+  if (missing.length === 0) return messages;
+  return messages.filter((message) => !missing.some(([, isOfFeature]) => isOfFeature(message)));
+}
 
 /** What stands between this replica and one that sent these headers. */
 export function checkGreeting(own: Greeting, headers: IncomingHttpHeaders): LinkProblem | undefined {

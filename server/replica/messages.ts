@@ -9,7 +9,7 @@ import {
 } from '../mempool/log.js';
 import { readProposal, writeProposal } from '../mempool/messages.js';
 
-export const CHANNELS = ['replica', 'mempool', 'engine', 'checkpoints'] as const;
+export const CHANNELS = ['replica', 'mempool', 'engine', 'checkpoints', 'sealing'] as const;
 export type Channel = (typeof CHANNELS)[number];
 
 export const onChannel = (channel: Channel, message: Uint8Array): Uint8Array =>

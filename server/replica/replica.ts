@@ -16,6 +16,7 @@ import type { CommandRunner } from '../execution/ports.js';
 import type { Admission, Origin } from '../mempool/admission.js';
 import type { Compose } from '../mempool/author.js';
 import { Mempool } from '../mempool/mempool.js';
+import { Opener } from '../sealing/opener.js';
 import type { Store } from '../storage/store.js';
 import type { Core, CoreStatus, Effects, Notice, PeerReport, ProposerStatus } from './core.js';
 import { CHANNELS, decodeReplicaMessage, encodeReplicaMessage } from './messages.js';
@@ -42,6 +43,7 @@ export class Replica implements Core {
   private readonly mempool: Mempool;
   private readonly engine: Engine;
   private readonly checkpoints: Checkpoints;
+  private readonly sealing: Opener;
   private readonly recovery: Recovery;
   private readonly outbox: Outbox;
   private readonly link: Link;
@@ -62,7 +64,8 @@ export class Replica implements Core {
     this.store = store;
     this.outbox = new Outbox(context);
     this.link = this.outbox.linkOn('replica');
-    const executor = new Executor(context, store, options.runner);
+    this.sealing = new Opener(context, this.outbox.linkOn('sealing'), store.evidence);
+    const executor = new Executor(context, store, options.runner, this.sealing);
     const { bodies, logs, consensus, meta } = store;
     const mempool = new Mempool(context, {
       link: this.outbox.linkOn('mempool'),

@@ -10,6 +10,7 @@ import { CommitmentTable } from './commitments.js';
 import { ConflictTable } from './conflicts.js';
 import { ConsensusTables } from './consensus.js';
 import { type Database, explainStorageError, openDatabase, type Statement } from './database.js';
+import { EvidenceTable } from './evidence.js';
 import { Integrity } from './integrity.js';
 import { type Lock, lockDatabase } from './lock.js';
 import { LogTable } from './logs.js';
@@ -38,6 +39,7 @@ export class Store implements Records {
   readonly checkpoints: CheckpointTable;
   readonly conflicts: ConflictTable;
   readonly applicationState: ApplicationStateTable;
+  readonly evidence: EvidenceTable;
   readonly summaries: Summaries;
   private readonly beginStatement: Statement;
   private readonly commitStatement: Statement;
@@ -73,6 +75,7 @@ export class Store implements Records {
     this.checkpoints = new CheckpointTable(database, integrity);
     this.conflicts = new ConflictTable(database);
     this.applicationState = new ApplicationStateTable(database);
+    this.evidence = new EvidenceTable(database);
     this.summaries = new Summaries(database, integrity);
     this.beginStatement = database.prepare('BEGIN');
     this.commitStatement = database.prepare('COMMIT');

@@ -11,11 +11,13 @@ import {
   encodeReplicaMessage,
   onChannel,
 } from '../../server/replica/messages.js';
+import { decodeSealingMessage, encodeSealingMessage } from '../../server/sealing/messages.js';
 
 export const CODECS = {
   replica: [decodeReplicaMessage, encodeReplicaMessage],
   mempool: [decodeMempoolMessage, encodeMempoolMessage],
   engine: [decodeHotStuffMessage, encodeHotStuffMessage],
+  sealing: [decodeSealingMessage, encodeSealingMessage],
   checkpoints: [decodeCheckpointMessage, encodeCheckpointMessage],
 };
 

@@ -7,6 +7,7 @@ import type { RefusalCode } from '../../mempool/admission.js';
 const REFUSALS: Record<RefusalCode, number> = {
   'bad-signature': 400,
   'proposer-not-allowed': 403,
+  'sealed-only': 403,
   'slot-conflict': 409,
   'too-large': 413,
   'backlog-full': 429,
@@ -21,6 +22,7 @@ export const PROBLEM_STATUS = {
   malformed: 400,
   unauthorized: 401,
   'gateway-off': 403,
+  'sealing-off': 403,
   'origin-not-allowed': 403,
   'not-found': 404,
   'no-queries': 404,

@@ -7,8 +7,11 @@ import {
   type CertificateKind,
   DEFAULT_LIMITS,
   type Limits,
+  leastFormatOf,
   MAX_COMMAND_BYTES,
   MAX_REPLICAS,
+  SEALING_MODES,
+  type Sealing,
   STRATEGIES,
   type Strategy,
 } from '../../../sdk/protocol/cluster.js';
@@ -20,7 +23,9 @@ import { listOf, wholeNumber } from './options.js';
 
 /** What was not typed is undefined, so that `dev` can tell a choice from a default. */
 export interface TermFlags extends Partial<Limits> {
+  format?: 1 | 2;
   strategy?: Strategy;
+  sealing?: Sealing;
   app?: string;
   proposers?: Hex[];
 }
@@ -58,7 +63,17 @@ export function parseHost(text: string): string {
 export function addTermFlags(command: Command): Command {
   command
     .addOption(
-      new Option('--strategy <name>', 'the ordering strategy; anchor unless given').choices(STRATEGIES),
+      new Option('--strategy <name>', 'the ordering strategy; anchor-high unless given').choices(STRATEGIES),
+    )
+    .addOption(
+      new Option('--sealing <mode>', 'whether commands may be sealed; allowed unless given').choices(
+        SEALING_MODES,
+      ),
+    )
+    .option(
+      '--format <n>',
+      'with 1, a cluster that clients of version 0.1 can use: no sealing, and the strategy anchor',
+      wholeNumber(1, 2),
     )
     .option('--app <name or file>', 'the application: none, kv or a JavaScript file (default: none)')
     .option('--proposers <keys>', 'allow only these public keys to propose', listOf(parsePublicKey));
@@ -96,7 +111,10 @@ export function addPlanFlags(command: Command): Command {
 
 export function termsOf(flags: TermFlags): ClusterTerms {
   const limits = Object.fromEntries(LIMIT_NAMES.map((name) => [name, flags[name]]));
-  return { strategy: flags.strategy, application: flags.app, proposers: flags.proposers, limits };
+  const { format, strategy, sealing } = flags;
+  if (format === 1 && leastFormatOf({ sealing, strategy: strategy ?? 'anchor' }) > 1)
+    throw new UsageError('--format 1 has neither sealing nor the strategy anchor-high');
+  return { format, strategy, sealing, application: flags.app, proposers: flags.proposers, limits };
 }
 
 export function planOf(flags: PlanFlags): ClusterPlan {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { existsSync, readdirSync, renameSync, rmSync, statSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
-import type { Cluster } from '../../../sdk/protocol/cluster.js';
+import { type Cluster, sealingOf } from '../../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../../sdk/protocol/errors.js';
 import { loadApplication } from '../../execution/load-application.js';
 import { type Addresses, hostOf, portOf } from '../../node/addresses.js';
@@ -35,6 +35,8 @@ async function checkSameTerms(directory: string, cluster: Cluster, flags: PlanFl
   const keys = (list?: string[]): string | undefined => list && [...new Set(list)].sort().join(',');
   const terms: [name: string, asked: unknown, made: unknown][] = [
     ['replicas', flags.replicas, cluster.replicas.length],
+    ['format', flags.format, cluster.format],
+    ['sealing', flags.sealing, sealingOf(cluster)],
     ['strategy', flags.strategy, cluster.strategy],
     ['certificates', flags.certificates, cluster.certificates],
     ['app', flags.app && (await loadApplication(flags.app, '.')).name, cluster.application],

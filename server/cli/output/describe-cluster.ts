@@ -1,4 +1,4 @@
-import { type Cluster, faultsTolerated } from '../../../sdk/protocol/cluster.js';
+import { type Cluster, faultsTolerated, sealingOf } from '../../../sdk/protocol/cluster.js';
 import { flagOf, LIMIT_NAMES } from '../flags/cluster.js';
 import { formatColumns } from './terminal.js';
 
@@ -12,6 +12,7 @@ export function describeCluster(cluster: Cluster): string {
     ['id', cluster.id],
     ['replicas', `${replicas.length}, of which ${faultsTolerated(replicas.length)} may be faulty`],
     ['strategy', cluster.strategy],
+    ['sealing', sealingOf(cluster)],
     ['certificates', cluster.certificates],
     ['application', cluster.application],
     ...LIMIT_NAMES.map((name) => [flagOf(name).slice(2), cluster.limits[name]]),

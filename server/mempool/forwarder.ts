@@ -1,0 +1,44 @@
+// A client with curl reaches one replica. Left to relay, its command would be in the other logs a certificate later,
+// and a faulty voter could get its own in first. So that replica sends it to all, as the SDK would have.
+import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import type { Context } from '../context/context.js';
+import type { Admission, CommandRules, Origin } from './admission.js';
+import type { Intake } from './intake.js';
+import type { MempoolLink } from './messages.js';
+import type { Pool } from './pool.js';
+
+export class Forwarder {
+  constructor(
+    private readonly context: Context,
+    private readonly link: MempoolLink,
+    private readonly pool: Pool,
+    private readonly rules: CommandRules,
+    private readonly intake: Intake,
+  ) {}
+
+  /** Hands a client's command to intake, and sends it on if its origin asks for that. */
+  submit(command: Command, origin: Origin): Admission {
+    const admission = this.intake.submit(command, origin);
+    if (!origin.forward || admission.status !== 'accepted') return admission;
+    this.mark(command);
+    this.link.broadcast({ kind: 'forward', body: command.body });
+    return admission;
+  }
+
+  /** The peer counts as one connection, with that share of the backlog. What finds no room still comes by relay. */
+  receive(peer: number, body: Uint8Array): void {
+    const { context, pool, rules } = this;
+    const command = decodeCommand(context.cluster.id, body);
+    if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
+    const isNew = !pool.byDigest(command.digest);
+    if (this.intake.submit(command, { connection: `peer/${peer}`, sentToAll: true }).status !== 'accepted') return;
+    this.mark(command);
+    // Were the peer charged, a client could flood one honest replica to have its logs held up.
+    context.wasHelped = isNew;
+  }
+
+  private mark({ digest }: Command): void {
+    const candidate = this.pool.byDigest(digest);
+    if (candidate) candidate.isForwarded = true;
+  }
+}
