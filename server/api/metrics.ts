@@ -1,6 +1,8 @@
 // The Prometheus series of one replica.
+
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { PATHS } from '../../sdk/protocol/commitment.js';
+import { VERDICTS } from '../../sdk/protocol/sealing/record.js';
 import type { ExecutedBatch } from '../replica/core.js';
 import type { ApiOptions } from './context.js';
 import { PROBLEM_STATUS } from './http/problems.js';
@@ -60,6 +62,11 @@ export class Metrics {
     'Commands executed, by the path on which the rule picked them.',
     'path',
   );
+  private readonly sealed = this.counter(
+    'phalanx_sealed_commitments_total',
+    'Sealed commands executed, by their verdict.',
+    'verdict',
+  );
   private readonly stages = new Histogram({
     name: 'phalanx_commit_stage_seconds',
     help: 'Time from being logged to the certificate (certify), on to execution (order), on to the receipt (receipt).',
@@ -81,6 +88,7 @@ export class Metrics {
     // A series that starts at zero shows its first increase.
     for (const reason of Object.keys(PROBLEM_STATUS)) this.refusals.inc({ reason }, 0);
     for (const path of PATHS) this.commitments.inc({ path }, 0);
+    for (const verdict of VERDICTS) this.sealed.inc({ verdict }, 0);
     for (const stage of ['certify', 'order', 'receipt']) this.stages.zero({ stage });
     for (const [name, help, read] of GAUGES) this.gauge(`phalanx_${name}`, help, (s) => read(s) ?? 0);
     for (const reading of PEER_GAUGES) this.peerGauge(reading);
@@ -171,7 +179,8 @@ export class Metrics {
     });
   }
 
-  private readonly executed = ({ checkpoint, commitments, stageTimes }: ExecutedBatch): void => {
+  private readonly executed = ({ checkpoint, commitments, stageTimes, verdicts }: ExecutedBatch): void => {
+    for (const verdict of verdicts) this.sealed.inc({ verdict });
     for (const path of PATHS) {
       let count = 0;
       for (const commitment of commitments) if (commitment.path === path) count++;

@@ -1,4 +1,5 @@
 // The HTTP and WebSocket API of one replica.
+
 import websocket from '@fastify/websocket';
 import Fastify, {
   type FastifyBaseLogger,
@@ -30,6 +31,7 @@ import { registerClientSocket } from './socket/route.js';
 import { registerCommands } from './write/commands.js';
 import { registerQuery } from './write/query.js';
 import { registerRequests } from './write/requests.js';
+import { checkSealedOnly } from './write/sealed-only.js';
 
 /** Room in a WebSocket frame beside the largest command. */
 const FRAME_OVERHEAD_BYTES = 1024;
@@ -62,6 +64,7 @@ function createContext(options: ApiOptions): ApiContext {
 /** The caller listens and closes. Close it before the service stops, so that waiting clients are answered. */
 export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   const { service, settings } = options;
+  checkSealedOnly(options);
   const transport = transportOptions(settings);
   const context = createContext(options);
   const { metrics } = context;

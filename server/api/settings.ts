@@ -41,6 +41,8 @@ export const apiSettingsSchema = z.strictObject({
     .string()
     .regex(/^[\w.~+/=-]{16,512}$/, 'expected 16 to 512 letters, digits or -._~+/=')
     .optional(),
+  /** Whether this replica's own clients must seal, in a cluster that only allows it. */
+  sealedOnly: z.boolean().default(false),
   idempotencyKeys: whole(1, 100_000_000).default(1_000_000),
   waitMs: whole(1, 600_000).default(15_000),
   drainMs: whole(0, 600_000).default(5000),

@@ -182,6 +182,7 @@ export class PlainHotStuff implements Core, EngineHost {
         executed.push(
           Object.assign(batch, {
             stageTimes: [],
+            verdicts: [],
             relayed: false,
             signature: this.checkpoints.sign(batch.checkpoint, false),
           }),

@@ -3,6 +3,7 @@
 import { sealingOf } from '../../sdk/protocol/cluster.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
 import { unwrap } from '../../sdk/protocol/sealing/envelope.js';
+import type { Verdict } from '../../sdk/protocol/sealing/record.js';
 import { decodeOrderBatch, raiseHeads } from '../consensus/order-batch.js';
 import type { Context } from '../context/context.js';
 import type { ChainCursor, Mempool } from '../mempool/mempool.js';
@@ -31,6 +32,8 @@ export interface StageTimes {
 
 export interface Executed extends CommitmentBatch {
   stageTimes: StageTimes[];
+  /** Of its sealed commands. */
+  verdicts: Verdict['verdict'][];
   /** It holds a command that went to few replicas, whose client waits at one of them for a whole receipt. */
   relayed: boolean;
 }
@@ -156,6 +159,7 @@ export class Executor implements TakenSlots {
     const { store } = this;
     const { height, picked, released } = picks;
     const stageTimes: StageTimes[] = [];
+    const verdicts: Executed['verdicts'] = [];
     let relayed = false;
     for (const pick of released) {
       const winner = mempool.pool.byDigest(pick.digest);
@@ -164,6 +168,7 @@ export class Executor implements TakenSlots {
       if (parked && this.parked.delete(slotKey(pick))) store.rule.unpark(pick);
       const { verdict, evidence } = this.opener.at(this.position + 1) ?? {};
       this.chain.append(pick, winner.bodyId, parked?.height ?? height, verdict);
+      if (verdict) verdicts.push(verdict.verdict);
       if (evidence) store.evidence.add(this.position, evidence);
       mempool.executed(pick);
       relayed ||= winner.isForwarded || winner.introducedBy.length <= this.context.faults;
@@ -182,6 +187,6 @@ export class Executor implements TakenSlots {
     this.height = height;
 
     const batch = this.chain.closeBatch();
-    return batch && Object.assign(batch, { stageTimes, relayed });
+    return batch && Object.assign(batch, { stageTimes, verdicts, relayed });
   }
 }

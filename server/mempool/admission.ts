@@ -1,8 +1,8 @@
 // What a replica answers to a client's command, and the checks that need no state.
 import { fromHex, type Hex } from '../../sdk/protocol/bytes.js';
-import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
 import { type Command, exceededLimit, signatureOf } from '../../sdk/protocol/command.js';
+import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import { verifySignature } from '../crypto/ed25519.js';
 import { VerifiedCache } from '../crypto/verified-cache.js';
 

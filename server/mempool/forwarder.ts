@@ -31,7 +31,8 @@ export class Forwarder {
     const command = decodeCommand(context.cluster.id, body);
     if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
     const isNew = !pool.byDigest(command.digest);
-    if (this.intake.submit(command, { connection: `peer/${peer}`, sentToAll: true }).status !== 'accepted') return;
+    if (this.intake.submit(command, { connection: `peer/${peer}`, sentToAll: true }).status !== 'accepted')
+      return;
     this.mark(command);
     // Were the peer charged, a client could flood one honest replica to have its logs held up.
     context.wasHelped = isNew;

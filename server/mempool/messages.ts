@@ -35,7 +35,16 @@ export type MempoolMessage =
   /** A command that the sender made for a client of its own. */
   | { kind: 'forward'; body: Uint8Array };
 
-const KINDS = ['pre-order', 'vote', 'order', 'fetch-logs', 'logs', 'fetch-bodies', 'bodies', 'forward'] as const;
+const KINDS = [
+  'pre-order',
+  'vote',
+  'order',
+  'fetch-logs',
+  'logs',
+  'fetch-bodies',
+  'bodies',
+  'forward',
+] as const;
 
 export const FORWARD_KIND = KINDS.indexOf('forward');
 

@@ -9,6 +9,7 @@ import type { LinkProblem } from './status.js';
 import {
   type Connection,
   checkGreeting,
+  featuresIn,
   type Greeting,
   greetingHeaders,
   HANDSHAKE_TIMEOUT_MS,
@@ -81,12 +82,14 @@ export function dial({ member, secureContext, greeting, opened, failed }: Dial):
     webSocket.once('unexpected-response', (_, { headers, statusCode }) => {
       fail(checkGreeting(greeting, headers) ?? { code: 'unreachable', detail: `it answered ${statusCode}` });
     });
+    let features: string[] = [];
     webSocket.once('upgrade', ({ headers }) => {
+      features = featuresIn(headers);
       const problem = checkGreeting(greeting, headers);
       if (problem) fail(problem);
     });
     webSocket.once('open', () => {
-      if (settle()) opened({ webSocket, socket });
+      if (settle()) opened({ webSocket, socket, features });
     });
   });
   return () => fail();

@@ -8,7 +8,14 @@ import type { Hex } from '../../sdk/protocol/bytes.js';
 import { provenKey } from './credentials.js';
 import { Gate } from './gate.js';
 import type { LinkProblem } from './status.js';
-import { type Connection, checkGreeting, featuresIn, type Greeting, greetingHeaders, SOCKET_OPTIONS } from './wire.js';
+import {
+  type Connection,
+  checkGreeting,
+  featuresIn,
+  type Greeting,
+  greetingHeaders,
+  SOCKET_OPTIONS,
+} from './wire.js';
 
 export interface ListenerOptions {
   host: string;

@@ -47,7 +47,10 @@ export const featuresIn = (headers: IncomingHttpHeaders): string[] =>
   String(headers['phalanx-features'] ?? '').split(/\s*,\s*/);
 
 /** Leaves out the messages that a peer with these features would not know. */
-export function understoodWith(features: readonly string[], messages: readonly Uint8Array[]): readonly Uint8Array[] {
+export function understoodWith(
+  features: readonly string[],
+  messages: readonly Uint8Array[],
+): readonly Uint8Array[] {
   const missing = Object.entries(FEATURES).filter(([name]) => !features.includes(name));
   if (missing.length === 0) return messages;
   return messages.filter((message) => !missing.some(([, isOfFeature]) => isOfFeature(message)));

@@ -7,15 +7,21 @@ import { ifReadable } from './integrity.js';
 
 export class EvidenceTable implements EvidenceStore {
   private readonly insert: Statement;
+  private readonly exists: Statement;
   private readonly select: Statement<{ position: number; evidence: Uint8Array }>;
 
   constructor(database: Database) {
     this.insert = database.prepare('INSERT INTO evidence VALUES (?, ?)');
+    this.exists = database.prepare('SELECT 1 FROM evidence WHERE position = ?');
     this.select = database.prepare('SELECT * FROM evidence WHERE position >= ? ORDER BY position LIMIT ?');
   }
 
   add(position: number, evidence: Evidence): void {
     this.insert.run(position, encode(evidence, writeEvidence));
+  }
+
+  has(position: number): boolean {
+    return this.exists.get(position) !== undefined;
   }
 
   /** Only peers read this, and they check it. So a damaged row is left out, and another peer's serves. */

@@ -40,7 +40,7 @@ export function registerCommitments(app: Routes, { history, watcher, bodies, set
     ({ query: { from, limit, proposer, encoding } }) => {
       const page = commitments.page(from, limit, MAX_PAGE_BYTES, proposer);
       return {
-        commitments: page.map((commitment) => commitmentJson(commitment, encoding)),
+        commitments: page.map((commitment) => commitmentJson(history.cluster, commitment, encoding)),
         next: (page.at(-1)?.position ?? from - 1) + 1,
       };
     },
@@ -61,7 +61,7 @@ export function registerCommitments(app: Routes, { history, watcher, bodies, set
     ({ params: { position }, query }) => {
       const [commitment] = commitments.page(position, 1, MAX_PAGE_BYTES);
       if (!commitment) throw notCommitted(history, position);
-      return commitmentJson(commitment, query.encoding);
+      return commitmentJson(history.cluster, commitment, query.encoding);
     },
   );
 

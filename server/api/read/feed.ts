@@ -111,7 +111,7 @@ export class Feed {
     if (frames.length > 0) return frames;
     return this.history.store.commitments.page(from, WRITE_FRAMES, WRITE_BYTES).map((commitment) => {
       const frame = Buffer.from(
-        JSON.stringify({ type: 'commitment', ...commitmentJson(commitment, encoding) }),
+        JSON.stringify({ type: 'commitment', ...commitmentJson(this.history.cluster, commitment, encoding) }),
       );
       this.remember(`${commitment.position}/${encoding}`, frame);
       return frame;

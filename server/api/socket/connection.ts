@@ -21,6 +21,7 @@ import type { Admission, Origin } from '../../mempool/admission.js';
 import type { ApiContext } from '../context.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
+import { refuseIfPlain } from '../write/sealed-only.js';
 import { Feeds } from './feeds.js';
 import { Queries } from './queries.js';
 import type { ReservationBook } from './reservations.js';
@@ -208,7 +209,8 @@ export class ClientConnection {
     if (command.proposer !== this.proposer)
       throw new FormatError('expected commands of the proposer that the hello named');
     service.loop.apply((core, now) => {
-      const taken = this.answer(command, core.submit(command, this.origin, now));
+      const admission = refuseIfPlain(this.host.context, command) ?? core.submit(command, this.origin, now);
+      const taken = this.answer(command, admission);
       return taken && (() => this.send(taken));
     });
     rightOfWay.took(this.client, performance.now() - startMs);

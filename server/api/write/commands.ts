@@ -1,17 +1,20 @@
 // Signed commands: submitting one, and asking what became of it.
+
 import * as z from 'zod';
 import { fromBase64, fromHex } from '../../../sdk/protocol/bytes.js';
 import type { Limits } from '../../../sdk/protocol/cluster.js';
 import { attachSignature, buildCommand, SIGNATURE_BYTES } from '../../../sdk/protocol/command.js';
 import { exceedsItems, hexField, integerField } from '../../../sdk/protocol/documents.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
-import { decodeResults } from '../../../sdk/protocol/results.js';
+import { contentOf } from '../../../sdk/protocol/sealing/record.js';
+import { sodiumPrimitives } from '../../crypto/sealing.js';
 import type { ApiContext } from '../context.js';
 import { refuseWith } from '../http/body-limits.js';
 import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, hash, type Routes } from '../http/validation.js';
-import { resultFields, resultsJson } from '../read/commitment-json.js';
+import { resultFields, resultsJson, sealedField, sealedJson } from '../read/commitment-json.js';
 import { clientOf } from '../scheduling/register.js';
+import { refuseIfPlain } from './sealed-only.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
 
 /** One loop, because zod would make an issue for each of a million bad items. */
@@ -49,10 +52,8 @@ function checkItems(body: unknown, { requestsPerCommand }: Limits): Problem | un
   );
 }
 
-export function registerCommands(
-  app: Routes,
-  { service, settings, watcher, bodies, queues, rightOfWay }: ApiContext,
-): void {
+export function registerCommands(app: Routes, context: ApiContext): void {
+  const { service, settings, watcher, bodies, queues, rightOfWay } = context;
   const { cluster, core, store } = service;
   const api = cluster.replicas[service.self]?.api;
 
@@ -70,7 +71,13 @@ export function registerCommands(
         body: commandSchema,
         response: {
           200: z
-            .object({ position: z.int(), digest: z.string(), ...resultFields, receipt: receiptSchema })
+            .object({
+              position: z.int(),
+              digest: z.string(),
+              ...resultFields,
+              sealed: sealedField,
+              receipt: receiptSchema,
+            })
             .describe('Committed.'),
           202: pendingSchema.describe(PENDING_MEANS),
           ...problems(400, 403, 409, 413, 415, 429, 503),
@@ -92,7 +99,8 @@ export function registerCommands(
       const connection = `${request.ip}:${request.socket.remotePort}`;
       const client = clientOf(request);
       rightOfWay.lightClientSeen();
-      const admission = await service.submit(command, { connection, sentToAll: false });
+      const admission =
+        refuseIfPlain(context, command) ?? (await service.submit(command, { connection, sentToAll: false }));
       if (admission.status === 'refused') throw new Problem(admission.code, admission.detail);
       if (query.wait === 'false') return pending(reply, command.digest, api);
 
@@ -100,9 +108,21 @@ export function registerCommands(
       await queues.intake.turnOf(client);
       if (outcome.status === 'lost') throw lostSlot(outcome.winner);
       if (outcome.status === 'pending') return pending(reply, command.digest, api);
-      const { position, digest, results } = outcome.commitment;
-      const { receipt } = outcome;
-      return { position, digest, ...resultsJson(decodeResults(results, count), query.encoding), receipt };
+      const { position, digest } = outcome.commitment;
+      const { results, sealed } = contentOf(
+        sodiumPrimitives,
+        cluster,
+        command,
+        requests,
+        outcome.commitment.results,
+      );
+      return {
+        position,
+        digest,
+        ...resultsJson(results, query.encoding),
+        ...sealedJson(sealed),
+        receipt: outcome.receipt,
+      };
     },
   );
 

@@ -2,16 +2,18 @@
 
 import { randomBytes } from 'node:crypto';
 import { type Hex, sha256 } from '../../../sdk/protocol/bytes.js';
-import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
+import { Seal, sealingTerms } from '../../../sdk/protocol/sealing/seal.js';
 import type { Instant } from '../../context/context.js';
 import { unlessDamaged } from '../../context/damage.js';
 import { type SigningKey, signCommand, signingKey } from '../../crypto/ed25519.js';
+import { sodiumPrimitives } from '../../crypto/sealing.js';
 import type { Core } from '../../replica/core.js';
 import type { ReplicaService } from '../../replica/service.js';
 import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
 import { Problem } from '../http/problems.js';
 import type { CommandName } from '../read/commit-watcher.js';
 import { spellingsOf } from './idempotency-key.js';
+import { splitIntoCommands } from './split.js';
 
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
 export const GATEWAY_KEY = 'gateway-key';
@@ -27,8 +29,12 @@ export interface Placed {
   index: number;
 }
 
-interface Waiting {
+export interface GatewayRequest {
   request: Uint8Array;
+  sealed: boolean;
+}
+
+interface Waiting extends GatewayRequest {
   idempotency: { key: string; requestHash: Hex } | undefined;
   outcome: Placed | Problem | undefined;
   done(outcome: Placed | Problem): void;
@@ -49,10 +55,14 @@ export class Gateway {
   }
 
   /** The request must be within the cluster's limit. `done` is called once it is on disk, or is refused. */
-  submit(request: Uint8Array, idempotencyKey: string | undefined, done: Waiting['done']): void {
+  submit(
+    { request, sealed }: GatewayRequest,
+    idempotencyKey: string | undefined,
+    done: Waiting['done'],
+  ): void {
     const idempotency =
       idempotencyKey === undefined ? undefined : { key: idempotencyKey, requestHash: sha256(request) };
-    if (this.waiting.push({ request, idempotency, outcome: undefined, done }) > 1) return;
+    if (this.waiting.push({ request, sealed, idempotency, outcome: undefined, done }) > 1) return;
     const isAlone = !this.last || (this.last.requests === 1 && !this.isBusy);
     if (isAlone) this.flush();
     else this.gather(performance.now() + MAX_GATHER_MS);
@@ -102,7 +112,11 @@ export class Gateway {
       firstWithKey.set(quoted, waiting);
       return true;
     });
-    for (const batch of this.split(fresh)) this.propose(batch, core, now);
+    for (const sealed of [true, false]) {
+      const alike = fresh.filter((waiting) => waiting.sealed === sealed);
+      for (const batch of splitIntoCommands(this.service.cluster, alike, sealed))
+        this.propose(batch, sealed, core, now);
+    }
     for (const [repeat, first] of repeats) repeat.outcome = first.outcome;
     if (firstWithKey.size > 0) this.idempotencyKeys.keepNewest(this.keptKeys);
     return all;
@@ -121,35 +135,24 @@ export class Gateway {
     return use && { command: use, index: use.index };
   }
 
-  private *split(all: readonly Waiting[]): Iterable<Waiting[]> {
-    const { commandBytes, requestsPerCommand } = this.service.cluster.limits;
-    let batch: Waiting[] = [];
-    let bytes = COMMAND_HEADER_BYTES;
-    for (const waiting of all) {
-      const size = 4 + waiting.request.length;
-      if (batch.length === requestsPerCommand || bytes + size > commandBytes) {
-        yield batch;
-        batch = [];
-        bytes = COMMAND_HEADER_BYTES;
-      }
-      batch.push(waiting);
-      bytes += size;
-    }
-    if (batch.length > 0) yield batch;
-  }
-
-  private propose(batch: readonly Waiting[], core: Core, now: Instant): void {
+  private propose(batch: readonly Waiting[], sealed: boolean, core: Core, now: Instant): void {
+    const { cluster } = this.service;
     this.key ??= this.loadKey();
-    const { nextSequence } = core.proposer(this.key.publicKey);
-    const requests = batch.map(({ request }) => request);
-    const signed = signCommand(this.service.cluster.id, this.key, nextSequence, requests);
-    const admission = core.submit(signed, { sentToAll: false }, now);
+    const proposer = this.key.publicKey;
+    const sequence = core.proposer(proposer).nextSequence;
+    let requests = batch.map(({ request }) => request);
+    if (sealed) {
+      const seal = new Seal(sodiumPrimitives, sealingTerms(cluster), { proposer, sequence });
+      requests = seal.close(requests, randomBytes(32)).pieces;
+    }
+    const signed = signCommand(cluster.id, this.key, sequence, requests);
+    const admission = core.submit(signed, { sentToAll: true, forward: true }, now);
     if (admission.status === 'refused') {
       const problem = new Problem(admission.code, admission.detail);
       for (const waiting of batch) waiting.outcome = problem;
       return;
     }
-    const command = { proposer: signed.proposer, sequence: signed.sequence, digest: signed.digest };
+    const command = { proposer, sequence, digest: signed.digest };
     this.last = { command, requests: batch.length };
     batch.forEach((waiting, index) => {
       waiting.outcome = { command, index };

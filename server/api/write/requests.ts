@@ -1,17 +1,28 @@
 // POST /v1/requests: the gateway for clients that do not sign.
+
 import { timingSafeEqual } from 'node:crypto';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import * as z from 'zod';
 import { sha256, utf8 } from '../../../sdk/protocol/bytes.js';
+import { sealingOf } from '../../../sdk/protocol/cluster.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { decodeResults, EMPTY_RESULT, type Result } from '../../../sdk/protocol/results.js';
+import { isTagged } from '../../../sdk/protocol/sealing/envelope.js';
+import { decodeRecord } from '../../../sdk/protocol/sealing/record.js';
 import { DEFAULT_TUNING } from '../../context/tuning.js';
+import type { ReplicaService } from '../../replica/service.js';
 import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { Quota } from '../http/quota.js';
 import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
 import type { CommandName, Outcome } from '../read/commit-watcher.js';
-import { bytesJson, bytesSchema, type Encoding } from '../read/commitment-json.js';
+import {
+  bytesJson,
+  bytesSchema,
+  type Encoding,
+  verdictJson,
+  verdictSchema,
+} from '../read/commitment-json.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import { clientOf } from '../scheduling/register.js';
 import { Gateway } from './gateway.js';
@@ -33,7 +44,14 @@ const schema = {
   tags: ['submit'],
   security: [{}, { gatewayToken: [] }] as Record<string, string[]>[],
   consumes: ['*/*'],
-  querystring: submitQuery,
+  querystring: submitQuery.extend({
+    sealed: z
+      .enum(['true', 'false'])
+      .default('false')
+      .describe(
+        'With true, this replica seals the request, so that no other can read it before it is ordered.',
+      ),
+  }),
   headers: z.object({
     'idempotency-key': z
       .string()
@@ -50,6 +68,9 @@ const schema = {
         digest: z.string(),
         result: bytesSchema,
         refused: z.boolean().describe('The application refused the request, and `result` says why.'),
+        sealed: verdictSchema
+          .optional()
+          .describe('Present if the command was sealed. Its commitment has the envelope.'),
         receipt: receiptSchema,
       })
       .describe('Committed.'),
@@ -61,27 +82,34 @@ const schema = {
 type Answer = (reply: FastifyReply, index: number, encoding: Encoding) => void;
 
 /** Does once what all requests of a command share. The JSON is joined by hand, as this is the hot path. */
-function answerFor(
-  { digest }: CommandName,
-  outcome: Outcome,
-  requestLimit: number,
-  api: string | undefined,
-): Answer {
+function answerFor(service: ReplicaService, { digest }: CommandName, outcome: Outcome): Answer {
+  const { cluster, self, store } = service;
   if (outcome.status === 'lost') return (reply) => fail(reply, lostSlot(outcome.winner));
   if (outcome.status === 'pending')
-    return (reply, index) => reply.send({ ...pending(reply, digest, api), index });
-  const { position, results: encoded } = outcome.commitment;
-  const results: Result[] = encoded.length === 0 ? [] : decodeResults(encoded, requestLimit);
-  const receipt = JSON.stringify(outcome.receipt);
+    return (reply, index) => reply.send({ ...pending(reply, digest, cluster.replicas[self]?.api), index });
+  const { position } = outcome.commitment;
+  const record = store.evidence.has(position) ? decodeRecord(outcome.commitment.results) : undefined;
+  const encoded = (record ?? outcome.commitment).results;
+  const results: Result[] =
+    encoded.length === 0 ? [] : decodeResults(encoded, cluster.limits.requestsPerCommand);
+  const shared = JSON.stringify({ sealed: record && verdictJson(record), receipt: outcome.receipt }).slice(1);
   return (reply, index, encoding) => {
     const { value, refused } = results[index] ?? EMPTY_RESULT;
     const result = JSON.stringify(bytesJson(value, encoding));
     reply
       .header('content-type', 'application/json; charset=utf-8')
       .send(
-        `{"position":${position},"index":${index},"digest":"${digest}","result":${result},"refused":${refused},"receipt":${receipt}}`,
+        `{"position":${position},"index":${index},"digest":"${digest}","result":${result},"refused":${refused},${shared}`,
       );
   };
+}
+
+function mustSeal({ service, settings }: ApiContext, request: Uint8Array, isAsked: boolean): boolean {
+  const sealing = sealingOf(service.cluster);
+  if (sealing === 'off' && isAsked)
+    throw new Problem('sealing-off', 'sealing is off in this cluster, so nothing was submitted');
+  // A plain request that starts like an envelope would be taken for one if it travelled alone.
+  return sealing !== 'off' && (isAsked || sealing === 'required' || settings.sealedOnly || isTagged(request));
 }
 
 function fail(reply: FastifyReply, error: unknown): void {
@@ -111,7 +139,7 @@ function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest
 
 export function registerRequests(app: Routes, context: ApiContext): void {
   const { service, settings, watcher, bodies, queues, rightOfWay } = context;
-  const { requestBytes, requestsPerCommand, backlogBytes } = service.cluster.limits;
+  const { requestBytes, backlogBytes } = service.cluster.limits;
   const api = service.cluster.replicas[service.self]?.api;
   const gateway = new Gateway(service, settings.idempotencyKeys);
   app.addHook('onClose', async () => gateway.close());
@@ -127,12 +155,13 @@ export function registerRequests(app: Routes, context: ApiContext): void {
     let answer = answers.get(command);
     if (!answer) {
       const outcome = watcher.waitAs(client, command, settings.waitMs);
-      answer = outcome.then(
-        (ended) => answerFor(command, ended, requestsPerCommand, api),
-        (error: unknown): Answer =>
-          (reply) =>
-            fail(reply, error),
-      );
+      answer = outcome
+        .then((ended) => answerFor(service, command, ended))
+        .catch(
+          (error: unknown): Answer =>
+            (reply) =>
+              fail(reply, error),
+        );
       answers.set(command, answer);
     }
     return answer;
@@ -144,11 +173,12 @@ export function registerRequests(app: Routes, context: ApiContext): void {
     (request, reply) => {
       const { ip, query } = request;
       const body = bodyBytes(request.body);
+      const sealed = mustSeal(context, body, query.sealed === 'true');
       const size = body.length + OVERHEAD_BYTES;
       const refusal = uncommitted.take(ip, size);
       if (refusal) throw refusal;
       rightOfWay.lightClientSeen();
-      gateway.submit(body, request.headers['idempotency-key'], (placed) => {
+      gateway.submit({ request: body, sealed }, request.headers['idempotency-key'], (placed) => {
         if (placed instanceof Problem) {
           uncommitted.release(ip, size);
           return fail(reply, placed);
