@@ -7,12 +7,14 @@ import type { Verdict } from '../../sdk/protocol/sealing/record.js';
 import { decodeOrderBatch, raiseHeads } from '../consensus/order-batch.js';
 import type { Context } from '../context/context.js';
 import type { ChainCursor, Mempool } from '../mempool/mempool.js';
+import type { Pool } from '../mempool/pool.js';
 import type { BodyStore, TakenSlots } from '../mempool/ports.js';
 import { OrderingRule } from '../ordering/rule.js';
 import { slotKey } from '../ordering/slot-key.js';
-import type { RuleOutput } from '../ordering/types.js';
+import type { Picked, RuleOutput } from '../ordering/types.js';
 import type { Evidence } from '../sealing/messages.js';
 import type { Opener } from '../sealing/opener.js';
+import type { SealedCommand } from '../sealing/opening.js';
 import { type CommitmentBatch, CommitmentChain } from './commitment-chain.js';
 import type { CommandRunner, CommitmentStore, DecisionSource, PickAt, RuleStore } from './ports.js';
 import { ReleasedSequences } from './released-sequences.js';
@@ -142,17 +144,20 @@ export class Executor implements TakenSlots {
   private open(picks: Picks, { pool }: Mempool): boolean {
     if (sealingOf(this.context.cluster) === 'off') return true;
     if (!picks.isOpening) {
-      const sealed = picks.released.flatMap(({ proposer, sequence, digest }, index) => {
-        const { bodyId, size = 0, hasEnvelope } = pool.byDigest(digest) ?? {};
-        if (!hasEnvelope || bodyId === undefined) return [];
-        const readEnvelope = (): Uint8Array =>
-          unwrap(requestsOf(this.store.bodies.read(bodyId, digest))) as Uint8Array;
-        return [{ proposer, sequence, digest, size, readEnvelope, position: this.position + 1 + index }];
-      });
-      this.opener.release(sealed);
+      this.opener.release(this.sealedAmong(picks.released, pool));
       picks.isOpening = true;
     }
     return this.opener.advance(this.decidedHeight > picks.height + BEHIND_HEIGHTS);
+  }
+
+  private sealedAmong(next: readonly Picked[], pool: Pool): SealedCommand[] {
+    return next.flatMap(({ proposer, sequence, digest }, index) => {
+      const { bodyId, size = 0, hasEnvelope } = pool.byDigest(digest) ?? {};
+      if (!hasEnvelope || bodyId === undefined) return [];
+      const readEnvelope = (): Uint8Array =>
+        unwrap(requestsOf(this.store.bodies.read(bodyId, digest))) as Uint8Array;
+      return [{ proposer, sequence, digest, size, readEnvelope, position: this.position + 1 + index }];
+    });
   }
 
   private execute(picks: Picks, mempool: Mempool): Executed | undefined {

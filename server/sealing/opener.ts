@@ -30,7 +30,7 @@ export class Opener {
   private readonly openings = new Map<number, Opening>();
   /** The last position of the batch in hand, or of the last one. */
   private through = 0;
-  private unbegun: (SealedCommand & { size: number })[] = [];
+  private unbegun: SealedCommand[] = [];
   private readonly undecided = new Map<Opening, { cost: number }>();
   private readonly unsent: Answer[] = [];
   private readonly early = new Early();
@@ -52,7 +52,7 @@ export class Opener {
   }
 
   /** Takes the sealed commands that a committed order-batch has released, in place of the last batch's. */
-  release(commands: readonly (SealedCommand & { size: number })[]): void {
+  release(commands: readonly SealedCommand[]): void {
     this.openings.clear();
     this.unbegun = commands.toReversed();
     this.fetchAtMs = undefined;

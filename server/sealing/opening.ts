@@ -12,6 +12,7 @@ import type { Answer, Evidence } from './messages.js';
 export interface SealedCommand extends Slot {
   position: number;
   digest: Hex;
+  size: number;
   /** From the disk, since a batch's envelopes together may be too large to keep. */
   readEnvelope(): Uint8Array;
 }

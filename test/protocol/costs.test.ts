@@ -69,6 +69,7 @@ describe("a peer's message", () => {
     'mempool/logs': [{ author: 3, logs: times(128, head) }, 3],
     'mempool/fetch-bodies': [{ author: 3, digests: times(1024, world.checker.order[0].digest) }, 0],
     'mempool/bodies': [{ author: 3, bodies: times(1024, command.body) }, 1],
+    'mempool/forward': [{ body: Buffer.concat([signature, command.body.subarray(64)]) }, 1],
     'engine/proposal': [world.proposal(block, tc), 7],
     'engine/vote': [{ ballot: ballotFor(block), share: signature }, 1],
     'engine/timeout': [{ round: 99, signature, progress }, 10],
@@ -78,6 +79,16 @@ describe("a peer's message", () => {
     'checkpoints/signed': [{ checkpoint }, 1],
     'checkpoints/fetch-signatures': [{ first: 1 }, 0],
     'checkpoints/signatures': [{ checkpoints: times(512, checkpoint) }, 1],
+    // These are only kept. What they cost later is bounded for each position, and in each turn (sealing.rules.ts).
+    'sealing/answers': [
+      { answers: times(1024, { position: 3, digest: ZERO_HASH, kind: 'complaint', bytes: signature }) },
+      0,
+    ],
+    'sealing/evidence': [
+      { page: times(1024, { position: 3, evidence: { kind: 'complaint', list: times(4, [3, signature]) } }) },
+      0,
+    ],
+    'sealing/fetch': [{ first: 1 }, 0],
   };
 
   test.each(CHANNELS)('of every kind on the channel %s has a row', (channel) => {

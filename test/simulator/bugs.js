@@ -31,6 +31,19 @@ export const BUGS = {
     'const decision = this.store.consensus.nextDecision(this.height);',
     'const next = this.store.consensus.nextDecision(this.height); const decision = (next && this.store.consensus.nextDecision(next.height)) ?? next;',
   ],
+  'answering at the pick': [
+    'server/execution/executor.ts',
+    'picks.isOpening = true;',
+    `picks.isOpening = true;
+     const hasty = new this.opener.constructor(this.context, this.opener.link, this.opener.store);
+     hasty.release(this.sealedAmong(picks.picked.filter((pick) => !picks.released.includes(pick)), pool));
+     hasty.advance(false);`,
+  ],
+  'judging a seed without the boxes': [
+    'sdk/protocol/sealing/seal.ts',
+    'if (place === unboxedPlace) return true;',
+    'return true;',
+  ],
   'skipping recovery after a lost disk': [
     'server/replica/recovery.ts',
     'if (!this.nonce) return;',

@@ -1,4 +1,5 @@
 // Faulty replicas for the protocol. Each wraps an honest core, holds its key, and rewrites what goes in and out.
+
 import { NO_BYTES, sha256, utf8 } from '../../sdk/protocol/bytes.js';
 import { checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { ballotFor, buildBlock, voteStatement } from '../../server/consensus/hotstuff/block.js';
@@ -9,6 +10,7 @@ import { buildLog, decodeLog, logStatement } from '../../server/mempool/log.js';
 import { Replica } from '../../server/replica/replica.js';
 import { fuzz } from './fuzzer.js';
 import { SLOWDOWNS } from './slowdowns.js';
+import { SPOILERS } from './spoilers.js';
 import { read, write } from './wire.js';
 
 const JUNK = sha256(utf8('junk'));
@@ -31,6 +33,7 @@ function otherBlock(block) {
 /** Each returns hooks: `incoming` is false to drop a message, and `outgoing` gives what to send in its place. */
 export const BYZANTINE = {
   ...SLOWDOWNS,
+  ...SPOILERS,
   fuzz,
 
   'equivocate-logs'({ self, quorum, signLog, certificates, cluster, random, send, broadcast }) {

@@ -1,8 +1,10 @@
 // Watches a simulated cluster, and throws at the first broken promise. It trusts no constant of the source.
+
 import assert from 'node:assert/strict';
 import { toHex } from '../../sdk/protocol/bytes.js';
 import { decodeLog } from '../../server/mempool/log.js';
 import { checkPromises } from '../../server/simulation/promises.js';
+import { Secrecy } from './secrecy.js';
 
 const slotOf = ({ proposer, sequence }) => `${proposer}/${sequence}`;
 
@@ -18,6 +20,7 @@ export class Checker {
   highestLock = new Map();
   /** Slots that an honest replica has promised to fill. */
   promised = new Set();
+  secrecy = new Secrecy();
 
   constructor(world) {
     this.world = world;
@@ -135,7 +138,7 @@ export class Checker {
   checkAtRest() {
     const { machines, replicas } = this.world;
     const honest = machines.filter((machine) => machine.honest && machine.up);
-    const fairOrder = this.world.cluster.strategy === 'anchor';
+    const fairOrder = ['anchor', 'anchor-high'].includes(this.world.cluster.strategy);
     for (const machine of honest) {
       for (let position = 1; position <= machine.position; position++) {
         this.checkCommitment(machine, machine.store.commitments.at(position));
@@ -164,6 +167,7 @@ export class Checker {
     }
 
     const { store } = honest[0];
+    this.secrecy.check(this.order.map(({ position }) => store.commitments.at(position)));
     const logs = machines
       .filter((machine) => machine.honest && !machine.lostDisk)
       .map(({ index }) =>

@@ -1,8 +1,10 @@
 // The clients of a simulated run, good and bad.
+
 import assert from 'node:assert/strict';
 import { utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import { decodeCommand } from '../../sdk/protocol/command.js';
+import { decodeCommand, requestsOf } from '../../sdk/protocol/command.js';
 import { signCommand } from '../../server/crypto/ed25519.js';
+import { FORGERIES } from '../sealing/envelopes.js';
 import { keyNamed } from './world.js';
 
 const RETRY_MS = 1500;
@@ -29,6 +31,11 @@ export function scheduleClients(world, durationMs) {
   const sometime = (action) =>
     agenda.after(bursts[random.below(bursts.length)] + random.exponential(10), action);
   const some = (count) => random.shuffled(machines).slice(0, count);
+  const maySeal = world.cluster.sealing !== undefined;
+  const make = (name, sequence, text) =>
+    maySeal && random.next() < 0.5
+      ? world.sealed(name, sequence, { text })
+      : world.command(name, sequence, text);
 
   const kinds = {
     /** Sends everything to everyone until it commits, as the SDK does. */
@@ -36,7 +43,7 @@ export function scheduleClients(world, durationMs) {
       let sequence = 0;
       for (let left = 3 + random.below(10); left > 0; left--) {
         sometime(() => {
-          const command = world.command(name, ++sequence);
+          const command = make(name, ++sequence);
           due.push(command);
           insist(machines, command);
         });
@@ -45,21 +52,33 @@ export function scheduleClients(world, durationMs) {
     /** Reaches one or two replicas, once, and not in sequence. */
     careless(name) {
       for (let sequence = 1 + random.below(5); sequence > 0; sequence--) {
-        const command = world.command(name, sequence);
+        const command = make(name, sequence);
         sometime(() => sendTo(some(1 + random.below(2)), command));
       }
     },
     rivals(name) {
       for (let sequence = 1 + random.below(3); sequence > 0; sequence--) {
         sometime(() => {
-          for (const machine of machines)
-            sendTo([machine], world.command(name, sequence, `rival ${random.below(3)}`));
+          for (const machine of machines) sendTo([machine], make(name, sequence, `rival ${random.below(3)}`));
         });
       }
     },
+    /** Its second command is in every log while the rivals for its first are not, so the rule may park it. */
+    overtaker(name) {
+      sometime(() => {
+        for (const machine of machines) machine.submit(make(name, 1, `rival ${machine.index}`));
+        sendTo(machines, make(name, 2));
+      });
+    },
+    /** Uses one replica's gateway. */
+    curl(name) {
+      const [machine] = some(1);
+      let sequence = 0;
+      for (let left = 1 + random.below(5); left > 0; left--)
+        sometime(() => machine.submit(make(name, ++sequence), undefined, { sentToAll: true, forward: true }));
+    },
     gap(name) {
-      for (let sequence = 2; sequence < 8; sequence++)
-        sometime(() => sendTo(machines, world.command(name, sequence)));
+      for (let sequence = 2; sequence < 8; sequence++) sometime(() => sendTo(machines, make(name, sequence)));
     },
     replayer(name) {
       const command = world.command(name, 1);
@@ -72,7 +91,34 @@ export function scheduleClients(world, durationMs) {
       sometime(() => sendTo(machines, decodeCommand(world.cluster.id, body), refused));
     },
   };
-  const cast = ['diligent', 'diligent', ...Object.keys(kinds).filter(() => random.next() < 0.6)];
-  for (const [index, kind] of cast.entries()) kinds[kind](`${kind} ${index}`);
+  const againstSealing = {
+    forger(name) {
+      const names = Object.keys(FORGERIES).filter((forgery) => forgery !== 'too many requests');
+      let sequence = 0;
+      for (let left = 1 + random.below(4); left > 0; left--) {
+        const { faults, replicas } = world;
+        const everyone = random.shuffled([...world.keys.keys()]);
+        const faulty = everyone.filter((index) => !machines[index].honest);
+        const count = [1, faults, faults + 1, replicas][random.below(4)];
+        const places = faulty.length > 0 && random.next() < 0.3 ? faulty : everyone.slice(0, count);
+        const forgery = names[random.below(random.next() < 0.5 ? 3 : names.length)];
+        sometime(() => {
+          const command = world.sealed(name, ++sequence, { forgery, places });
+          due.push(command);
+          insist(machines, command);
+        });
+      }
+    },
+    /** Has the envelope of a command that never commits, and sends it as its own to get it opened. */
+    copier(name) {
+      const command = world.signed(name, 1, requestsOf(world.sealed(`victim of ${name}`, 1).body));
+      checker.secrecy.expect(command.digest, 'void');
+      due.push(command);
+      sometime(() => insist(machines, command));
+    },
+  };
+  const all = { ...kinds, ...(maySeal && againstSealing) };
+  const cast = ['diligent', 'diligent', ...Object.keys(all).filter(() => random.next() < 0.6)];
+  for (const [index, kind] of cast.entries()) all[kind](`${kind} ${index}`);
   return due;
 }

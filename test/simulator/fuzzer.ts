@@ -92,6 +92,7 @@ export function fuzz({ self, replicas, random, sendBytes, signLog, signBlock, ke
     { type: 'engine/fetch-blocks', fromHeight: 1, wanted: undefined },
     { type: 'mempool/fetch-logs', from: { author: 0, number: 1 } },
     { type: 'checkpoints/fetch-signatures', first: 1 },
+    { type: 'sealing/fetch', first: 1 },
   ];
   const requests = [...heard];
 

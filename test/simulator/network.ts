@@ -48,6 +48,7 @@ export class Network {
     const { agenda, random, machines, replicas } = this.world;
     const message = read(bytes, replicas);
     this.trace.update(`${agenda.nowMs}/${from.index}/${to}/`).update(bytes);
+    this.world.checker.secrecy.sent(from, bytes);
     this.watch?.(message, from.index, to);
     if (this.drop?.(message, from.index, to)) return;
     for (const target of machines) {

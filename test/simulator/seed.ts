@@ -13,6 +13,7 @@ const CHAOS_MS = 6000;
 const HEALED_WITHIN_MS = 90_000;
 /** These seeds have a healthy network, and check the latency under attack. */
 const TIMED_EVERY = 9;
+const TIMED_TERMS = [{}, { strategy: 'anchor-high', sealing: 'required' }];
 const HOUR_MS = 3_600_000;
 
 function createWorld(seed) {
@@ -24,7 +25,10 @@ function createWorld(seed) {
       seed % 3 === 0
         ? { heldBackCommands: 8, clientShare: 0.5, roundTimeoutMs: 300 }
         : { roundTimeoutMs: 300 },
-    cluster: { strategy: { 3: 'anchor-set', 5: 'timestamp' }[seed % 11] ?? 'anchor' },
+    cluster: {
+      strategy: { 1: 'anchor', 3: 'anchor-set', 5: 'timestamp', 7: 'anchor' }[seed % 11] ?? 'anchor-high',
+      sealing: [undefined, 'allowed', 'required', 'allowed', 'allowed'][seed % 5],
+    },
     createEngine: seed % 13 === 0 ? createSingleLeader : undefined,
   });
   const { random } = world;
@@ -192,7 +196,7 @@ function survive(world) {
 /** Throws if a promise is broken. The same seed always gives the same `trace`. */
 export function runSeed(seed, watch = undefined) {
   const isTimed = seed % TIMED_EVERY === 0;
-  const world = isTimed ? new World({ seed }) : createWorld(seed);
+  const world = isTimed ? new World({ seed, cluster: TIMED_TERMS[seed % 2] }) : createWorld(seed);
   let faults = [];
   try {
     faults = isTimed ? attacksOf(seed / TIMED_EVERY, world.random) : assignFaults(world);

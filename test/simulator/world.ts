@@ -1,8 +1,10 @@
 // A whole cluster in one process, driven by one seed.
+import { FORGERIES, goodEnvelope, verdictOfForgery } from '../sealing/envelopes.js';
+import { wrap } from '../sealing/model.js';
 import './fast-signatures.js';
 import assert from 'node:assert/strict';
 import { fromHex, sha256, utf8 } from '../../sdk/protocol/bytes.js';
-import { clusterId, DEFAULT_LIMITS } from '../../sdk/protocol/cluster.js';
+import { clusterId, DEFAULT_LIMITS, leastFormatOf } from '../../sdk/protocol/cluster.js';
 import { DEFAULT_TUNING } from '../../server/context/tuning.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 import { Random } from '../../server/simulation/random.js';
@@ -31,7 +33,7 @@ export class World {
     this.tuning = { ...DEFAULT_TUNING, ...tuning };
     this.keys = Array.from({ length: replicas }, (_, index) => keyNamed(`replica ${index}`));
     const shared = {
-      format: 1,
+      format: leastFormatOf(cluster),
       nonce: sha256(utf8(`cluster ${seed}`)),
       strategy: 'anchor',
       certificates: 'ed25519',
@@ -63,8 +65,25 @@ export class World {
     for (const machine of this.machines) machine.store.close();
   }
 
+  /** It is sealed where that is required. */
   command(proposer, sequence, text = `${proposer} ${sequence}`) {
-    return signCommand(this.cluster.id, keyNamed(proposer), sequence, [utf8(text)]);
+    if (this.cluster.sealing === 'required') return this.sealed(proposer, sequence, { text });
+    return this.signed(proposer, sequence, [utf8(text)]);
+  }
+
+  signed(proposer, sequence, requests) {
+    return signCommand(this.cluster.id, keyNamed(proposer), sequence, requests);
+  }
+
+  /** A sealed command, whose secrecy and verdict the checker then watches. `forgery` makes it a bad one. */
+  sealed(proposer, sequence, { text = `${proposer} ${sequence}`, forgery, places = [0] } = {}) {
+    const slot = { proposer: keyNamed(proposer).publicKey, sequence };
+    const good = goodEnvelope(this.cluster, slot, [utf8(text)], new Uint8Array(32));
+    const envelope = forgery ? FORGERIES[forgery]({ ...good, places }) : good.envelope;
+    const command = this.signed(proposer, sequence, wrap(envelope, this.cluster.limits));
+    if (forgery) this.checker.secrecy.expect(command.digest, verdictOfForgery(forgery));
+    else this.checker.secrecy.expect(command.digest, 'open', [good.seed, ...good.seal.shares(good.seed)]);
+    return command;
   }
 
   /** Gives a command to some replicas, or to all, and returns their answers as they come. */
