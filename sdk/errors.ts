@@ -1,4 +1,5 @@
 import { type ErrorDetails, PhalanxError } from './protocol/errors.js';
+import type { Receipt } from './protocol/receipt.js';
 
 export type SubmitErrorCode =
   | 'timeout'
@@ -9,8 +10,12 @@ export type SubmitErrorCode =
   | 'proposer-not-allowed'
   | 'key-in-use'
   | 'signer-failed'
+  | 'sealed-only'
+  | 'voided'
   | 'history-replaced'
   | 'wrong-cluster';
+
+export type SubmitErrorDetails = ErrorDetails & { digest?: string; seed?: string; receipt?: Receipt };
 
 /**
  * A request or query that got no proven answer.
@@ -20,15 +25,19 @@ export type SubmitErrorCode =
  */
 export class SubmitError extends PhalanxError {
   declare readonly code: SubmitErrorCode;
-  /** If false, the request has not committed and never will, so it is safe to submit it again. */
+  /** If false, the request has not run and never will, so it is safe to submit it again. */
   readonly mayCommit: boolean;
   /** With `mayCommit`, the digest of the command that carries the request. */
   readonly digest: string | undefined;
+  /** With `voided`: the command's seed as hex, and the receipt of the verdict that the seed refutes. */
+  declare readonly seed?: string;
+  declare readonly receipt?: Receipt;
 
-  constructor(code: SubmitErrorCode, message: string, details: ErrorDetails & { digest?: string } = {}) {
+  constructor(code: SubmitErrorCode, message: string, details: SubmitErrorDetails = {}) {
     super(code, details.digest === undefined ? message : `${message}; the request may still commit`, details);
     this.mayCommit = details.digest !== undefined;
     this.digest = details.digest;
+    if (details.seed) Object.assign(this, { seed: details.seed, receipt: details.receipt });
   }
 }
 
@@ -44,7 +53,7 @@ export class SubscribeError extends PhalanxError {
   declare readonly code: SubscribeErrorCode;
 }
 
-export type ConnectErrorCode = 'unreachable' | 'wrong-cluster' | 'aborted';
+export type ConnectErrorCode = 'unreachable' | 'wrong-cluster' | 'aborted' | 'sealing-off' | 'sealed-only';
 
 /**
  * `connect` gave no client.

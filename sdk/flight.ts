@@ -1,19 +1,21 @@
 // One command that has been sent, and the evidence of its fate. Nothing that f replicas say decides it.
 import { equalBytes, type Hex, toHex } from './protocol/bytes.js';
 import { type Cluster, faultsTolerated } from './protocol/cluster.js';
-import type { Command } from './protocol/command.js';
+import { type Command, requestsOf } from './protocol/command.js';
 import { type Checkpoint, chainHash } from './protocol/commitment.js';
 import { FormatError } from './protocol/errors.js';
 import { decodeReply, type FrameOf, slotStatement } from './protocol/frames.js';
 import { rootFromProof } from './protocol/merkle.js';
 import type { Receipt } from './protocol/receipt.js';
 import { decodeResults, hashResults, type Result } from './protocol/results.js';
+import { decodeRecord } from './protocol/sealing/record.js';
 import type { RequestGroup } from './request-group.js';
 import type { Owner } from './reservations.js';
 import { type CheckpointSignatures, signaturesOf, verifierOf } from './signatures.js';
+import type { Sealed } from './types.js';
 
 export type Outcome =
-  | { kind: 'committed'; receipt: Receipt; chain: Hex; results: Result[] }
+  | { kind: 'committed'; receipt: Receipt; chain: Hex; results: Result[]; sealed?: Sealed }
   /** The replies show another command. They do not name its slot, so the replicas must be asked. */
   | { kind: 'rivalled' }
   | { kind: 'lost' };
@@ -54,6 +56,8 @@ export class Flight {
     readonly command: Command,
     readonly groups: RequestGroup[],
     private readonly decided: (flight: Flight, outcome: Outcome) => void,
+    /** Set if the command is sealed. */
+    readonly seed?: Uint8Array,
   ) {}
 
   /** Each replica is heard once, and nothing is hashed or verified until f+1 say the same. */
@@ -130,6 +134,17 @@ export class Flight {
     const chain = chainHash(previous, receipt);
     const root = rootFromProof(chain, position - checkpoint.first, checkpoint.count, proof);
     if (root !== checkpoint.root) return undefined;
-    return { kind: 'committed', receipt, chain, results: decodeResults(results, this.command.requestCount) };
+    return { kind: 'committed', receipt, chain, ...this.read(results) };
+  }
+
+  /** The digest is that of this client's own envelope, so there is nothing to decrypt. */
+  private read(encoded: Uint8Array): { results: Result[]; sealed?: Sealed } {
+    const { body, requestCount } = this.command;
+    if (!this.seed) return { results: decodeResults(encoded, requestCount) };
+    const { verdict, seed, results } = decodeRecord(encoded);
+    const envelope = requestsOf(body);
+    if (!seed) return { results: [], sealed: { verdict, envelope } };
+    const innerCount = this.groups.reduce((sum, { count }) => sum + count, 0);
+    return { results: decodeResults(results, innerCount), sealed: { verdict, seed: toHex(seed), envelope } };
   }
 }

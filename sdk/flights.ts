@@ -59,15 +59,16 @@ export class Flights {
 
   /**
    * `secret` is what all holders of the key know. A signer's holders share only the command's signature, so that
-   * is kept from the replicas until the reservation is decided.
+   * is kept from the replicas until the reservation is decided. `seed` is that of a sealed command, which
+   * needs no reservation, because no other client can make the same one.
    */
-  add(command: Command, groups: RequestGroup[], secret?: Uint8Array): void {
-    const flight = new Flight(this.replicas.cluster, command, groups, this.decided);
+  add(command: Command, groups: RequestGroup[], secret?: Uint8Array, seed?: Uint8Array): void {
+    const flight = new Flight(this.replicas.cluster, command, groups, this.decided, seed);
     this.bySequence.set(command.sequence, flight);
     this.lastSequence = command.sequence;
     this.bytes += command.body.length;
     this.unsent.push(flight);
-    if (!this.replicas.reserves) return;
+    if (!this.replicas.reserves || seed) return;
     flight.owner = undefined;
     flight.isSecret = secret === undefined;
     this.reservations.add(command.sequence, command.digest, secret ?? signatureOf(command));

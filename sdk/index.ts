@@ -10,6 +10,7 @@ export type {
   Client,
   Commitment,
   ConnectOptions,
+  Sealed,
   Signer,
   Submitted,
   SubscribeOptions,

@@ -2,19 +2,23 @@
 
 import { refuseNearMisses } from './option-names.js';
 import { utf8 } from './protocol/bytes.js';
+import { MAX_COMMAND_BYTES } from './protocol/cluster.js';
 import { FormatError } from './protocol/errors.js';
 import type { ConnectOptions } from './types.js';
 
 /** The longest delay that a timer takes. */
 export const MAX_DELAY_MS = 2 ** 31 - 1;
 
-export type Settings = Required<Omit<ConnectOptions, 'cluster' | 'clusterId' | 'key' | 'signal'>>;
+export type Settings = Required<Omit<ConnectOptions, 'cluster' | 'clusterId' | 'key' | 'signal' | 'sealed'>> &
+  Pick<ConnectOptions, 'sealed'>;
 
 const CONNECT_OPTIONS = Object.keys({
   cluster: true,
   clusterId: true,
   key: true,
   signal: true,
+  sealed: true,
+  padTo: true,
   timeoutMs: true,
   requestsPerCommand: true,
   lingerMs: true,
@@ -31,8 +35,12 @@ export function wholeNumber(name: string, value: number, min: number, max = Numb
 
 export function readSettings(options: ConnectOptions): Settings {
   refuseNearMisses(options, CONNECT_OPTIONS);
-  const { timeoutMs = 30_000 } = options;
+  const { timeoutMs = 30_000, sealed } = options;
+  if (sealed !== undefined && typeof sealed !== 'boolean')
+    throw new FormatError(`sealed: expected true or false, found a value of type ${typeof sealed}`);
   return {
+    sealed,
+    padTo: wholeNumber('padTo', options.padTo ?? 0, 0, MAX_COMMAND_BYTES),
     timeoutMs: timeoutMs === Number.POSITIVE_INFINITY ? timeoutMs : wholeNumber('timeoutMs', timeoutMs, 1),
     requestsPerCommand: wholeNumber('requestsPerCommand', options.requestsPerCommand ?? 512, 1),
     lingerMs: wholeNumber('lingerMs', options.lingerMs ?? 2, 0, MAX_DELAY_MS),

@@ -1,12 +1,14 @@
 // Checks one page of a subscription.
-import type { Hex } from './protocol/bytes.js';
+import { type Hex, toHex } from './protocol/bytes.js';
 import type { Cluster } from './protocol/cluster.js';
 import { type Command, decodeCommand, requestsOf } from './protocol/command.js';
 import { chainHash } from './protocol/commitment.js';
 import { FormatError } from './protocol/errors.js';
 import type { Page } from './protocol/frames.js';
 import { rootFromProof } from './protocol/merkle.js';
-import { decodeResults, hashResults } from './protocol/results.js';
+import { hashResults } from './protocol/results.js';
+import { primitives } from './protocol/sealing/primitives.js';
+import { contentOf } from './protocol/sealing/record.js';
 import { signaturesOf } from './signatures.js';
 import type { Commitment } from './types.js';
 
@@ -25,21 +27,32 @@ function chainUp(cluster: Cluster, page: Page): Hashed[] {
 }
 
 /** Only for what is proven: an empty request takes 4 bytes in a page, and over 100 here. */
-function expand({ path, timestamp, results, body, position, command, chain }: Hashed): Commitment {
-  const { digest, proposer, sequence, requestCount } = command;
-  const decoded = decodeResults(results, requestCount);
-  return {
+function expand(
+  cluster: Cluster,
+  { path, timestamp, results, body, position, command, chain }: Hashed,
+): Commitment {
+  const { digest, proposer, sequence } = command;
+  const {
+    requests,
+    results: decoded,
+    sealed,
+  } = contentOf(primitives, cluster, command, requestsOf(body), results);
+  const commitment: Commitment = {
     position,
     digest,
     proposer,
     sequence,
-    requests: requestsOf(body),
+    requests,
     results: decoded.map(({ value }) => value),
     refused: results.length === 0 ? [] : decoded.flatMap(({ refused }, index) => (refused ? [index] : [])),
     path,
     timestamp,
     chain,
   };
+  if (!sealed) return commitment;
+  const { verdict, seed, envelope } = sealed;
+  commitment.sealed = seed ? { verdict, seed: toHex(seed), envelope } : { verdict, envelope };
+  return commitment;
 }
 
 /** The commitments from `first` on, or undefined unless f+1 replicas have signed exactly those. */
@@ -62,5 +75,5 @@ export async function verifyPage(
   if (root !== checkpoint.root) return undefined;
   const signatures = signaturesOf(cluster, checkpoint);
   await signatures.offer(page.signatures);
-  return signatures.isComplete ? commitments.map(expand) : undefined;
+  return signatures.isComplete ? commitments.map((hashed) => expand(cluster, hashed)) : undefined;
 }

@@ -4,13 +4,15 @@ import { Flights, SWEEP_MS } from './flights.js';
 import type { Link } from './link.js';
 import type { Settings } from './options.js';
 import { defer } from './platform/transport.js';
-import { fromHex } from './protocol/bytes.js';
-import { attachSignature, type Command } from './protocol/command.js';
+import { fromHex, toHex } from './protocol/bytes.js';
+import { attachSignature } from './protocol/command.js';
 import type { ReplicaFrame } from './protocol/frames.js';
+import type { Receipt } from './protocol/receipt.js';
 import { endingOf, Refusals } from './refusals.js';
 import type { Listener, Replicas } from './replicas.js';
-import { RequestGroup } from './request-group.js';
+import type { RequestGroup } from './request-group.js';
 import { RequestQueue } from './request-queue.js';
+import { type Draft, SEALED_ONLY_REMEDY, Sealer } from './sealer.js';
 import { Sequences } from './sequences.js';
 import type { ProposerKey } from './signer.js';
 import { Signing } from './signing.js';
@@ -30,6 +32,7 @@ const sharedRun = (position: number) =>
   }) as const;
 
 export class Proposer implements Listener {
+  private readonly sealer: Sealer;
   private readonly queue: RequestQueue;
   private readonly sequences: Sequences;
   private readonly flights: Flights;
@@ -51,10 +54,11 @@ export class Proposer implements Listener {
     private readonly settings: Settings,
   ) {
     const { limits } = replicas.cluster;
+    this.sealer = new Sealer(replicas.cluster, settings);
     this.queue = new RequestQueue({
       timeoutMs: settings.timeoutMs,
       maxRequests: Math.min(settings.requestsPerCommand, limits.requestsPerCommand),
-      maxBytes: Math.min(TARGET_COMMAND_BYTES, limits.commandBytes),
+      maxBytes: Math.min(TARGET_COMMAND_BYTES, this.sealer.maxBytes),
     });
     this.signing = new Signing(settings.timeoutMs);
     this.sequences = new Sequences(replicas);
@@ -70,7 +74,7 @@ export class Proposer implements Listener {
     if (refusal) return Promise.reject(refusal);
     this.sweeps ??= setInterval(this.sweep, SWEEP_MS);
     this.pumpSoon();
-    return this.queue.add(bytes, signal);
+    return this.queue.add(bytes, signal, this.sealer.sealsAlone(bytes));
   }
 
   ready(signal: AbortSignal | undefined): Promise<void> {
@@ -92,6 +96,7 @@ export class Proposer implements Listener {
     else if (frame.kind === 'taken') sequences.claim(link.replica, frame.nextSequence);
     else if (frame.kind === 'replies')
       sequences.claim(link.replica, (frame.replies.at(-1)?.sequence ?? 0) + 1);
+    this.refusals.received(link, frame);
     this.flights.received(link, frame);
     if (frame.kind === 'welcome' && !this.queue.isEmpty) this.pumpSoon();
   }
@@ -152,27 +157,26 @@ export class Proposer implements Listener {
       clearTimeout(this.linger);
       this.linger = undefined;
       this.hasLingered = false;
-      this.seal(groups);
+      this.sign(groups);
     }
     this.flights.flush();
     this.announceRoom();
   };
 
   /** A number is used up only once its command is signed, so a signer that fails leaves no gap. */
-  private seal(groups: RequestGroup[]): void {
+  private sign(groups: RequestGroup[]): void {
     const slot = { proposer: this.key.publicKey, sequence: this.sequences.next };
-    const command = RequestGroup.join(this.replicas.clusterId, slot, groups);
-    const signature = this.key.sign(fromHex(command.digest));
+    const draft = this.sealer.draft(slot, groups);
+    const signature = this.key.sign(fromHex(draft.command.digest));
     if (signature instanceof Uint8Array) {
-      this.launch(attachSignature(command, signature), groups);
+      this.launch(draft, signature, groups);
       return;
     }
     const { losses } = this;
     const signed = (bytes: Uint8Array): void => {
       // If a slot was lost meanwhile, or a request was told that it will not commit, the command is built again.
       const isCurrent = slot.sequence === this.sequences.next && losses === this.losses;
-      if (isCurrent && !groups.some(({ settled }) => settled))
-        this.launch(attachSignature(command, bytes), groups);
+      if (isCurrent && !groups.some(({ settled }) => settled)) this.launch(draft, bytes, groups);
       this.pump();
     };
     const failed = (cause: unknown): void => {
@@ -183,16 +187,17 @@ export class Proposer implements Listener {
     this.signing.start(groups, signature, signed, failed);
   }
 
-  private launch(command: Command, groups: RequestGroup[]): void {
+  private launch({ command, seed }: Draft, signature: Uint8Array, groups: RequestGroup[]): void {
+    attachSignature(command, signature);
     this.sequences.next++;
     this.queue.take(groups, command.digest);
-    this.flights.add(command, groups, this.key.secret);
+    this.flights.add(command, groups, this.key.secret, seed);
   }
 
   private ended(flight: Flight, outcome: Outcome): void {
     const { groups, command } = flight;
     if (outcome.kind === 'committed') {
-      const { receipt, chain, results } = outcome;
+      const { receipt, chain, results, sealed } = outcome;
       this.replicas.prove(
         { position: receipt.position, previous: receipt.previous, chain },
         receipt.signatures,
@@ -204,7 +209,8 @@ export class Proposer implements Listener {
       let index = 0;
       for (const group of groups) {
         if (doubt) this.queue.fail(group, doubt.code, doubt.message, { remedy: doubt.remedy });
-        else this.queue.succeed(group, { receipt, results, index });
+        else if (flight.seed && !sealed?.seed) this.failVoided(group, flight.seed, receipt);
+        else this.queue.succeed(group, { receipt, results, sealed, index });
         index += group.count;
       }
     } else {
@@ -214,6 +220,14 @@ export class Proposer implements Listener {
     }
     if (this.lost.length > 0 && this.flights.size === 0) this.retryLost();
     if (!this.queue.isEmpty) this.pumpSoon();
+  }
+
+  private failVoided(group: RequestGroup, seed: Uint8Array, receipt: Receipt): void {
+    group.digest = undefined;
+    const message = `the replicas did not open the sealed command at position ${receipt.position}, so it did not run`;
+    const remedy =
+      "Give the seed and the receipt to the cluster's operators. This takes more than f faulty replicas.";
+    this.queue.fail(group, 'voided', message, { remedy, seed: toHex(seed), receipt });
   }
 
   /** Lost requests get a new slot, unless a later one has committed: that would break the order of the calls. */
@@ -234,6 +248,13 @@ export class Proposer implements Listener {
   private readonly sweep = (): void => {
     this.flights.sweep();
     this.sequences.sweep();
+    if (this.refusals.isSealedOnly) {
+      this.failDue(Number.POSITIVE_INFINITY, (group) =>
+        this.queue.fail(group, 'sealed-only', 'every replica in reach takes only sealed commands', {
+          remedy: SEALED_ONLY_REMEDY,
+        }),
+      );
+    }
     let message: string | undefined;
     this.failDue(performance.now(), (group) => {
       message ??= this.describeTimeout();

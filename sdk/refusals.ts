@@ -1,5 +1,7 @@
-// Why a request fails at once, before it is queued.
+// Why a request fails without waiting for its timeout.
 import { SubmitError, type SubmitErrorCode } from './errors.js';
+import type { Link } from './link.js';
+import type { ReplicaFrame } from './protocol/frames.js';
 import type { Replicas } from './replicas.js';
 
 /** What a closed client tells its requests. */
@@ -10,12 +12,27 @@ export const endingOf = ({
 
 export class Refusals {
   private readonly isAllowed: boolean;
+  /** The replicas that have refused a command for being plain, since they last connected. */
+  private readonly sealedOnly = new Set<Link>();
 
   constructor(
     private readonly replicas: Replicas,
     private readonly maxQueuedBytes: number,
   ) {
     this.isAllowed = replicas.cluster.proposers?.includes(replicas.proposer) ?? true;
+  }
+
+  /** One replica that takes plain commands is enough, since it passes them on to the others. */
+  get isSealedOnly(): boolean {
+    const { links, faults } = this.replicas;
+    return (
+      this.sealedOnly.size > faults && links.every((link) => this.sealedOnly.has(link) || !link.mayAnswer)
+    );
+  }
+
+  received(link: Link, frame: ReplicaFrame): void {
+    if (frame.kind === 'welcome') this.sealedOnly.delete(link);
+    else if (frame.kind === 'refused' && frame.code === 'sealed-only') this.sealedOnly.add(link);
   }
 
   of(bytes: Uint8Array, signal: AbortSignal | undefined, queuedBytes: number): SubmitError | undefined {

@@ -2,7 +2,7 @@
 // their fate, so they share all bookkeeping: a request itself costs only its bytes and its promise.
 import type { SubmitError } from './errors.js';
 import type { Hex } from './protocol/bytes.js';
-import { Writer } from './protocol/codec.js';
+import { Reader, Writer } from './protocol/codec.js';
 import {
   COMMAND_HEADER_BYTES,
   type Command,
@@ -12,21 +12,25 @@ import {
 } from './protocol/command.js';
 import type { Receipt } from './protocol/receipt.js';
 import type { Result } from './protocol/results.js';
-import type { Submitted } from './types.js';
+import type { Sealed, Submitted } from './types.js';
 
 /** A command's proof and results, and the index in it of the next request to be answered. */
 export interface Proven {
   receipt: Receipt;
   results: Result[];
+  sealed: Sealed | undefined;
   index: number;
 }
 
 /** A promise calls its handlers in the order of their registration, which is that of the requests. */
 function answerNext(proven: Proven): Submitted {
-  const { receipt } = proven;
+  const { receipt, sealed } = proven;
   const index = proven.index++;
   const { value, refused } = proven.results[index] as Result;
-  return { position: receipt.position, index, digest: receipt.digest, result: value, refused, receipt };
+  const { position, digest } = receipt;
+  return sealed
+    ? { position, index, digest, result: value, refused, receipt, sealed }
+    : { position, index, digest, result: value, refused, receipt };
 }
 
 export class RequestGroup {
@@ -48,6 +52,8 @@ export class RequestGroup {
     readonly deadlineMs: number,
     readonly signal: AbortSignal | undefined,
     expectedSize: number,
+    /** Its one request shares a command with no other. */
+    readonly isAlone = false,
   ) {
     this.writer = new Writer(expectedSize);
   }
@@ -58,6 +64,16 @@ export class RequestGroup {
     this.size += 4 + request.length;
     this.writer.bytes(request);
     return this.fate.then(answerNext);
+  }
+
+  /** Views of the groups' requests, in order. */
+  static requestsOf(groups: readonly RequestGroup[]): Uint8Array[] {
+    const requests: Uint8Array[] = [];
+    for (const { writer } of groups) {
+      const reader = new Reader(writer.finish());
+      while (reader.remaining > 0) requests.push(reader.bytes());
+    }
+    return requests;
   }
 
   /** Like `buildCommand`, for requests that are laid out already. */

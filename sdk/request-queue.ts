@@ -1,8 +1,7 @@
 // A client's requests, from `submit` until each has its answer. A request has no timer or listener of its own.
-import { SubmitError, type SubmitErrorCode } from './errors.js';
+import { SubmitError, type SubmitErrorCode, type SubmitErrorDetails } from './errors.js';
 import type { Hex } from './protocol/bytes.js';
 import { COMMAND_HEADER_BYTES } from './protocol/command.js';
-import type { ErrorDetails } from './protocol/errors.js';
 import { type Proven, RequestGroup } from './request-group.js';
 import type { Submitted } from './types.js';
 
@@ -44,10 +43,12 @@ export class RequestQueue {
     return this.head === this.waiting.length;
   }
 
-  add(request: Uint8Array, signal: AbortSignal | undefined): Promise<Submitted> {
+  add(request: Uint8Array, signal: AbortSignal | undefined, isAlone: boolean): Promise<Submitted> {
     const size = 4 + request.length;
     if (
       this.isEmpty ||
+      isAlone ||
+      this.lastGroup?.isAlone ||
       this.tailCount === this.options.maxRequests ||
       this.tailSize + size > this.options.maxBytes
     ) {
@@ -59,7 +60,7 @@ export class RequestQueue {
     this.tailSize += size;
     this.bytes += size + OVERHEAD_BYTES;
     if (!this.open || this.open.signal !== signal || this.open.settled)
-      this.open = this.openGroup(signal, size);
+      this.open = this.openGroup(signal, size, isAlone);
     return this.open.add(request);
   }
 
@@ -76,6 +77,7 @@ export class RequestQueue {
     for (let at = this.head; at < this.waiting.length && count < maxRequests; at++) {
       const group = this.waiting[at] as RequestGroup;
       if (group.settled) continue;
+      if (group.isAlone) return { groups: groups.length > 0 ? groups : [group], isFull: true };
       count += group.count;
       size += group.size;
       if (groups.length > 0 && (size > maxBytes || count > maxRequests)) break;
@@ -111,18 +113,18 @@ export class RequestQueue {
     if (this.settle(group)) group.resolve(proven);
   }
 
-  fail(group: RequestGroup, code: SubmitErrorCode, message: string, details?: ErrorDetails): void {
+  fail(group: RequestGroup, code: SubmitErrorCode, message: string, details?: SubmitErrorDetails): void {
     if (this.settle(group))
       group.reject(new SubmitError(code, message, { ...details, digest: group.digest }));
   }
 
-  private openGroup(signal: AbortSignal | undefined, firstSize: number): RequestGroup {
+  private openGroup(signal: AbortSignal | undefined, firstSize: number, isAlone: boolean): RequestGroup {
     // Most groups are like the one before, so this seldom has to grow.
     const expectedSize = Math.min(
       firstSize * (this.lastGroup?.count ?? 1),
       Math.max(firstSize, this.options.maxBytes),
     );
-    const group = new RequestGroup(performance.now() + this.options.timeoutMs, signal, expectedSize);
+    const group = new RequestGroup(performance.now() + this.options.timeoutMs, signal, expectedSize, isAlone);
     this.waiting.push(group);
     this.lastGroup = group;
     if (!signal) return group;

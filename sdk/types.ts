@@ -27,6 +27,10 @@ export interface ConnectOptions extends CallOptions {
   clusterId?: string;
   /** A 32-byte secret or its hex, a key file's content, or a signer. Without one, a fresh key is made. */
   key?: string | Uint8Array | Signer;
+  /** Encrypts each command until its position is final. Default false, unless the cluster requires it. */
+  sealed?: boolean;
+  /** Pads the requests of each sealed command to at least so many bytes, to hide their size. */
+  padTo?: number;
   /** How long connecting, and each request or query, may take. Default 30,000. It may be Infinity. */
   timeoutMs?: number;
   /** Default 512, and never above the cluster's limit. */
@@ -53,6 +57,16 @@ export interface Answer {
   refused: boolean;
 }
 
+/** How a sealed command was opened. */
+export interface Sealed {
+  /** Unless it is `open`, the command has no requests and no results. */
+  verdict: 'open' | 'void' | 'stale';
+  /** Hex. Present with `open`. */
+  seed?: string;
+  /** What the proposer signed in place of the requests. */
+  envelope: Uint8Array[];
+}
+
 export interface Submitted extends Answer {
   /** The place of the request's command in the order. */
   position: number;
@@ -61,6 +75,8 @@ export interface Submitted extends Answer {
   digest: string;
   /** The requests of one command share one receipt. */
   receipt: Receipt;
+  /** Present if the command was sealed. */
+  sealed?: Sealed;
 }
 
 export interface Commitment {
@@ -72,6 +88,8 @@ export interface Commitment {
   results: Uint8Array[];
   /** The indexes of the requests that the application refused. */
   refused: number[];
+  /** Present if the command was sealed. `requests` and `results` are then those inside the envelope. */
+  sealed?: Sealed;
   path: Path;
   /** Agreed time in microseconds since 1970. */
   timestamp: number;

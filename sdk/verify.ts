@@ -2,7 +2,7 @@
 import * as z from 'zod/mini';
 import { readCluster } from './cluster-source.js';
 import { refuseNearMisses } from './option-names.js';
-import { fromBase64, fromHex, utf8 } from './protocol/bytes.js';
+import { equalBytes, fromBase64, fromHex, utf8 } from './protocol/bytes.js';
 import { type Cluster, faultsTolerated } from './protocol/cluster.js';
 import { buildCommand } from './protocol/command.js';
 import { chainHash, checkpointStatement, PATHS } from './protocol/commitment.js';
@@ -11,6 +11,8 @@ import { VerificationError } from './protocol/errors.js';
 import { rootFromProof } from './protocol/merkle.js';
 import { type Receipt, receiptSchema } from './protocol/receipt.js';
 import { encodeResults, hashResults, type Result } from './protocol/results.js';
+import { primitives } from './protocol/sealing/primitives.js';
+import { contentOf, encodeRecord, envelopeIn, VERDICTS, type Verdict } from './protocol/sealing/record.js';
 import { verifierOf } from './signatures.js';
 
 /** How strings stand for bytes in the HTTP API's JSON. */
@@ -22,6 +24,17 @@ export const bytesField = z.union(
 );
 type BytesField = z.output<typeof bytesField>;
 
+/** The `sealed` of an answer. A commitment's has the envelope too. */
+export const verdictField = z
+  .object({ verdict: z.enum(VERDICTS), seed: z.optional(hexField(32)) })
+  .check(
+    z.refine(
+      ({ verdict, seed }) => (verdict === 'open') === (seed !== undefined),
+      'expected a seed with the verdict "open", and with no other',
+    ),
+  );
+export type ShownVerdict = z.output<typeof verdictField>;
+
 export const commitmentSchema = z.object({
   position: integerField(1),
   digest: hexField(32),
@@ -30,6 +43,7 @@ export const commitmentSchema = z.object({
   requests: z.array(bytesField),
   results: z.array(bytesField),
   refused: z.array(integerField(0)),
+  sealed: z.optional(z.safeExtend(verdictField, { envelope: z.array(bytesField) })),
   path: z.enum(PATHS),
   timestamp: integerField(0),
   chain: hexField(32),
@@ -80,10 +94,20 @@ export function checkReceipt(receipt: Receipt, cluster: Cluster): void {
   });
 }
 
+/** What the chain records of these results. A sealed command's record holds its seed too. */
+export function recordOf(results: readonly Result[], sealed: ShownVerdict | undefined): Uint8Array {
+  const encoded = encodeResults(results);
+  if (!sealed) return encoded;
+  const { verdict, seed } = sealed;
+  if (!seed && results.length > 0)
+    throw new VerificationError(`a command whose verdict is ${verdict} has no results`);
+  return encodeRecord({ verdict, seed: seed && fromHex(seed) } as Verdict, encoded);
+}
+
 /** Returns the results, once they are known to be the receipt's. */
 export function checkResults(
   receipt: Receipt,
-  shown: Pick<ShownCommitment, 'results' | 'refused'>,
+  shown: Pick<ShownCommitment, 'results' | 'refused'> & { sealed?: ShownVerdict },
   encoding: Encoding,
 ): Result[] {
   const refused = new Set(shown.refused);
@@ -92,14 +116,22 @@ export function checkResults(
     value: bytesOf(value, encoding),
   }));
   const isExact = results.filter((result) => result.refused).length === shown.refused.length;
-  if (isExact && hashResults(encodeResults(results)) === receipt.resultsHash) return results;
+  if (isExact && hashResults(recordOf(results, shown.sealed)) === receipt.resultsHash) return results;
   throw new VerificationError('the results are not those of the receipt', {
     remedy: encodingRemedy(encoding),
   });
 }
 
+const sameRequests = (a: Uint8Array[], b: Uint8Array[]): boolean =>
+  a.length === b.length && a.every((request, i) => equalBytes(request, b[i] as Uint8Array));
+
 /** Returns the results, once all of the commitment is known to be the receipt's. */
-export function checkCommitment(receipt: Receipt, shown: ShownCommitment, encoding: Encoding): Result[] {
+export function checkCommitment(
+  receipt: Receipt,
+  cluster: Cluster,
+  shown: ShownCommitment,
+  encoding: Encoding,
+): Result[] {
   const proven = { ...receipt, chain: chainHash(receipt.previous, receipt) };
   for (const field of ['position', 'digest', 'path', 'timestamp', 'chain'] as const) {
     if (shown[field] === proven[field]) continue;
@@ -108,17 +140,30 @@ export function checkCommitment(receipt: Receipt, shown: ShownCommitment, encodi
     );
   }
   const requests = shown.requests.map((request) => bytesOf(request, encoding));
-  if (buildCommand(receipt.cluster, shown, requests).digest !== receipt.digest) {
+  const signed = shown.sealed?.envelope.map((piece) => bytesOf(piece, 'base64')) ?? requests;
+  if (buildCommand(receipt.cluster, shown, signed).digest !== receipt.digest) {
     throw new VerificationError(
-      "the commitment's proposer, sequence and requests do not hash to its digest",
+      `the commitment's proposer, sequence and ${shown.sealed ? 'envelope' : 'requests'} do not hash to its digest`,
       {
-        remedy: encodingRemedy(encoding),
+        remedy: shown.sealed ? undefined : encodingRemedy(encoding),
       },
     );
   }
+  // Or a replica could hide requests, by showing their envelope as if the application had got that.
+  const isSealed = envelopeIn(cluster, signed) !== undefined;
+  if (isSealed !== (shown.sealed !== undefined))
+    throw new VerificationError(
+      `the command is ${isSealed ? 'sealed' : 'plain'}, and the commitment says otherwise`,
+    );
   if (shown.results.length !== requests.length)
     throw new VerificationError('the commitment must have one result for each request');
-  return checkResults(receipt, shown, encoding);
+  const results = checkResults(receipt, shown, encoding);
+  if (!isSealed) return results;
+  const opened = contentOf(primitives, cluster, shown, signed, recordOf(results, shown.sealed));
+  if (sameRequests(opened.requests, requests)) return results;
+  throw new VerificationError("the commitment's requests are not those in its envelope", {
+    remedy: encodingRemedy(encoding),
+  });
 }
 
 /**
@@ -139,10 +184,12 @@ export function verifyReceipt(
 ): Receipt {
   refuseNearMisses(options, ['encoding']);
   const parsed: Receipt = parseDocument(receiptSchema, receipt, 'receipt');
-  checkReceipt(parsed, readCluster(cluster));
+  const terms = readCluster(cluster);
+  checkReceipt(parsed, terms);
   if (commitment !== undefined) {
     checkCommitment(
       parsed,
+      terms,
       parseDocument(commitmentSchema, commitment, 'commitment'),
       options.encoding ?? 'base64',
     );

@@ -7,7 +7,7 @@ import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { hexField, integerField, parseDocument } from '../../sdk/protocol/documents.js';
 import { PhalanxError, VerificationError } from '../../sdk/protocol/errors.js';
 import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
-import { encodeResults, hashResults, type Result } from '../../sdk/protocol/results.js';
+import { hashResults, type Result } from '../../sdk/protocol/results.js';
 import {
   bytesField,
   bytesOf,
@@ -17,6 +17,10 @@ import {
   commitmentSchema,
   type Encoding,
   encodingRemedy,
+  recordOf,
+  type ShownCommitment,
+  type ShownVerdict,
+  verdictField,
 } from '../../sdk/verify.js';
 import { readClusterFile, readWholeFile } from '../node/files.js';
 import { clusterOption, jsonOption } from './flags/options.js';
@@ -30,7 +34,12 @@ interface VerifyFlags {
   json?: boolean;
 }
 
-const wrapped = { position: integerField(1), digest: hexField(32), receipt: receiptSchema };
+const wrapped = {
+  position: integerField(1),
+  digest: hexField(32),
+  sealed: z.optional(verdictField),
+  receipt: receiptSchema,
+};
 /** What POST /v1/requests and `submit --json` give. */
 const requestAnswerSchema = z.object({
   ...wrapped,
@@ -46,11 +55,13 @@ const commandAnswerSchema = z.object({
 });
 type Answer = z.output<typeof requestAnswerSchema> | z.output<typeof commandAnswerSchema>;
 
-interface Verdict {
+interface Finding {
   receipt: Receipt;
   /** What is proven beside the receipt itself, and what the input says that could not be checked. */
   proven: string[];
   unchecked: string[];
+  /** The verdict on a sealed command, if its commitment was given. */
+  sealed?: ShownVerdict['verdict'];
 }
 
 async function readJson(path: string): Promise<[value: Record<string, unknown>, source: string]> {
@@ -60,17 +71,17 @@ async function readJson(path: string): Promise<[value: Record<string, unknown>, 
 }
 
 /** A command's results are hashed together, so one result can be checked alone only if the others are empty. */
-function isSoleResult(receipt: Receipt, index: number, result: Result): boolean {
+function isSoleResult({ receipt, sealed }: Answer, index: number, result: Result): boolean {
   const results: Result[] = [];
   results[index] = result;
-  return hashResults(encodeResults(results)) === receipt.resultsHash;
+  return hashResults(recordOf(results, sealed)) === receipt.resultsHash;
 }
 
 function checkAnswer(
   answer: Answer,
   results: Result[] | undefined,
   encoding: Encoding,
-  verdict: Verdict,
+  finding: Finding,
 ): void {
   const { receipt } = answer;
   for (const field of ['position', 'digest'] as const) {
@@ -79,7 +90,7 @@ function checkAnswer(
   }
   if ('results' in answer) {
     checkResults(receipt, answer, encoding);
-    if (!results) verdict.proven.push('results');
+    if (!results) finding.proven.push('results');
     else if (results.length !== answer.results.length)
       throw new VerificationError("the answer's results are not the commitment's");
     return;
@@ -87,42 +98,46 @@ function checkAnswer(
   const claimed = { refused: answer.refused, value: bytesOf(answer.result, encoding) };
   const actual = results?.[answer.index];
   if (actual?.refused === claimed.refused && equalBytes(actual.value, claimed.value)) return;
-  if (!results && isSoleResult(receipt, answer.index, claimed)) {
-    verdict.proven.push('result');
-    verdict.unchecked.push('index');
-  } else if (!results && receipt.resultsHash !== hashResults(encodeResults([])))
-    verdict.unchecked.push('index', 'result');
+  if (!results && isSoleResult(answer, answer.index, claimed)) {
+    finding.proven.push('result');
+    finding.unchecked.push('index');
+  } else if (!results && receipt.resultsHash !== hashResults(recordOf([], answer.sealed)))
+    finding.unchecked.push('index', 'result');
   else
     throw new VerificationError(`the answer's result is not that of request ${answer.index}`, {
       remedy: encodingRemedy(encoding),
     });
 }
 
-async function check(path: string, cluster: Cluster, flags: VerifyFlags): Promise<Verdict> {
+async function check(path: string, cluster: Cluster, flags: VerifyFlags): Promise<Finding> {
   const [value, source] = await readJson(path);
   const schema = 'results' in value ? commandAnswerSchema : requestAnswerSchema;
   const answer = 'receipt' in value ? parseDocument<Answer>(schema, value, source) : undefined;
   const receipt: Receipt = answer?.receipt ?? parseDocument(receiptSchema, value, source);
   checkReceipt(receipt, cluster);
-  const verdict: Verdict = { receipt, proven: [], unchecked: [] };
+  const finding: Finding = { receipt, proven: [], unchecked: [] };
   let results: Result[] | undefined;
+  let shown: ShownCommitment | undefined;
   if (flags.commitment !== undefined) {
-    results = checkCommitment(
-      receipt,
-      parseDocument(commitmentSchema, ...(await readJson(flags.commitment))),
-      flags.encoding,
-    );
-    verdict.proven.push('proposer', 'sequence', 'requests', 'results');
+    shown = parseDocument(commitmentSchema, ...(await readJson(flags.commitment)));
+    results = checkCommitment(receipt, cluster, shown, flags.encoding);
+    finding.sealed = shown.sealed?.verdict;
+    finding.proven.push('proposer', 'sequence', 'requests', 'results');
   }
-  if (answer) checkAnswer(answer, results, flags.encoding, verdict);
-  return verdict;
+  if (!answer) return finding;
+  if (shown && (answer.sealed?.verdict !== finding.sealed || answer.sealed?.seed !== shown.sealed?.seed))
+    throw new VerificationError("the answer's `sealed` is not the commitment's");
+  checkAnswer(answer, results, flags.encoding, finding);
+  // Only the envelope shows that the command was sealed, and that the seed is its own.
+  if (answer.sealed && !shown) finding.unchecked.push('sealed');
+  return finding;
 }
 
-function printVerdict({ receipt, proven, unchecked }: Verdict, isJson: boolean): void {
+function printFinding({ receipt, proven, unchecked, sealed }: Finding, isJson: boolean): void {
   const { position, digest, path, timestamp } = receipt;
   const signers = receipt.signatures.map(({ replica }) => replica);
   if (isJson) {
-    printJson({ valid: true, position, digest, path, timestamp, signers, proven, unchecked });
+    printJson({ valid: true, position, digest, path, timestamp, signers, sealed, proven, unchecked });
     return;
   }
   const rows = [
@@ -132,6 +147,7 @@ function printVerdict({ receipt, proven, unchecked }: Verdict, isJson: boolean):
     ['agreed time', new Date(timestamp / 1000).toISOString()],
     ['signed by', `replicas ${signers.join(', ')}`],
   ];
+  if (sealed) rows.push(['sealed', sealed === 'open' ? sealed : `${sealed}, so nothing ran`]);
   if (proven.length > 0) rows.push(['also proven', proven.join(', ')]);
   if (unchecked.length > 0) rows.push(['not checked', `${unchecked.join(', ')} (add --commitment)`]);
   console.log(`The receipt is valid.\n${formatColumns(rows)}`);
@@ -141,7 +157,7 @@ async function run(path: string, flags: VerifyFlags): Promise<void> {
   if (path === '-' && flags.commitment === '-')
     throw new UsageError('only one of the two can come from standard input');
   try {
-    printVerdict(await check(path, readClusterFile(flags.cluster), flags), flags.json === true);
+    printFinding(await check(path, readClusterFile(flags.cluster), flags), flags.json === true);
   } catch (error) {
     if (flags.json && error instanceof PhalanxError)
       printJson({ valid: false, code: error.code, detail: error.message });
