@@ -94,8 +94,10 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
   };
 }
 
-/** Not public: the command line also looks at the links. */
-export async function openClient(options: ConnectOptions): Promise<{ client: Client; replicas: Replicas }> {
+/** Not public: the command line also looks at the links, and at where a request went. */
+export async function openClient(
+  options: ConnectOptions,
+): Promise<{ client: Client; replicas: Replicas; proposer: Proposer }> {
   const settings = readSettings(options ?? {});
   const key = proposerKey(options?.key);
   if (options?.signal?.aborted) throw connectAborted(options.signal);
@@ -104,7 +106,7 @@ export async function openClient(options: ConnectOptions): Promise<{ client: Cli
   const proposer = new Proposer(replicas, key, settings);
   await openLinks(replicas, settings.timeoutMs, options.signal);
   replicas.listeners.add(new HistoryWatch(replicas, settings));
-  return { client: assemble(replicas, proposer, settings), replicas };
+  return { client: assemble(replicas, proposer, settings), replicas, proposer };
 }
 
 /**

@@ -10,7 +10,7 @@ import type { ReplicaFrame } from './protocol/frames.js';
 import type { Receipt } from './protocol/receipt.js';
 import { endingOf, Refusals } from './refusals.js';
 import type { Listener, Replicas } from './replicas.js';
-import type { RequestGroup } from './request-group.js';
+import type { RequestGroup, WhenSent } from './request-group.js';
 import { RequestQueue } from './request-queue.js';
 import { type Draft, SEALED_ONLY_REMEDY, Sealer } from './sealer.js';
 import { Sequences } from './sequences.js';
@@ -69,12 +69,13 @@ export class Proposer implements Listener {
     replicas.listeners.add(this);
   }
 
-  submit(bytes: Uint8Array, signal: AbortSignal | undefined): Promise<Submitted> {
+  /** `whenSent` is called again if the request moves to another slot. */
+  submit(bytes: Uint8Array, signal: AbortSignal | undefined, whenSent?: WhenSent): Promise<Submitted> {
     const refusal = this.refusals.of(bytes, signal, this.queue.bytes);
     if (refusal) return Promise.reject(refusal);
     this.sweeps ??= setInterval(this.sweep, SWEEP_MS);
     this.pumpSoon();
-    return this.queue.add(bytes, signal, this.sealer.sealsAlone(bytes));
+    return this.queue.add(bytes, signal, this.sealer.sealsAlone(bytes), whenSent);
   }
 
   ready(signal: AbortSignal | undefined): Promise<void> {

@@ -22,6 +22,14 @@ export interface Proven {
   index: number;
 }
 
+/** Where a request is in a command that has been sent. */
+export interface Place {
+  digest: Hex;
+  index: number;
+}
+
+export type WhenSent = (place: Place) => void;
+
 /** A promise calls its handlers in the order of their registration, which is that of the requests. */
 function answerNext(proven: Proven): Submitted {
   const { receipt, sealed } = proven;
@@ -47,6 +55,7 @@ export class RequestGroup {
     this.reject = reject;
   });
   private readonly writer: Writer;
+  private watchers: [index: number, whenSent: WhenSent][] | undefined;
 
   constructor(
     readonly deadlineMs: number,
@@ -59,11 +68,20 @@ export class RequestGroup {
   }
 
   /** Copies the bytes, because callers reuse their buffers while a request still waits. */
-  add(request: Uint8Array): Promise<Submitted> {
+  add(request: Uint8Array, whenSent?: WhenSent): Promise<Submitted> {
+    if (whenSent) {
+      this.watchers ??= [];
+      this.watchers.push([this.count, whenSent]);
+    }
     this.count++;
     this.size += 4 + request.length;
     this.writer.bytes(request);
     return this.fate.then(answerNext);
+  }
+
+  sentIn(digest: Hex, firstIndex: number): void {
+    this.digest = digest;
+    for (const [index, whenSent] of this.watchers ?? []) whenSent({ digest, index: firstIndex + index });
   }
 
   /** Views of the groups' requests, in order. */

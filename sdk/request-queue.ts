@@ -2,7 +2,7 @@
 import { SubmitError, type SubmitErrorCode, type SubmitErrorDetails } from './errors.js';
 import type { Hex } from './protocol/bytes.js';
 import { COMMAND_HEADER_BYTES } from './protocol/command.js';
-import { type Proven, RequestGroup } from './request-group.js';
+import { type Proven, RequestGroup, type WhenSent } from './request-group.js';
 import type { Submitted } from './types.js';
 
 /** At most about what a waiting request's promise and its handlers take. */
@@ -43,7 +43,12 @@ export class RequestQueue {
     return this.head === this.waiting.length;
   }
 
-  add(request: Uint8Array, signal: AbortSignal | undefined, isAlone: boolean): Promise<Submitted> {
+  add(
+    request: Uint8Array,
+    signal: AbortSignal | undefined,
+    isAlone: boolean,
+    whenSent?: WhenSent,
+  ): Promise<Submitted> {
     const size = 4 + request.length;
     if (
       this.isEmpty ||
@@ -61,7 +66,7 @@ export class RequestQueue {
     this.bytes += size + OVERHEAD_BYTES;
     if (!this.open || this.open.signal !== signal || this.open.settled)
       this.open = this.openGroup(signal, size, isAlone);
-    return this.open.add(request);
+    return this.open.add(request, whenSent);
   }
 
   endTick(): void {
@@ -88,7 +93,11 @@ export class RequestQueue {
 
   /** Removes a batch from `peek`, none of which has been settled since. */
   take(groups: readonly RequestGroup[], digest: Hex): void {
-    for (const group of groups) group.digest = digest;
+    let index = 0;
+    for (const group of groups) {
+      group.sentIn(digest, index);
+      index += group.count;
+    }
     this.dropSettled();
   }
 

@@ -16,7 +16,7 @@ export interface Draft {
   seed?: Uint8Array;
 }
 
-export const SEALED_ONLY_REMEDY = 'Connect with sealed: true.';
+export const SEALED_ONLY_REMEDY = 'Connect with sealed: true, or give submit --sealed.';
 
 export class Sealer {
   private readonly sealsAll: boolean;

@@ -21,6 +21,7 @@ const COMMANDS: Record<string, CommandEntry> = {
   address: { load: () => import('./address.js') },
   start: { load: () => import('./start.js'), needs: SIGNING_AND_SQLITE },
   submit: { load: () => import('./submit.js'), needs: SIGNING },
+  proxy: { load: () => import('./proxy.js'), needs: SIGNING },
   tail: { load: () => import('./tail.js') },
   verify: { load: () => import('./verify.js') },
   explain: { load: () => import('./explain.js') },

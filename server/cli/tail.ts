@@ -2,9 +2,11 @@
 import { type Command, Option } from 'commander';
 import { openClient } from '../../sdk/client.js';
 import type { Commitment } from '../../sdk/index.js';
+import { toBase64 } from '../../sdk/protocol/bytes.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import type { Replicas } from '../../sdk/replicas.js';
 import { currentPosition } from '../../sdk/subscription.js';
-import { bytesJson } from '../api/read/commitment-json.js';
+import { bytesJson } from '../api/read/bytes-json.js';
 import { stopSignal } from '../local/stop-signal.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
@@ -19,20 +21,28 @@ interface TailFlags {
   from: number;
   to?: number;
   follow: boolean;
+  timeout: number;
   positions?: boolean;
   encoding?: LineEncoding;
   json?: boolean;
 }
 
 function print(commitment: Commitment, flags: TailFlags): void {
-  const { position, requests, results } = commitment;
+  const { position, requests, results, sealed } = commitment;
   if (flags.json) {
     const encode = (bytes: Uint8Array): unknown =>
       bytesJson(bytes, flags.encoding === 'utf8' ? 'utf8' : 'base64');
-    printJson({ ...commitment, requests: requests.map(encode), results: results.map(encode) });
+    printJson({
+      ...commitment,
+      requests: requests.map(encode),
+      results: results.map(encode),
+      sealed: sealed && { ...sealed, envelope: sealed.envelope.map((piece) => toBase64(piece)) },
+    });
     return;
   }
   const showsPlace = flags.positions ?? process.stdout.isTTY;
+  if (showsPlace && sealed && sealed.verdict !== 'open')
+    printWarning(`position ${position} has no requests: its sealed command is ${sealed.verdict}`);
   const lines = requests.map(
     (request, index) =>
       `${showsPlace ? `${position}.${index}\t` : ''}${showBytes(request, flags.encoding)}\n`,
@@ -45,33 +55,72 @@ const stoppedBefore = (position: number): PhalanxError =>
     remedy: `To go on, add --from ${position}.`,
   });
 
-async function run(flags: TailFlags): Promise<void> {
-  if (flags.json && flags.encoding === 'hex') throw new UsageError('--json takes --encoding base64 or utf8');
-  if (flags.to !== undefined && flags.to < flags.from) throw new UsageError('--to must not be below --from');
-  const signal = stopSignal();
-  const { client, replicas } = await openClient({ cluster: readClusterFile(flags.cluster), signal });
+function unanswered(replicas: Replicas, position: number, seconds: number): PhalanxError {
+  const causes = replicas.problems().join('; ') || 'every replica is connected';
+  const message = `too few replicas have answered for ${seconds} s, so the output is not complete (${causes})`;
+  return new PhalanxError('unreachable', message, {
+    remedy: `See "phalanx status". To go on, add --from ${position}.`,
+  });
+}
+
+function warnWhenCutOff(replicas: Replicas, needed: () => number): void {
   let isCutOff = false;
   const watch = (): void => {
     const wasCutOff = isCutOff;
-    isCutOff = replicas.links.every((link) => !link.isUp);
-    if (isCutOff && !wasCutOff) printWarning('no replica answers; waiting for one to come back');
+    const up = replicas.links.filter((link) => link.isUp).length;
+    isCutOff = up < needed();
+    if (!isCutOff || wasCutOff) return;
+    printWarning(
+      up === 0
+        ? 'no replica answers; waiting for one to come back'
+        : 'too few replicas answer; waiting for more',
+    );
   };
   replicas.listeners.add({ received: watch, dropped: watch });
+}
+
+async function run(flags: TailFlags): Promise<void> {
+  if (flags.json && flags.encoding === 'hex') throw new UsageError('--json takes --encoding base64 or utf8');
+  if (flags.to !== undefined && flags.to < flags.from) throw new UsageError('--to must not be below --from');
+  const stop = new AbortController();
+  const { signal } = stop;
+  stopSignal().addEventListener('abort', () => stop.abort());
+  const timeoutMs = flags.timeout * 1000;
+  const { client, replicas } = await openClient({
+    cluster: readClusterFile(flags.cluster),
+    timeoutMs,
+    signal,
+  });
+  let next = flags.from;
+  let end = flags.follow ? Number.POSITIVE_INFINITY : undefined;
+  // It takes f+1 replicas to say where the order ends, and any one to send it.
+  warnWhenCutOff(replicas, () => (end === undefined ? replicas.faults + 1 : 1));
+  // All that --no-follow asks for exists already, so a long wait is a failure. A slow reader's time does not count.
+  let patience: NodeJS.Timeout | undefined;
+  const expectMore = (): void => {
+    if (!flags.follow)
+      patience = setTimeout(() => stop.abort(unanswered(replicas, next, flags.timeout)), timeoutMs);
+  };
+  const stopped = (): PhalanxError =>
+    signal.reason instanceof PhalanxError ? signal.reason : stoppedBefore(next);
   try {
-    const end = flags.follow ? Number.POSITIVE_INFINITY : await currentPosition(replicas, signal);
-    if (end === undefined) throw stoppedBefore(flags.from);
+    expectMore();
+    end ??= await currentPosition(replicas, signal);
+    if (end === undefined) throw stopped();
     const last = Math.min(end, flags.to ?? end);
     if (last < flags.from) return;
-    let next = flags.from;
     for await (const commitment of client.subscribe({ from: flags.from, signal })) {
+      clearTimeout(patience);
       print(commitment, flags);
       if (commitment.position === last) return;
       next = commitment.position + 1;
       await drained(signal);
+      expectMore();
     }
     // A signal is the only way to end a tail that has no last position.
-    if (Number.isFinite(last)) throw stoppedBefore(next);
+    if (Number.isFinite(last)) throw stopped();
   } finally {
+    clearTimeout(patience);
     await client.close();
   }
 }
@@ -83,6 +132,12 @@ export function register(program: Command): void {
     .option('--from <position>', 'the first position', wholeNumber(1), 1)
     .option('--to <position>', 'stop after this position', wholeNumber(1))
     .option('--no-follow', 'stop at the present end of the order')
+    .option(
+      '--timeout <seconds>',
+      'how long to wait for replicas to connect and, with --no-follow, to answer',
+      wholeNumber(1, 86_400),
+      30,
+    )
     .option('--positions', 'start each line with position.index (default: on a terminal)')
     .addOption(
       new Option(

@@ -5,10 +5,12 @@ import type { Socket } from 'node:net';
 import type { FastifyError, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
 import { FormatError } from '../../../sdk/protocol/errors.js';
 import { DamageError } from '../../context/damage.js';
-import type { ApiContext } from '../context.js';
 import type { Metrics } from '../metrics.js';
+import type { BodyLimits } from './body-limits.js';
 import { ACCEPTED_CODINGS } from './content-coding.js';
 import { PROBLEM_TYPE, Problem, sendProblem } from './problems.js';
+
+type Refusals = Pick<Metrics, 'refused'>;
 
 /** A detail may quote the request, which may be long. */
 const MAX_DETAIL_CHARACTERS = 400;
@@ -27,7 +29,7 @@ function problemOf(error: unknown, request: FastifyRequest): Problem {
 }
 
 export function answerError(
-  { metrics, bodies }: Pick<ApiContext, 'metrics' | 'bodies'>,
+  { metrics, bodies }: { metrics: Refusals; bodies: BodyLimits },
   error: unknown,
   request: FastifyRequest,
   reply: FastifyReply,
@@ -54,7 +56,7 @@ export function refuseUnknownRoute({ method, url, server }: FastifyRequest, repl
 }
 
 /** For bytes that never became a request. */
-export function answerClientError(metrics: Metrics, error: { code: string }, socket: Socket): void {
+export function answerClientError(metrics: Refusals, error: { code: string }, socket: Socket): void {
   const problem = parserProblem(error.code);
   if (problem && socket.writable) {
     metrics.refused(problem.code);

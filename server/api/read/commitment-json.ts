@@ -1,5 +1,4 @@
 // The JSON form of a commitment, for every route that serves one.
-import { Buffer, isUtf8 } from 'node:buffer';
 import * as z from 'zod';
 import { toBase64, toHex } from '../../../sdk/protocol/bytes.js';
 import type { Cluster } from '../../../sdk/protocol/cluster.js';
@@ -9,17 +8,7 @@ import type { Result } from '../../../sdk/protocol/results.js';
 import { type Content, contentOf, VERDICTS, type Verdict } from '../../../sdk/protocol/sealing/record.js';
 import { sodiumPrimitives } from '../../crypto/sealing.js';
 import type { FullCommitment } from '../../storage/commitments.js';
-
-export const encodingField = z
-  .enum(['base64', 'utf8'])
-  .default('base64')
-  .describe('With utf8, requests and results are text, and those that are not UTF-8 are {"base64": "…"}.');
-export type Encoding = z.output<typeof encodingField>;
-
-export const bytesSchema = z
-  .union([z.string(), z.object({ base64: z.string() })])
-  .meta({ id: 'Bytes', description: 'Base64. With encoding=utf8, text, or an object if it is not UTF-8.' });
-type BytesJson = z.output<typeof bytesSchema>;
+import { bytesJson, bytesSchema, type Encoding } from './bytes-json.js';
 
 export const resultFields = {
   results: z.array(bytesSchema).describe('One for each request. Empty if the cluster only orders.'),
@@ -55,13 +44,6 @@ export const commitmentSchema = z
   })
   .meta({ id: 'Commitment' });
 export type CommitmentJson = z.output<typeof commitmentSchema>;
-
-export function bytesJson(bytes: Uint8Array, encoding: Encoding): BytesJson {
-  if (bytes.length === 0) return '';
-  if (encoding === 'base64') return toBase64(bytes);
-  if (!isUtf8(bytes)) return { base64: toBase64(bytes) };
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString();
-}
 
 export function resultsJson(
   results: Result[],

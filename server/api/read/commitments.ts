@@ -4,7 +4,8 @@ import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import type { ReadContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { hash, MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../http/validation.js';
-import { commitmentJson, commitmentSchema, encodingField } from './commitment-json.js';
+import { encodingField } from './bytes-json.js';
+import { commitmentJson, commitmentSchema } from './commitment-json.js';
 import type { History } from './history.js';
 
 /** The other replicas' signatures follow execution by a round trip, and a client may ask in between. */

@@ -7,7 +7,8 @@ import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import type { Queues } from '../scheduling/queues.js';
-import { commitmentJson, type Encoding } from './commitment-json.js';
+import type { Encoding } from './bytes-json.js';
+import { commitmentJson } from './commitment-json.js';
 import type { History } from './history.js';
 
 /** A write ends with the commitment that reaches either limit. */

@@ -6,7 +6,8 @@ import { Problem, problems } from '../http/problems.js';
 import { SocketMemory } from '../http/socket-memory.js';
 import { type Routes, urlInteger } from '../http/validation.js';
 import { clientOf } from '../scheduling/register.js';
-import { commitmentSchema, encodingField } from './commitment-json.js';
+import { encodingField } from './bytes-json.js';
+import { commitmentSchema } from './commitment-json.js';
 import { Feed } from './feed.js';
 
 const querystring = z.object({

@@ -12,7 +12,7 @@ import type { ReplicaService } from '../../replica/service.js';
 import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
 import { Problem } from '../http/problems.js';
 import type { CommandName } from '../read/commit-watcher.js';
-import { spellingsOf } from './idempotency-key.js';
+import { keyReused, spellingsOf } from './idempotency-key.js';
 import { splitIntoCommands } from './split.js';
 
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
@@ -170,6 +170,3 @@ export class Gateway {
     return signingKey(seed);
   }
 }
-
-const keyReused = (): Problem =>
-  new Problem('idempotency-key-reused', 'this Idempotency-Key was used with another body');

@@ -3,7 +3,7 @@ import * as z from 'zod';
 import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
-import { bytesJson, bytesSchema, encodingField } from '../read/commitment-json.js';
+import { bytesJson, bytesSchema, encodingField } from '../read/bytes-json.js';
 
 const schema = {
   summary: 'Ask the application',

@@ -15,26 +15,20 @@ import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { Quota } from '../http/quota.js';
 import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
+import { bytesJson, bytesSchema, type Encoding } from '../read/bytes-json.js';
 import type { CommandName, Outcome } from '../read/commit-watcher.js';
-import {
-  bytesJson,
-  bytesSchema,
-  type Encoding,
-  verdictJson,
-  verdictSchema,
-} from '../read/commitment-json.js';
+import { verdictJson, verdictSchema } from '../read/commitment-json.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import { clientOf } from '../scheduling/register.js';
 import { Gateway } from './gateway.js';
-import { IDEMPOTENCY_KEY } from './idempotency-key.js';
-import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
+import { idempotencyHeaders } from './idempotency-key.js';
+import { lostSlot, PENDING_MEANS, pending, pendingSchema, requestQuery } from './submit-answers.js';
 
 /** All clients of the gateway share one key's part of the backlog, and one address may fill half of it. */
 const ADDRESS_SHARE = 0.5;
 /** Counted for each request beside its bytes, so that empty ones are bounded too. */
 const OVERHEAD_BYTES = 128;
 
-const KEY_FORM = 'expected 1 to 255 printable ASCII characters';
 const index = z.int().describe("The request's place in its command, from 0.");
 
 const schema = {
@@ -44,21 +38,8 @@ const schema = {
   tags: ['submit'],
   security: [{}, { gatewayToken: [] }] as Record<string, string[]>[],
   consumes: ['*/*'],
-  querystring: submitQuery.extend({
-    sealed: z
-      .enum(['true', 'false'])
-      .default('false')
-      .describe(
-        'With true, this replica seals the request, so that no other can read it before it is ordered.',
-      ),
-  }),
-  headers: z.object({
-    'idempotency-key': z
-      .string()
-      .regex(IDEMPOTENCY_KEY, KEY_FORM)
-      .optional()
-      .describe("A repeat with the same key and body gets the first one's place. It may be quoted."),
-  }),
+  querystring: requestQuery,
+  headers: idempotencyHeaders,
   body: rawBody,
   response: {
     200: z

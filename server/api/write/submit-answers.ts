@@ -5,7 +5,7 @@ import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import type { Commitment } from '../../execution/ports.js';
 import { Problem } from '../http/problems.js';
-import { encodingField } from '../read/commitment-json.js';
+import { encodingField } from '../read/bytes-json.js';
 
 z.globalRegistry.add(receiptSchema, {
   id: 'Receipt',
@@ -18,6 +18,15 @@ export const submitQuery = z.object({
     .default('true')
     .describe('With false, answer 202 once the command is on disk.'),
   encoding: encodingField,
+});
+
+export const requestQuery = submitQuery.extend({
+  sealed: z
+    .enum(['true', 'false'])
+    .default('false')
+    .describe(
+      'With true, this replica seals the request, so that no other can read it before it is ordered.',
+    ),
 });
 
 export const pendingSchema = z.object({ status: z.literal('pending'), digest: z.string() });
