@@ -126,7 +126,7 @@ function bookRefresher(client) {
 
 async function follow(client, refresh) {
   const feed = byId('feed');
-  for await (const { position, proposer, path, requests, results, refused } of client.subscribe()) {
+  for await (const { position, proposer, path, sealed, requests, results, refused } of client.subscribe()) {
     const who = proposer === client.proposer ? 'you' : proposer.slice(0, 8);
     // The SDK may have a query ordered. Answering that with another query would never end.
     const writes = [...requests.keys()].filter((i) => !decoder.decode(requests[i]).startsWith(QUERY_PREFIX));
@@ -135,7 +135,7 @@ async function follow(client, refresh) {
         row([
           position,
           who,
-          path,
+          sealed ? `${path}, sealed` : path,
           describeRequest(requests[i]),
           describeResult(results[i], refused.includes(i)),
         ]),
@@ -149,7 +149,9 @@ async function follow(client, refresh) {
 async function main() {
   // The cluster file comes from this page's own server, so no replica gets to say who the members are.
   const cluster = await (await fetch('cluster.json')).text();
-  const client = await connect({ cluster, key: secretKey() });
+  // Sealed, no replica can read an order before its place is final.
+  const sealed = (JSON.parse(cluster).sealing ?? 'off') !== 'off';
+  const client = await connect({ cluster, key: secretKey(), sealed });
   const refresh = bookRefresher(client);
   const following = follow(client, refresh);
   await refresh();
@@ -179,7 +181,7 @@ async function main() {
   });
   ticket.querySelector('fieldset').disabled = false;
   byId('connection').textContent =
-    `Trading as ${client.proposer.slice(0, 8)} on ${client.cluster.replicas.length} replicas`;
+    `Trading as ${client.proposer.slice(0, 8)} on ${client.cluster.replicas.length} replicas, ${sealed ? 'sealed' : 'not sealed'}`;
   await following;
 }
 

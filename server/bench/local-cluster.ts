@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { readdirSync, statSync } from 'node:fs';
 import { type AddressInfo, createServer } from 'node:net';
 import { join } from 'node:path';
-import type { CertificateKind } from '../../sdk/protocol/cluster.js';
+import type { CertificateKind, Cluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { ReplicaProcess } from '../local/replica-process.js';
 import { LOOPBACK } from '../node/addresses.js';
@@ -14,6 +14,7 @@ import { Target } from './target.js';
 export interface LocalPlan {
   replicas: number;
   certificates: CertificateKind;
+  format?: Cluster['format'];
   /** Plain HotStuff in place of Phalanx. */
   baseline: boolean;
   /** One-way delays, by sender and receiver. */
@@ -42,6 +43,7 @@ export class LocalCluster extends Target {
     }));
     const cluster = await createCluster(folder, {
       addresses,
+      format: plan.format,
       certificates: plan.certificates,
       settings: (replica) => ({ logLevel: 'error', peers: { delayMs: plan.delaysMs?.[replica] } }),
     });
@@ -49,7 +51,7 @@ export class LocalCluster extends Target {
   }
 
   private constructor(
-    cluster: Target['cluster'],
+    cluster: Cluster,
     private readonly folder: string,
     private readonly baseline: boolean,
     private readonly run: AbortController,

@@ -2,7 +2,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Client, connect } from '../../sdk/index.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
 import { type Ceiling, type Costs, ceilingOf, measureCosts } from './ceiling.js';
 import { checkEachOnce } from './check.js';
 import { Load, type Phase } from './load.js';
@@ -21,6 +21,7 @@ export interface BenchPlan extends LocalPlan {
   proposers: number;
   batch: number;
   requestBytes: number;
+  sealed?: boolean;
   seconds: number;
   /** V8 compiles the hot code anew in every process. */
   warmUpSeconds: number;
@@ -36,6 +37,7 @@ export interface BenchPlan extends LocalPlan {
 
 export interface BenchResult extends Phase {
   system: 'phalanx' | 'hotstuff';
+  sealed: boolean;
   proposers: number;
   batch: number;
   requestBytes: number;
@@ -63,6 +65,10 @@ function defaultInFlight({ proposers, batch, delaysMs }: BenchPlan): number {
   const farthestMs = Math.max(0, ...(delaysMs?.flat() ?? []));
   return Math.ceil(((batch < 20 ? 1280 : 128) + 8 * farthestMs) / proposers);
 }
+
+/** Plain HotStuff opens no envelope, so it stays plain in a series of sealed runs. */
+const isSealed = ({ sealed, baseline }: BenchPlan, cluster: Cluster): boolean =>
+  (sealed === true && !baseline) || sealingOf(cluster) === 'required';
 
 /** Runs `drive` for as long as `watch` takes. */
 async function during<T>(drive: (done: () => boolean) => Promise<void>, watch: () => Promise<T>): Promise<T> {
@@ -131,6 +137,7 @@ async function measure(
   );
   return {
     system: plan.baseline ? 'hotstuff' : 'phalanx',
+    sealed: isSealed(plan, target.cluster),
     proposers,
     batch,
     requestBytes,
@@ -170,6 +177,7 @@ export async function runBench(plan: BenchPlan, watcher: Watcher): Promise<Bench
     const target = local ?? new Target(plan.cluster as Cluster, signal);
     const options = {
       cluster: target.cluster,
+      sealed: isSealed(plan, target.cluster),
       requestsPerCommand: plan.batch,
       commandsInFlight: plan.inFlight ?? 2 * defaultInFlight(plan),
       timeoutMs: 120_000,

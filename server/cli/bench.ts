@@ -43,7 +43,7 @@ function describe(result: BenchResult): string {
   const rows = [
     [
       'Set-up',
-      `${replicas.length} replicas running, ${result.proposers} proposers, batches of ${result.batch}, ${result.requestBytes} bytes a request`,
+      `${replicas.length} replicas running, ${result.proposers} proposers, ${result.sealed ? 'sealed ' : ''}batches of ${result.batch}, ${result.requestBytes} bytes a request`,
     ],
     ['Throughput', ofCeiling(requestsPerSecond)],
     ['Latency', `${result.p50Ms} ms median, ${result.p99Ms} ms at p99`],
@@ -69,8 +69,17 @@ const tabulate = (results: readonly BenchResult[]): string =>
   formatColumns([
     ['System', 'Proposers', 'Batch', 'Requests/s', 'Median ms', 'p99 ms', 'Peak requests/s'],
     ...results.map(
-      ({ system, proposers, batch, requestsPerSecond, p50Ms, p99Ms, peakRequestsPerSecond: peak }) => [
-        system === 'phalanx' ? 'Phalanx' : 'Plain HotStuff',
+      ({
+        system,
+        sealed,
+        proposers,
+        batch,
+        requestsPerSecond,
+        p50Ms,
+        p99Ms,
+        peakRequestsPerSecond: peak,
+      }) => [
+        system === 'phalanx' ? `Phalanx${sealed ? ', sealed' : ''}` : 'Plain HotStuff',
         proposers,
         batch,
         formatCount(requestsPerSecond),
@@ -85,6 +94,7 @@ function planOf(flags: BenchFlags): BenchPlan {
   const { cluster, dir, latencies, sites, replicas, down } = flags;
   if (sites && !latencies) throw new UsageError('--sites needs --latencies');
   if (flags.svg && flags.series !== 'curve') throw new UsageError('--svg needs --series curve');
+  if (flags.sealed && flags.format === 1) throw new UsageError('--format 1 has no sealing');
   if (down > faultsTolerated(replicas))
     throw new UsageError(`${replicas} replicas cannot order with ${down} down`);
   const matrix =
@@ -148,6 +158,13 @@ export function register(program: Command): void {
     .addOption(local('--down <n>', 'replicas to stop before measuring').argParser(wholeNumber(0)).default(0))
     .addOption(
       local('--certificates <kind>', 'the kind of certificate').choices(CERTIFICATE_KINDS).default('ed25519'),
+    )
+    .addOption(new Option('--sealed', 'seal every command').conflicts('baseline'))
+    .addOption(
+      local(
+        '--format <n>',
+        'with 1, the terms of version 0.1: no sealing, and the strategy anchor',
+      ).argParser(wholeNumber(1, 2)),
     )
     .addOption(local('--baseline', 'measure plain HotStuff, with no fair ordering').default(false))
     .addOption(

@@ -23,13 +23,15 @@ const SHORT = [
 
 test.each([
   ['phalanx', []],
-  ['hotstuff', ['--baseline']],
-])('a run of %s reports, checks the order, and leaves nothing behind', async (system, flags) => {
+  ['phalanx', ['--sealed']],
+  ['hotstuff', ['--baseline', '--format', 1]],
+])('a run of %s %j reports, checks the order, and leaves nothing behind', async (system, flags) => {
   const folder = scratchFolder();
   const { status, stdout, stderr } = await runCli(['bench', '--dir', folder, ...SHORT, ...flags]);
   expect([status, stderr]).toEqual([0, '']);
   const result = JSON.parse(stdout);
   expect(result).toMatchObject({ system, failedRequests: 0, ceilingRequestsPerSecond: expect.any(Number) });
+  expect(result.sealed).toBe(flags.includes('--sealed'));
   expect(Object.keys(result)).toEqual(expect.arrayContaining(['requestsPerSecond', 'p50Ms', 'p99Ms']));
   expect(result.replicas).toHaveLength(4);
   for (const { memoryBytes, diskBytes } of result.replicas) {
@@ -43,6 +45,8 @@ test('wrong usage is named before anything starts', async () => {
   const matrix = join(scratchFolder(), 'sites.csv');
   writeFileSync(matrix, ',Oslo,Lima\nOslo,1,200\nLima,210,1\n');
   for (const [flags, why] of [
+    [['--sealed', '--format', 1], /--format 1 has no sealing/],
+    [['--sealed', '--baseline'], /cannot be used with/],
     [['--down', 2], /cannot order with 2 down/],
     [['--latencies', matrix, '--sites', 'oslo,rome'], /"rome" matches 0 sites.*Oslo; Lima/s],
   ]) {

@@ -85,6 +85,8 @@ test('two tabs on another origin trade and follow the order while a replica is k
     await tab.page.getByText(markup).waitFor();
     const feed = (await tab.rows('feed')).reverse().map((cells) => cells[3]);
     expect(feed).toEqual(['sell 5 at 101', 'sell 5 at 100', 'buy 7 at 101', 'cancel #1', markup]);
+    const paths = (await tab.rows('feed')).reverse().map((cells) => cells[2]);
+    expect(paths.map((path) => path.endsWith(', sealed'))).toEqual([true, true, true, true, false]);
     expect(tab.errors).toEqual([]);
   }
 
@@ -96,14 +98,23 @@ test('two tabs on another origin trade and follow the order while a replica is k
   expect(await buyer.page.locator('#feed .note').allTextContents()).toEqual(['0xff', '\\u202e', '\\u202e']);
 });
 
-test('one command runs the cluster and the page, which fits a phone, and leaves nothing running', async () => {
+test('one command runs the cluster and the page, which fits a phone and trades plain where it must, and leaves nothing running', async () => {
   const port = await freePort();
-  const { url, stop } = await serve('--dir', scratchFolder(), '--', '--port', String(port));
+  const { url, stop } = await serve(
+    '--dir',
+    scratchFolder(),
+    '--',
+    '--port',
+    String(port),
+    '--sealing',
+    'off',
+  );
   const { page, rows, place } = await openTab(url);
   await page.getByRole('button', { name: 'Quote five prices' }).click();
   await until(async () => (await rows('orders')).length === 10);
   await place('Buy', 30, 105, 'traded 30');
   await until(async () => (await rows('trades')).length > 0);
+  await page.getByText('not sealed').waitFor();
   await page.setViewportSize({ width: 360, height: 740 });
   expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(360);
   await stop();

@@ -30,19 +30,25 @@ afterAll(async () => {
   await net?.close();
 });
 
-test.each(['WebCrypto', '@noble/curves'])(
-  'with %s, a page of another origin submits, queries, follows and verifies',
-  async (signing) => {
+test.each([
+  ['WebCrypto', false],
+  ['WebCrypto', true],
+  ['@noble/curves', false],
+  ['@noble/curves', true],
+])(
+  'with %s and sealed: %s, a page of another origin submits, queries, follows and verifies',
+  async (signing, sealed) => {
     const page = await browser.newPage();
     // Pages served over plain HTTP have no crypto.subtle.
     if (signing !== 'WebCrypto') await page.addInitScript(() => delete Crypto.prototype.subtle);
     await page.goto(`http://127.0.0.1:${server.address().port}/`);
     const seen = await page.evaluate(
-      async ({ url, id, value }) => {
+      async ({ url, id, value, sealed }) => {
         const { connect, verifyReceipt } = window.sdk;
         const client = await connect({
           cluster: url,
           clusterId: id,
+          sealed,
           key: crypto.getRandomValues(new Uint8Array(32)),
         });
         const order = client.subscribe();
@@ -55,14 +61,16 @@ test.each(['WebCrypto', '@noble/curves'])(
         return {
           hasSubtle: 'subtle' in crypto,
           requests: commitment.requests.length,
+          verdict: commitment.sealed?.verdict,
           result: new TextDecoder().decode(result),
         };
       },
-      { url: net.urls[0], id: net.cluster.id, value: signing },
+      { url: net.urls[0], id: net.cluster.id, value: signing, sealed },
     );
     expect(seen).toEqual({
       hasSubtle: signing === 'WebCrypto',
       requests: 512,
+      verdict: sealed ? 'open' : undefined,
       result: `{"value":"${signing}599"}`,
     });
   },
