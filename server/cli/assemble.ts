@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { PUBLIC_FILE } from '../node/files.js';
 import { checkDistinct, readMemberFile } from '../operator/member-file.js';
-import { addTermFlags, type TermFlags, termsOf } from './flags/cluster.js';
+import { addTermFlags, type TermFlags, termsOf, warnIfUnsealed } from './flags/cluster.js';
 import { jsonOption } from './flags/options.js';
 import { describeCluster } from './output/describe-cluster.js';
 import { UsageError } from './output/errors.js';
@@ -31,6 +31,7 @@ async function run(files: string[], flags: AssembleFlags): Promise<void> {
       print(`\nWrote ${flags.out}. Send it to every operator, to check with "phalanx inspect".`);
     },
   );
+  warnIfUnsealed(cluster, flags);
 }
 
 export function register(program: Command): void {

@@ -3,6 +3,7 @@ import type { Command } from 'commander';
 import { readClusterFile } from '../node/files.js';
 import { jsonOption } from './flags/options.js';
 import { addSettingFlags, type SettingFlags, settingsOf } from './flags/settings.js';
+import { print } from './output/stdout.js';
 import { formatCount, printJson } from './output/terminal.js';
 
 async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
@@ -12,7 +13,7 @@ async function run(folder: string, file: string, flags: SettingFlags & { json?: 
   const position = await backUp(settings.database, file, cluster);
   const bytes = statSync(file).size;
   if (flags.json) return printJson({ file, position, bytes });
-  console.log(
+  print(
     `Wrote ${file}: ${formatCount(bytes)} bytes, up to position ${position}. The replica's key is not in it.`,
   );
 }

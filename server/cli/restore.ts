@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { jsonOption } from './flags/options.js';
 import { addSettingFlags, type SettingFlags, settingsOf } from './flags/settings.js';
+import { print } from './output/stdout.js';
 import { printJson } from './output/terminal.js';
 
 async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
@@ -9,9 +10,9 @@ async function run(folder: string, file: string, flags: SettingFlags & { json?: 
   const { restore } = await import('../operator/backup.js');
   const { position, replaced } = await restore(file, settings.database, readMembership(settings));
   if (flags.json) return printJson({ database: settings.database, position, replaced });
-  console.log(`Restored ${settings.database} up to position ${position}.`);
-  if (replaced) console.log(`The database that was there is now ${replaced}.`);
-  console.log('When it next starts, the replica recovers the rest from its peers.');
+  print(`Restored ${settings.database} up to position ${position}.`);
+  if (replaced) print(`The database that was there is now ${replaced}.`);
+  print('When it next starts, the replica recovers the rest from its peers.');
 }
 
 export function register(program: Command): void {

@@ -4,6 +4,7 @@ import type { Status } from '../api/status.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption } from './flags/options.js';
 import { EXIT_FAILED } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { formatColumns, printJson, terminalSafe } from './output/terminal.js';
 
 interface StatusFlags {
@@ -46,8 +47,8 @@ async function run(flags: StatusFlags): Promise<void> {
     peers?.flatMap((peer) => (peer.connected ? peer.replica : [])).join(' ') || '-',
   ]);
   const heading = ['REPLICA', 'API', 'STATE', 'POSITION', 'LAG', 'PENDING', 'ROUND', 'PEERS LINKED'];
-  console.log(`Cluster ${cluster.id}\n\n${formatColumns([heading, ...rows])}\n\n${summary}`);
-  for (const { message } of findings) console.log(`- ${terminalSafe(message)}`);
+  print(`Cluster ${cluster.id}\n\n${formatColumns([heading, ...rows])}\n\n${summary}`);
+  for (const { message } of findings) print(`- ${terminalSafe(message)}`);
 }
 
 export function register(program: Command): void {

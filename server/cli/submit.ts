@@ -10,6 +10,7 @@ import { stopSignal } from '../local/stop-signal.js';
 import { explainFileError, readClusterFile } from '../node/files.js';
 import { readKeyFile } from '../node/keys.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { keyOption, padToOption } from './flags/sending.js';
 import {
   LINE_ENCODINGS,
   type LineEncoding,
@@ -28,6 +29,8 @@ interface SubmitFlags {
   key?: string;
   encoding: LineEncoding;
   whole?: boolean;
+  sealed?: boolean;
+  padTo?: number;
   fromLine: number;
   timeout: number;
   json?: boolean;
@@ -123,7 +126,8 @@ async function run(argument: string | undefined, flags: SubmitFlags): Promise<vo
 
   if (flags.whole && single?.length === 0) printWarning(`${options.source} is empty, and so is the request`);
 
-  const client = await connect({ cluster, key, timeoutMs: flags.timeout * 1000, signal });
+  const { sealed, padTo } = flags;
+  const client = await connect({ cluster, key, sealed, padTo, timeoutMs: flags.timeout * 1000, signal });
   try {
     if (!single)
       return await submitLines(client, readRequestLines(chunksOf(path, signal), options), flags, stop);
@@ -149,7 +153,12 @@ export function register(program: Command): void {
     )
     .option('--whole', 'submit all of the input as one request, byte for byte')
     .option('--from-line <n>', 'leave out the lines before this one', wholeNumber(1), 1)
-    .option('--key <file>', "the proposer's key, from keygen (default: a fresh one)")
+    .addOption(keyOption())
+    .option(
+      '--sealed',
+      'encrypt the requests until their position is final (default: if the cluster requires it)',
+    )
+    .addOption(padToOption().implies({ sealed: true }))
     .option('--timeout <seconds>', 'how long each request may take', wholeNumber(1, 86_400), 30)
     .addOption(clusterOption())
     .addOption(jsonOption())

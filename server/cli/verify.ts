@@ -25,6 +25,7 @@ import {
 import { readClusterFile, readWholeFile } from '../node/files.js';
 import { clusterOption, jsonOption } from './flags/options.js';
 import { UsageError } from './output/errors.js';
+import { print } from './output/stdout.js';
 import { formatColumns, printJson } from './output/terminal.js';
 
 interface VerifyFlags {
@@ -150,19 +151,21 @@ function printFinding({ receipt, proven, unchecked, sealed }: Finding, isJson: b
   if (sealed) rows.push(['sealed', sealed === 'open' ? sealed : `${sealed}, so nothing ran`]);
   if (proven.length > 0) rows.push(['also proven', proven.join(', ')]);
   if (unchecked.length > 0) rows.push(['not checked', `${unchecked.join(', ')} (add --commitment)`]);
-  console.log(`The receipt is valid.\n${formatColumns(rows)}`);
+  print(`The receipt is valid.\n${formatColumns(rows)}`);
 }
 
 async function run(path: string, flags: VerifyFlags): Promise<void> {
   if (path === '-' && flags.commitment === '-')
     throw new UsageError('only one of the two can come from standard input');
+  let finding: Finding;
   try {
-    printFinding(await check(path, readClusterFile(flags.cluster), flags), flags.json === true);
+    finding = await check(path, readClusterFile(flags.cluster), flags);
   } catch (error) {
     if (flags.json && error instanceof PhalanxError)
       printJson({ valid: false, code: error.code, detail: error.message });
     throw error;
   }
+  printFinding(finding, flags.json === true);
 }
 
 export function register(program: Command): void {

@@ -1,4 +1,5 @@
 // A command that is interrupted, or runs out of disk, says so and leaves nothing in the way of the next try.
+import { execSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
@@ -36,6 +37,19 @@ test.each([
   expect(await runWithFileLimit(blocks, args, { cwd })).toMatchObject(failure(/^error: a\/.*\.json: /));
   expect(readdirSync(cwd)).toEqual(['mine']);
   expect((await runCli(args, { cwd })).status).toBe(0);
+});
+
+test('after a killed init, the next one says what to remove, but never of a folder that has been used', async () => {
+  const cwd = scratchFolder();
+  const init = ['init', '--dir', 'my cluster'];
+  expect((await runCli(init, { cwd, env: signalledAtFirstSync('SIGKILL') })).signal).toBe('SIGKILL');
+  const { status, stderr } = await runCli(init, { cwd });
+  const [, removal] = /run "(rm -r .*)", and then init again/.exec(stderr);
+  expect([status, removal]).toEqual([1, "rm -r 'my cluster/replica-0'"]);
+  writeFileSync(join(cwd, 'my cluster/replica-0/replica.db'), '');
+  expect(await runCli(init, { cwd })).toMatchObject(failure('loses its keys and its history'));
+  execSync(removal, { cwd });
+  expect((await runCli(init, { cwd })).status).toBe(0);
 });
 
 test('assemble, address and inspect never leave a part of a cluster file as if it were whole', async () => {

@@ -1,15 +1,18 @@
+import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { SEALED_TAG } from '../../sdk/protocol/sealing/envelope.js';
 import { readRequestLines } from '../../server/cli/input/request-lines.js';
 import { showBytes, showStart } from '../../server/cli/output/show-bytes.js';
+import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 import { until } from '../support/basics.js';
-import { spawnCli } from '../support/cli.js';
+import { runCli, spawnCli } from '../support/cli.js';
 import { startCluster } from '../support/cluster.js';
 import { runWithFileLimit } from '../support/file-limit.js';
-import { numbered, text } from './fronts.js';
+import { frontsOf, numbered, text } from './fronts.js';
 
 describe('request files', () => {
   async function read(bytes, { chunkBytes = 64, encoding = 'utf8' } = {}) {
@@ -109,7 +112,9 @@ describe('the commands', () => {
 
   test('binary requests come back exactly, and as text they cannot drive a terminal', async () => {
     const from = end() + 1;
-    const piped = await net.cli(['submit', '--encoding', 'hex'], { input: 'FF000A\n1b5b324a0a09\n' });
+    const piped = await net.cli(['submit', '--sealed', '--encoding', 'hex'], {
+      input: 'FF000A\n1b5b324a0a09\n',
+    });
     expect(piped).toMatchObject({
       status: 0,
       stderr: expect.stringContaining('line 2: the application refused it'),
@@ -142,13 +147,14 @@ describe('the commands', () => {
     expect((await net.cli(['submit', 'a', '--file', 'b'])).status).toBe(2);
   });
 
+  const verify = async (value, ...flags) => {
+    const { status, stdout } = await net.cli(['verify', '-', '--json', ...flags], {
+      input: JSON.stringify(value),
+    });
+    return { status, ...JSON.parse(stdout) };
+  };
+
   test('verify takes a receipt or a whole answer, and fails on a changed one', async () => {
-    const verify = async (value, ...flags) => {
-      const { status, stdout } = await net.cli(['verify', '-', '--json', ...flags], {
-        input: JSON.stringify(value),
-      });
-      return { status, ...JSON.parse(stdout) };
-    };
     const answer = await (
       await fetch(`${net.urls[0]}/v1/requests`, { method: 'POST', body: put('v') })
     ).json();
@@ -177,6 +183,80 @@ describe('the commands', () => {
     ];
     for (const change of changes)
       expect(await verify(...change)).toMatchObject({ status: 1, valid: false, code: 'verification-failed' });
+  });
+
+  const commitmentAt = async (position) =>
+    JSON.parse((await net.cli(['tail', '--json', '--from', position, '--to', position])).stdout);
+  const given = (commitment) => ['--commitment', file('commitment', JSON.stringify(commitment))];
+
+  test('a sealed request comes out of tail as the API shows it, and verify opens it', async () => {
+    const answer = JSON.parse((await net.cli(['submit', put('s'), '--pad-to', 3000, '--json'])).stdout);
+    const { position, sealed } = answer;
+    const commitment = await commitmentAt(position);
+    await settled();
+    expect(commitment).toEqual(await net.get(0, `/v1/commitments/${position}`));
+    expect(commitment).toMatchObject({ requests: [Buffer.from(put('s')).toString('base64')], sealed });
+    expect(atob(commitment.sealed.envelope[0]).length).toBeGreaterThan(3000);
+    expect(await verify(answer)).toMatchObject({ proven: ['result'], unchecked: ['index', 'sealed'] });
+    expect(await verify(answer, ...given(commitment))).toMatchObject({
+      status: 0,
+      sealed: 'open',
+      unchecked: [],
+    });
+    for (const [shownAnswer, shown] of [
+      [answer, { ...commitment, requests: ['bm8='] }],
+      [{ ...answer, sealed: { ...sealed, seed: '0'.repeat(64) } }, commitment],
+    ])
+      expect(await verify(shownAnswer, ...given(shown))).toMatchObject({
+        status: 1,
+        code: 'verification-failed',
+      });
+  });
+
+  test.each([
+    ['void', 0],
+    ['stale', 1],
+  ])('a %s command has no line in tail, and verify says that nothing ran', async (verdict, epochByte) => {
+    const piece = Buffer.concat([SEALED_TAG, Buffer.alloc(8, epochByte)]);
+    const { proposer, body } = signCommand(net.cluster.id, signingKey(randomBytes(32)), 1, [piece]);
+    const signature = Buffer.from(body.subarray(0, 64)).toString('hex');
+    const signed = JSON.stringify({ proposer, sequence: 1, requests: [piece.toString('base64')], signature });
+    const answer = await (await fetch(`${net.urls[0]}/v1/commands`, { method: 'POST', body: signed })).json();
+    const { position } = answer;
+    expect(await net.cli(['tail', '--from', position, '--to', position, '--positions'])).toMatchObject({
+      status: 0,
+      stdout: '',
+      stderr: `warning: position ${position} has no requests: its sealed command is ${verdict}\n`,
+    });
+    expect(await verify(answer, ...given(await commitmentAt(position)))).toMatchObject({
+      status: 0,
+      sealed: verdict,
+    });
+  });
+
+  test.each(['ask-position', 'subscribe'])(
+    'tail --no-follow gives up when no replica answers its %s',
+    async (kind) => {
+      const through = await frontsOf(net);
+      through.all({ toReplica: (frame) => (frame.kind === kind ? undefined : frame) });
+      const cluster = file('fronts', JSON.stringify(through.cluster));
+      expect(await runCli(['tail', '--no-follow', '--timeout', 2, '--cluster', cluster])).toMatchObject({
+        status: 1,
+        stderr: expect.stringMatching(/too few replicas have answered for 2 s.*\n.*--from 1\./),
+      });
+    },
+  );
+
+  test('verify and status fail when their output does not fit the disk', async () => {
+    const cluster = ['--cluster', net.clusterFile];
+    const receipt = file('receipt', JSON.stringify(await net.get(0, '/v1/commitments/1/receipt')));
+    for (const args of [
+      ['verify', receipt, ...cluster],
+      ['status', ...cluster],
+    ]) {
+      const { status, stderr } = await runWithFileLimit(0, args, { stdoutFile: file('output', '') });
+      expect([status, stderr]).toEqual([1, expect.stringMatching(/^error: standard output: /)]);
+    }
   });
 
   const orderedFrom = async (from) => {
@@ -248,8 +328,12 @@ describe('the commands', () => {
 
   test('without a quorum, submit says what may still commit', async () => {
     await Promise.all([2, 3].map(net.stop));
-    const { status, stderr } = await net.cli(['submit', '--timeout', 2], { input: 'a\nb\n' });
+    const two = net.cli(['submit', '--timeout', 2], { input: 'a\nb\n' });
+    const { status, stderr } = await net.cli(['submit', '--timeout', 2], { input: 'a\n' });
     expect(status).toBe(1);
-    expect(stderr).toMatch(/line 1: no proven answer within 2000 ms \(replica 2 at .*\n.*may have committed/);
+    expect(stderr).toMatch(
+      /line 1: no proven answer within 2000 ms \(replica 2 at .*\n.*Line 1 may have committed/,
+    );
+    expect((await two).stderr).toMatch(/(Line 1|Lines 1 to 2) may have committed/);
   });
 });

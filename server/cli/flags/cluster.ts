@@ -5,6 +5,7 @@ import type { Hex } from '../../../sdk/protocol/bytes.js';
 import {
   CERTIFICATE_KINDS,
   type CertificateKind,
+  type Cluster,
   DEFAULT_LIMITS,
   type Limits,
   leastFormatOf,
@@ -14,11 +15,13 @@ import {
   type Sealing,
   STRATEGIES,
   type Strategy,
+  sealingOf,
 } from '../../../sdk/protocol/cluster.js';
 import { COMMAND_HEADER_BYTES } from '../../../sdk/protocol/command.js';
 import { addressesAt, DEFAULT_PORT, LOOPBACK, PEER_PORT_OFFSET } from '../../node/addresses.js';
 import type { ClusterPlan, ClusterTerms } from '../../operator/create-cluster.js';
 import { UsageError } from '../output/errors.js';
+import { printWarning } from '../output/terminal.js';
 import { listOf, wholeNumber } from './options.js';
 
 /** What was not typed is undefined, so that `dev` can tell a choice from a default. */
@@ -115,6 +118,14 @@ export function termsOf(flags: TermFlags): ClusterTerms {
   if (format === 1 && leastFormatOf({ sealing, strategy: strategy ?? 'anchor' }) > 1)
     throw new UsageError('--format 1 has neither sealing nor the strategy anchor-high');
   return { format, strategy, sealing, application: flags.app, proposers: flags.proposers, limits };
+}
+
+/** Limits that leave no room for an envelope turn sealing off, which the user has not asked for. */
+export function warnIfUnsealed(cluster: Cluster, { sealing, format }: TermFlags): void {
+  if (sealing !== undefined || format === 1 || sealingOf(cluster) !== 'off') return;
+  printWarning(
+    'sealing is off in this cluster, because its largest request would not fit a command once sealed; for a cluster with sealing, lower --request-bytes, or raise --command-bytes or --requests-per-command',
+  );
 }
 
 export function planOf(flags: PlanFlags): ClusterPlan {

@@ -11,7 +11,7 @@ import { readClusterFile, replaceJsonFile, syncPath } from '../../node/files.js'
 import { CLUSTER_FILE, clusterFileIn, DATABASE_FILE, replicaFolderIn } from '../../node/folder.js';
 import { type ClusterPlan, createCluster } from '../../operator/create-cluster.js';
 import { lockDatabase } from '../../storage/lock.js';
-import { flagOf, LIMIT_NAMES, type PlanFlags, planOf } from './cluster.js';
+import { flagOf, LIMIT_NAMES, type PlanFlags, planOf, warnIfUnsealed } from './cluster.js';
 
 const DRAFT_FOLDER = '.cluster.partial';
 
@@ -88,7 +88,9 @@ export async function prepareCluster(
   if (!existsSync(file)) {
     const plan = planOf(flags);
     await checkPortsFree(plan.addresses);
-    return { cluster: await createWhole(directory, plan), isNew: true };
+    const cluster = await createWhole(directory, plan);
+    warnIfUnsealed(cluster, flags);
+    return { cluster, isNew: true };
   }
   const cluster = readClusterFile(file);
   await checkSameTerms(directory, cluster, flags);

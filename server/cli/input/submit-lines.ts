@@ -10,7 +10,12 @@ import type { RequestLine } from './request-lines.js';
 const REFUSALS_SHOWN = 10;
 
 /** The form of the answer to POST /v1/requests, which `verify` reads. */
-export const answerJson = (answer: Submitted): object => ({ ...answer, result: toBase64(answer.result) });
+export const answerJson = ({ sealed, receipt, ...answer }: Submitted): object => ({
+  ...answer,
+  result: toBase64(answer.result),
+  sealed: sealed && { verdict: sealed.verdict, seed: sealed.seed },
+  receipt,
+});
 
 /** For output that failed after all was committed, where a second try would order it twice. */
 export const unprinted = (error: unknown, outcome: string): unknown =>
@@ -76,7 +81,8 @@ class Tally {
   advice(line: number): string {
     const doubtful = Math.max(this.lastUncertainLine, this.lastCommittedLine);
     if (doubtful < line) return `${this.summary} To go on, add --from-line ${line}.`;
-    return `${this.summary} Lines ${line} to ${doubtful} may have committed, or may yet: look with "phalanx tail", then go on with --from-line.`;
+    const lines = doubtful === line ? `Line ${line}` : `Lines ${line} to ${doubtful}`;
+    return `${this.summary} ${lines} may have committed, or may yet: look with "phalanx tail", then go on with --from-line.`;
   }
 }
 
