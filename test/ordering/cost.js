@@ -1,10 +1,13 @@
-// A benchmark of the rule alone. Run `npm run build`, then `node test/ordering/cost.js`.
+// A benchmark of the rule alone. Run `npm run build`, then `node test/ordering/cost.js [STRATEGY]`.
+import { STRATEGIES } from '../../dist/sdk/protocol/cluster.js';
 import { OrderingRule } from '../../dist/server/ordering/rule.js';
 import { runLogModel } from '../../dist/server/simulation/log-model.js';
 import { Random } from '../../dist/server/simulation/random.js';
 import { DEFAULT_SCENARIO } from '../../dist/server/simulation/scenario.js';
 
 const ROUNDS = 7;
+const [strategy = 'anchor-high'] = process.argv.slice(2);
+if (!STRATEGIES.includes(strategy)) throw new Error(`expected one of ${STRATEGIES.join(', ')}`);
 
 const workload = (commands) => runLogModel({ ...DEFAULT_SCENARIO, commands }, 1).batches;
 
@@ -20,7 +23,7 @@ function unrelatedOrders(count) {
 }
 
 function timeMs(batches, count) {
-  const rule = new OrderingRule({ replicas: 4, strategy: 'anchor' });
+  const rule = new OrderingRule({ replicas: 4, strategy });
   const startMs = performance.now();
   const released = batches.reduce((sum, batch) => sum + rule.apply(batch).released.length, 0);
   if (released !== count) throw new Error(`ordered ${released} of ${count}`);

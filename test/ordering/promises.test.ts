@@ -5,10 +5,12 @@ import { OrderingRule } from '../../server/ordering/rule.js';
 import { checkPromises } from '../../server/simulation/promises.js';
 import { runWithHonestQuorum, shapes } from './streams.js';
 
-test('anchor keeps its four promises against arbitrary faulty logs, rivals and cuts', () => {
+const FAIR = ['anchor-high', 'anchor'];
+
+test.each(FAIR)('%s keeps its four promises against arbitrary faulty logs, rivals and cuts', (strategy) => {
   const paths = new Set();
   const property = fc.property(shapes, (shape) => {
-    const { honestLogs, order } = runWithHonestQuorum(shape, 'anchor');
+    const { honestLogs, order } = runWithHonestQuorum(shape, strategy);
     for (const { path } of order) paths.add(path);
     expect(checkPromises(honestLogs, order)).toEqual([]);
   });
@@ -37,7 +39,7 @@ const orderOf = (text) =>
 const apply = (strategy, logs) =>
   new OrderingRule({ replicas: 4, strategy }).apply(logs.map((entries, author) => ({ author, entries })));
 
-test('three commands are enough for anchor-set to break separation, which anchor keeps', () => {
+test('three commands are enough for anchor-set to break separation, which the others keep', () => {
   const logs = ['c@245 b@0', 'a@23 b@89 c@95', 'b@36 a@60 c@115', 'a@32 c@67 b@77'].map(entriesOf);
   const run = (strategy) => {
     const rule = new OrderingRule({ replicas: 4, strategy });
@@ -50,7 +52,7 @@ test('three commands are enough for anchor-set to break separation, which anchor
     );
   };
   expect(run('anchor-set')).toEqual([{ promise: 'separation', digest: 'c', victim: 'a' }]);
-  expect(run('anchor')).toEqual([]);
+  expect(FAIR.flatMap(run)).toEqual([]);
 });
 
 test("separation must count the stamps of a proposer's earlier commands, since a pick can be parked", () => {

@@ -115,6 +115,15 @@ test('a forced pick is explained by the fronts, the anchor and its blockers', ()
   expect(explanations[1]).toMatchObject({ step: 'agreed-front', fronts: ['b', 'b', 'c', 'd'] });
 });
 
+test('an early false stamp lets a command jump a cycle under anchor, and not under anchor-high', () => {
+  // The stamps of x are 0, 13, 23 and 33, so it has the least low. Its high is 23, and that of b is 20.
+  const logs = logsOf('x', 'abcx', 'bcax', 'cabx');
+  for (const { author, entries } of logs) for (const logged of entries) logged.timestamp += 10 * author;
+  const first = (strategy) => new OrderingRule({ replicas: 4, strategy }).apply(logs).picked[0];
+  expect(first('anchor')).toMatchObject({ digest: 'x', path: 'forced' });
+  expect(first('anchor-high')).toMatchObject({ digest: 'b', path: 'forced' });
+});
+
 test('an explanation stays small however many commands block the pick', () => {
   const random = new Random(1);
   const ids = Array.from({ length: 400 }, (_, i) => `c${i}`);
