@@ -1,20 +1,21 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { faultsTolerated, MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { readWholeFile } from '../node/files.js';
-import { BEHAVIOURS } from '../simulation/behaviours.js';
 import { drawChart } from '../simulation/chart.js';
 import { runExperiment } from '../simulation/experiment.js';
 import { parseLatencyMatrix } from '../simulation/latency-matrix.js';
 import { METHODS, type Method } from '../simulation/measure.js';
 import { PRESETS, type PresetName } from '../simulation/presets.js';
 import {
+  ATTACKS,
   type Attack,
-  CLIENT_ATTACKS,
   DEFAULT_SCENARIO,
   LAN,
+  REPLICA_ATTACKS,
   type Scenario,
   WAN,
 } from '../simulation/scenario.js';
+import { DEFAULT_SEARCH_ENTRIES } from '../simulation/search/search.js';
 import { formatTable } from '../simulation/table.js';
 import { jsonOption, wholeNumber } from './flags/options.js';
 import { UsageError } from './output/errors.js';
@@ -22,10 +23,10 @@ import { print } from './output/stdout.js';
 import { printJson } from './output/terminal.js';
 import { writeChart } from './output/write-chart.js';
 
-const ATTACKS = [...BEHAVIOURS, ...CLIENT_ATTACKS];
 /** A run is held in memory whole, and these keep it within Node's heap. */
 const MAX_ENTRIES = 1_000_000;
 const MAX_BATCHES = 1_000_000;
+const MAX_SEARCH_ENTRIES = 1_000_000_000;
 
 interface SimulateFlags {
   preset?: PresetName;
@@ -39,7 +40,9 @@ interface SimulateFlags {
   maxDelayMs: number;
   jitterMs?: number;
   lateBatches: number;
-  commands: number;
+  curl?: boolean;
+  commands?: number;
+  searchEntries: number;
   strategy: readonly Method[];
   seed: number;
   runs: number;
@@ -68,18 +71,19 @@ function scenarioOf(flags: SimulateFlags): Scenario {
     replicas,
     attack: attacks,
     proposers,
-    commands,
+    commands = DEFAULT_SCENARIO.commands,
     rate,
     maxDelayMs,
     lateBatches,
+    curl = false,
     latencies: file,
   } = flags;
   const network = file === undefined ? LAN : WAN;
-  const needsReplicas = BEHAVIOURS.some((name) => attacks.includes(name));
+  const needsReplicas = REPLICA_ATTACKS.some((name) => attacks.includes(name));
   const { faulty = needsReplicas ? faultsTolerated(replicas) : 0 } = flags;
   const { intervalMs = network.intervalMs, jitterMs = network.jitterMs } = flags;
   return {
-    name: `${attacks.join('+')}, ${faulty} of ${replicas} faulty, ${rate}/s`,
+    name: `${attacks.join('+')}, ${faulty} of ${replicas} faulty, ${rate}/s${curl ? ', curl' : ''}`,
     replicas,
     faulty,
     attacks,
@@ -91,6 +95,7 @@ function scenarioOf(flags: SimulateFlags): Scenario {
     jitterMs,
     lateBatches,
     leavesGaps: false,
+    curl,
     latencies: file === undefined ? undefined : parseLatencyMatrix(readWholeFile(file), file),
   };
 }
@@ -108,16 +113,16 @@ function objectionTo({ replicas, faulty, commands, rate, intervalMs }: Scenario)
 }
 
 function run(flags: SimulateFlags): void {
-  const { preset, commands, seed, runs } = flags;
+  const { preset, commands, seed, runs, searchEntries } = flags;
   const scenarios = preset
-    ? PRESETS[preset].map((scenario) => ({ ...scenario, commands }))
+    ? PRESETS[preset].map((scenario) => ({ ...scenario, commands: commands ?? scenario.commands }))
     : [scenarioOf(flags)];
   for (const objection of scenarios.map(objectionTo)) if (objection) throw new UsageError(objection);
 
   const experiments = scenarios.map((scenario, index) => {
     process.stderr.write(`[${index + 1}/${scenarios.length}] ${scenario.name} `);
     const onRun = (): void => void process.stderr.write('.');
-    const experiment = runExperiment(scenario, { methods: flags.strategy, seed, runs, onRun });
+    const experiment = runExperiment(scenario, { methods: flags.strategy, seed, runs, searchEntries, onRun });
     process.stderr.write('\n');
     return experiment;
   });
@@ -159,6 +164,7 @@ export function register(program: Command): void {
     new Option('--late-batches <n>', "how late one honest replica's logs are agreed")
       .argParser(wholeNumber(0, 1000))
       .default(defaults.lateBatches),
+    new Option('--curl', 'each proposer reaches one honest replica, which forwards its commands'),
   ];
   const command = program
     .command('simulate')
@@ -175,7 +181,17 @@ export function register(program: Command): void {
         .argParser(someOf(METHODS))
         .default(METHODS, 'all'),
     )
-    .option('--commands <n>', 'honest commands in each run', wholeNumber(1, MAX_ENTRIES), defaults.commands)
+    .option(
+      '--commands <n>',
+      `honest commands in each run (default: ${defaults.commands}, or the preset's)`,
+      wholeNumber(1, MAX_ENTRIES),
+    )
+    .option(
+      '--search-entries <n>',
+      'log entries that the attack search may replay, for each run and method',
+      wholeNumber(1, MAX_SEARCH_ENTRIES),
+      DEFAULT_SEARCH_ENTRIES,
+    )
     .option('--runs <n>', 'runs of each scenario', wholeNumber(1, 100), 4)
     .option('--seed <n>', "the first run's seed", wholeNumber(0, 2 ** 31), 1)
     .option('--chart <svg>', 'also draw the results to this file')

@@ -1,4 +1,4 @@
-// One replica in the log model: intake, stamps and sealing, without signatures or votes.
+// One replica in the log model: intake, stamps and closing logs, without signatures or votes.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import type { LoggedCommand } from '../ordering/types.js';
@@ -13,7 +13,7 @@ export const clockUs = (nowMs: number): number => 86_400_000_000 + Math.round(no
 export class Author {
   /** Everything it has stamped, in order. */
   readonly chain: LoggedCommand[] = [];
-  private sealed = 0;
+  private closed = 0;
   private readonly seen = new Set<SimulatedCommand>();
   private readonly proposers = new Map<Hex, { next: number; heldBack: Map<number, SimulatedCommand> }>();
 
@@ -34,9 +34,9 @@ export class Author {
     }
   }
 
-  seal(): LoggedCommand[] {
-    const entries = this.chain.slice(this.sealed);
-    this.sealed = this.chain.length;
+  close(): LoggedCommand[] {
+    const entries = this.chain.slice(this.closed);
+    this.closed = this.chain.length;
     return entries;
   }
 }

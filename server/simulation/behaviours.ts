@@ -3,7 +3,7 @@ import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import type { LoggedCommand } from '../ordering/types.js';
 
-export const BEHAVIOURS = ['reverse', 'skew', 'silent', 'censor', 'front-run', 'leave-out'] as const;
+export const BEHAVIOURS = ['reverse', 'skew', 'silent', 'censor', 'front-run', 'leave-out', 'bury'] as const;
 export type BehaviourName = (typeof BEHAVIOURS)[number];
 
 const HOUR_US = 3_600_000_000;
@@ -46,7 +46,7 @@ export class Behaviour<Entry extends LoggedCommand = LoggedCommand> {
 
   /** Whether to race this command with one of the attacker's own. */
   frontRuns(slot: Slot): boolean {
-    return this.has('front-run') && slot.proposer !== this.options.ownProposer && isVictimSlot(slot);
+    return (this.has('front-run') || this.has('bury')) && !this.isOwn(slot) && isVictimSlot(slot);
   }
 
   leavesOut(author: number): boolean {
@@ -60,13 +60,16 @@ export class Behaviour<Entry extends LoggedCommand = LoggedCommand> {
     if (this.has('reverse')) entries = reversed(entries);
     if (this.has('skew'))
       entries = entries.map((entry) => stamped(entry, nowUs + (isOdd(entry.digest) ? HOUR_US : -HOUR_US)));
-    if (!this.has('front-run')) return entries;
+    if (!this.has('front-run') && !this.has('bury')) return entries;
 
-    const isOwn = ({ proposer }: Slot): boolean => proposer === this.options.ownProposer;
+    const own = entries.filter((entry) => this.isOwn(entry)).map((entry) => stamped(entry, nowUs - HOUR_US));
+    const others = entries.filter((entry) => !this.isOwn(entry));
+    if (this.has('bury'))
+      return [...own, ...others.reverse().map((entry, place) => stamped(entry, nowUs + HOUR_US + place))];
     return [
-      ...entries.filter(isOwn).map((entry) => stamped(entry, nowUs - HOUR_US)),
-      ...entries.filter((entry) => !isOwn(entry) && !this.frontRuns(entry)),
-      ...entries.filter((entry) => this.frontRuns(entry)),
+      ...own,
+      ...others.filter((entry) => !this.frontRuns(entry)),
+      ...others.filter((entry) => this.frontRuns(entry)),
     ];
   }
 
@@ -96,10 +99,14 @@ export class Behaviour<Entry extends LoggedCommand = LoggedCommand> {
     return entries;
   }
 
-  private censors({ proposer }: Slot): boolean {
-    if (!this.has('censor') || proposer === this.options.ownProposer) return false;
-    this.target ??= proposer;
-    return proposer === this.target;
+  private censors(slot: Slot): boolean {
+    if (!this.has('censor') || this.isOwn(slot)) return false;
+    this.target ??= slot.proposer;
+    return slot.proposer === this.target;
+  }
+
+  private isOwn({ proposer }: Slot): boolean {
+    return proposer === this.options.ownProposer;
   }
 
   private has(name: BehaviourName): boolean {

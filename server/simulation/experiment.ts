@@ -3,6 +3,7 @@ import { PATHS, type Path } from '../../sdk/protocol/commitment.js';
 import { runLogModel } from './log-model.js';
 import { type Measurement, type Method, measure } from './measure.js';
 import type { Scenario } from './scenario.js';
+import { DEFAULT_SEARCH_ENTRIES, withWorstLog } from './search/search.js';
 
 /** Percentages of the ordered commands, or of the races. Null where there were none. */
 export interface Shares {
@@ -10,7 +11,7 @@ export interface Shares {
   jumpedOtherProposerPercent: number | null;
   outOfSequencePercent: number | null;
   frontRunsWonPercent: number | null;
-  /** A count, which `anchor` promises is zero. */
+  /** A count, which the rule promises is zero. */
   provenJumps: number;
 }
 
@@ -38,6 +39,8 @@ export interface ExperimentOptions {
   /** Runs use the seeds from this one upwards. */
   seed: number;
   runs: number;
+  /** How many log entries the attack `search` may replay, for each run and method. */
+  searchEntries?: number;
   onRun?: () => void;
 }
 
@@ -79,17 +82,22 @@ function summarise(
   };
 }
 
-/** Every method orders the very same logs. */
+/** Every method orders the very same logs, except that a search aims the faulty ones at each in turn. */
 export function runExperiment(
   scenario: Scenario,
-  { methods, seed, runs, onRun }: ExperimentOptions,
+  { methods, seed, runs, searchEntries = DEFAULT_SEARCH_ENTRIES, onRun }: ExperimentOptions,
 ): Experiment {
   const measured = new Map(methods.map((method): [Method, Measurement[]] => [method, []]));
   let frontRuns = 0;
   for (let run = 0; run < runs; run++) {
     const trace = runLogModel(scenario, seed + run);
     frontRuns += trace.races.length;
-    for (const [method, list] of measured) list.push(measure(trace, method, scenario.replicas));
+    for (const [method, list] of measured) {
+      const attacked = scenario.attacks.includes('search')
+        ? withWorstLog(trace, scenario, { method, seed: seed + run, entries: searchEntries })
+        : trace;
+      list.push(measure(attacked, method, scenario.replicas));
+    }
     onRun?.();
   }
   const results = [...measured].map(([method, list]) =>

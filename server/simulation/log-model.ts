@@ -44,6 +44,8 @@ class LogModel {
   /** One for each faulty replica. They collude: replica 0 injects commands, and all favour them. */
   private readonly behaviours: Behaviour[];
   private readonly attackerLinks: Links;
+  /** Each replica's links to its peers. */
+  private readonly forwardLinks: Links[];
   private readonly commands = new Map<Hex, SimulatedCommand>();
   private readonly sequences = new Map<Hex, number>();
   private readonly races = new Map<Hex, Race>();
@@ -59,6 +61,7 @@ class LogModel {
     this.authors = Array.from({ length: replicas }, () => new Author());
     this.undecided = this.authors.map(() => []);
     this.attackerLinks = this.network.beside(0);
+    this.forwardLinks = this.authors.map((_, replica) => this.network.beside(replica));
     const options = {
       names: BEHAVIOURS.filter((name) => attacks.includes(name)),
       ownProposer: ATTACKER,
@@ -77,7 +80,7 @@ class LogModel {
     const batches: AgreedLog[][] = [];
     do {
       this.timeline.runUntil((batches.length + 1) * intervalMs);
-      for (const author of this.authors.keys()) this.seal(author, batches.length);
+      for (const author of this.authors.keys()) this.closeLog(author, batches.length);
       batches.push(this.decide(batches.length));
     } while (this.isBusy);
     const honestLogs = this.authors.slice(faulty).map(({ chain }) => chain);
@@ -91,12 +94,14 @@ class LogModel {
 
   /** Poisson arrivals, each from a random proposer. */
   private planWorkload(clients: readonly Links[], left: number): void {
-    const { attacks, rate, replicas } = this.scenario;
+    const { attacks, curl, faulty, rate, replicas } = this.scenario;
     this.timeline.at(this.timeline.nowMs + this.random.exponential(1000 / rate), () => {
       const client = this.random.below(clients.length);
       const command = this.create(`proposer-${client}`);
       const isLone = attacks.includes('ambush') && command.proposer === TARGET;
-      this.send(command, clients[client] as Links, isLone ? [replicas - 1] : this.authors.keys());
+      const links = clients[client] as Links;
+      if (curl) this.sendThrough(replicas - 1 - (client % (replicas - faulty)), command, links);
+      else this.send(command, links, isLone ? [replicas - 1] : this.authors.keys());
       if (attacks.includes('condorcet') && command.proposer === TARGET && isVictimSlot(command))
         this.trap(command);
       if (left > 1) this.planWorkload(clients, left - 1);
@@ -119,6 +124,14 @@ class LogModel {
     for (const replica of replicas) {
       this.timeline.at(links.arrivalMs(replica, this.timeline.nowMs), () => this.arrive(replica, command));
     }
+  }
+
+  /** As with curl: one replica gets the command, and forwards it to all its peers at once. */
+  private sendThrough(gateway: number, command: SimulatedCommand, links: Links): void {
+    this.timeline.at(links.arrivalMs(gateway, this.timeline.nowMs), () => {
+      this.arrive(gateway, command);
+      this.send(command, this.forwardLinks[gateway] as Links, this.authors.keys());
+    });
   }
 
   private arrive(replica: number, command: SimulatedCommand): void {
@@ -157,10 +170,10 @@ class LogModel {
     this.timeline.at(nowMs + this.scenario.intervalMs, deliver(1));
   }
 
-  private seal(author: number, batch: number): void {
+  private closeLog(author: number, batch: number): void {
     const { attacks, lateBatches, replicas } = this.scenario;
     const behaviour = this.behaviours[author];
-    const honest = (this.authors[author] as Author).seal();
+    const honest = (this.authors[author] as Author).close();
     const entries = behaviour?.compose(honest, clockUs(this.timeline.nowMs)) ?? honest;
     if (entries.length === 0 || behaviour?.isSilent) return;
     const isLast = author === replicas - 1;

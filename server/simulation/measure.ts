@@ -37,7 +37,7 @@ export interface Measurement {
   cpuUs: number;
 }
 
-function createOrderer(method: Method, replicas: number): Orderer {
+export function createOrderer(method: Method, replicas: number): Orderer {
   if (method === 'leader') return followLeader(replicas);
   if (method === 'components') return byComponents(replicas);
   return new OrderingRule({ replicas, strategy: method });

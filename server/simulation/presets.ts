@@ -46,6 +46,35 @@ const attacks = [
   attack(0, 'ambush'),
 ];
 
+const BUSY_WAN = { ...WAN, rate: 300 };
+const SEVEN = { replicas: 7, faulty: 2 };
+
+const racing = (verb: string, name: Attack): Scenario[] => [
+  scenario(`1 of 4 ${verb}, LAN, 1,000/s`, { attacks: [name], rate: 1000 }),
+  scenario(`1 of 4 ${verb}, LAN, 1,000/s, curl`, { attacks: [name], rate: 1000, curl: true }),
+  scenario(`1 of 4 ${verb}, WAN, 300/s`, { attacks: [name], ...BUSY_WAN }),
+  scenario(`1 of 4 ${verb}, WAN, 300/s, curl`, { attacks: [name], ...BUSY_WAN, curl: true }),
+  scenario(`1 of 4 ${verb}, WAN, 300/s, late log`, { attacks: [name], ...BUSY_WAN, lateBatches: 2 }),
+];
+
+const races = [
+  ...racing('front-runs', 'front-run'),
+  scenario('2 of 7 front-run, WAN, 300/s', { attacks: ['front-run'], ...BUSY_WAN, ...SEVEN }),
+  ...racing('buries', 'bury'),
+  scenario('2 of 7 bury, WAN, 300/s', { attacks: ['bury'], ...BUSY_WAN, ...SEVEN }),
+];
+
+/** Short runs, since the search replays the whole run for each change that it tries. */
+const searching = (name: string, changes: Partial<Scenario>): Scenario =>
+  scenario(name, { attacks: ['search'], commands: 120, ...BUSY_WAN, ...changes });
+
+const search = [
+  searching('1 of 4 searches, WAN, 300/s', {}),
+  searching('1 of 4 searches, WAN, 300/s, late log', { lateBatches: 2 }),
+  searching('2 of 7 search, WAN, 300/s', SEVEN),
+  searching('1 of 4 searches to win races, WAN, 300/s', { attacks: ['front-run', 'search'] }),
+];
+
 export const PRESETS = {
   paper: [...paper(4, 2), ...paper(16, 5), ...paper(34, 11)],
   'paper-4': paper(4, 2),
@@ -53,6 +82,8 @@ export const PRESETS = {
   'paper-34': paper(34, 11),
   strategies,
   attacks,
+  races,
+  search,
 } satisfies Record<string, Scenario[]>;
 
 export type PresetName = keyof typeof PRESETS;

@@ -127,7 +127,7 @@ export function forEachJump(
 }
 
 /**
- * Every breach of the four promises of `anchor` (docs/fairness.md). `order` starts at position 1, and
+ * Every breach of the four promises (docs/fairness.md). `order` starts at position 1, and
  * the logs reach at least as far as those that produced it. Progress is judged only if `settled`.
  */
 export function checkPromises(

@@ -17,6 +17,10 @@ export class Random {
     return Math.floor(this.next() * bound);
   }
 
+  pick<T>(items: readonly T[]): T {
+    return items[this.below(items.length)] as T;
+  }
+
   exponential(mean: number): number {
     return -mean * Math.log(1 - this.next());
   }

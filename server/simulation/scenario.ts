@@ -1,9 +1,11 @@
-import type { BehaviourName } from './behaviours.js';
+import { BEHAVIOURS } from './behaviours.js';
 import type { LatencyMatrix } from './latency-matrix.js';
 
-/** Attacks that need no faulty replica. */
-export const CLIENT_ATTACKS = ['condorcet', 'ambush'] as const;
-export type Attack = BehaviourName | (typeof CLIENT_ATTACKS)[number];
+/** `search` must know the honest logs in advance, so no real replica can run it. */
+export const REPLICA_ATTACKS = [...BEHAVIOURS, 'search'] as const;
+/** The last two need no faulty replica. */
+export const ATTACKS = [...REPLICA_ATTACKS, 'condorcet', 'ambush'] as const;
+export type Attack = (typeof ATTACKS)[number];
 
 export interface Scenario {
   name: string;
@@ -16,7 +18,7 @@ export interface Scenario {
   commands: number;
   /** Honest commands a second, all proposers together. */
   rate: number;
-  /** Each replica seals a log, and an order-batch is decided, this often. */
+  /** Each replica closes a log, and an order-batch is decided, this often. */
   intervalMs: number;
   /** Each link has a fixed delay, uniform up to this, unless there is a matrix. */
   maxDelayMs: number;
@@ -26,6 +28,8 @@ export interface Scenario {
   lateBatches: number;
   /** A front-runner delays only its victims, and not what follows them. Real voters refuse such logs. */
   leavesGaps: boolean;
+  /** Each proposer reaches one honest replica, which forwards its commands. Otherwise it sends to all. */
+  curl: boolean;
   latencies?: LatencyMatrix | undefined;
 }
 
@@ -42,5 +46,6 @@ export const DEFAULT_SCENARIO: Scenario = {
   rate: 2000,
   lateBatches: 0,
   leavesGaps: false,
+  curl: false,
   ...LAN,
 };

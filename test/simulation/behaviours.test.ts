@@ -38,6 +38,15 @@ test('a front-runner logs its own first, and the victim last and four intervals 
   expect(behaviour.isDelaying).toBe(false);
 });
 
+test('bury logs its own first and early, and all others at once, late and in reverse', () => {
+  const behaviour = behaving(['bury']);
+  const log = logOf('a1 x1 b1 a2');
+  expect(log.map((entry) => behaviour.frontRuns(entry))).toEqual([true, false, true, false]);
+  expect(shown(behaviour.compose(log, NOW_US))).toBe(
+    `x1@${-HOUR_US} a2@${HOUR_US} b1@${HOUR_US + 1} a1@${HOUR_US + 2}`,
+  );
+});
+
 test('reads the value of --faulty', () => {
   const key = 'ab'.repeat(32);
   expect([...parseFaulty(`0=reverse, 3=leave-out+censor:${key.toUpperCase()}`, 4)]).toEqual([
@@ -51,6 +60,7 @@ test.each([
   ['4=reverse', 'there is no replica 4'],
   ['0=reverse,0=skew', 'replica 0 is named twice'],
   ['0=ambush', '"ambush" is not a faulty behaviour'],
+  ['0=search', '"search" is not a faulty behaviour'],
   ['0=censor:abc', '"censor:abc" is not a faulty behaviour'],
 ])('refuses --faulty %s', (text, message) => {
   expect(() => parseFaulty(text, 4)).toThrow(message);

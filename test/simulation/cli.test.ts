@@ -1,20 +1,33 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { expect, test } from 'vitest';
 import { METHODS } from '../../server/simulation/measure.js';
 import { scratchFolder } from '../support/basics.js';
 import { runCli } from '../support/cli.js';
 
-test('replay orders a file by the chosen strategy', async () => {
-  const vectors = JSON.parse(
-    readFileSync(new URL('../fixtures/ordering/named.json', import.meta.url), 'utf8'),
-  );
-  const { stream, expected } = vectors.find(({ name }) => name.startsWith('anchor-set lets'));
+const vectorsIn = (name) =>
+  JSON.parse(readFileSync(new URL(`../fixtures/ordering/${name}.json`, import.meta.url), 'utf8'));
+
+async function replayed(stream, ...flags) {
   const file = join(scratchFolder(), 'stream.json');
   writeFileSync(file, JSON.stringify(stream));
-  expect(JSON.parse((await runCli(['replay', file])).stdout)).toEqual({ order: expected.anchor });
-  const other = await runCli(['replay', file, '--strategy', 'anchor-set', '--json']);
-  expect(JSON.parse(other.stdout)).toEqual({ order: expected['anchor-set'] });
+  return JSON.parse((await runCli(['replay', file, ...flags])).stdout);
+}
+
+test('replay orders a file by the chosen strategy', async () => {
+  const { stream, expected } = vectorsIn('named').find(({ name }) => name.startsWith('anchor-set lets'));
+  expect(await replayed(stream, '--strategy', 'anchor-set', '--json')).toEqual({
+    order: expected['anchor-set'],
+  });
+});
+
+test('replay orders by anchor unless told to use anchor-high', async () => {
+  const { stream, expected } = vectorsIn('random').find(
+    (vector) => !isDeepStrictEqual(vector.expected.anchor, vector.expected['anchor-high']),
+  );
+  expect(await replayed(stream)).toEqual({ order: expected.anchor });
+  expect(await replayed(stream, '--strategy', 'anchor-high')).toEqual({ order: expected['anchor-high'] });
 });
 
 test('replay names a file that is bad, missing or a folder', async () => {
@@ -62,7 +75,19 @@ test('simulate prints a table for each scenario of a preset', async () => {
   expect(stdout).toContain('2 of 4 reverse (past the 1 tolerated');
 });
 
+test('simulate searches against every method, on the short runs of its preset', async () => {
+  const flags = '--preset search --search-entries 10000 --runs 1 --json';
+  const { experiments } = JSON.parse((await runCli(['simulate', ...flags.split(' ')])).stdout);
+  expect(experiments.map(({ scenario }) => scenario.commands)).toEqual([120, 120, 120, 120]);
+  const jumped = (method) =>
+    experiments[0].results.find((result) => result.method === method).withProposerOrder.jumpedPercent;
+  expect(METHODS.map(jumped)).not.toContain(null);
+  expect(jumped('leader')).toBeGreaterThan(50);
+});
+
 test.each([
+  ['simulate --search-entries 0', 'from 1 to 1000000000'],
+  ['simulate --preset races --curl', 'cannot be used with'],
   ['simulate --faulty 4', 'must leave an honest replica'],
   ['simulate --attack bribe', 'Expected one or more of reverse'],
   ['simulate --preset paper --replicas 7', 'cannot be used with'],

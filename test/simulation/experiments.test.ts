@@ -51,12 +51,39 @@ function comparison() {
   return compared;
 }
 
-test.each(PRESETS.attacks)('anchor keeps every promise under $name', (scenario) => {
-  const { batches, honestLogs } = runLogModel(scenario, 1);
-  const rule = new OrderingRule({ replicas: scenario.replicas, strategy: 'anchor' });
-  const order = batches.flatMap((batch) => rule.apply(batch).released);
-  expect(order.length).toBeGreaterThanOrEqual(scenario.commands);
-  expect(checkPromises(honestLogs, order)).toEqual([]);
+test.each([...PRESETS.attacks, ...PRESETS.races])(
+  'anchor-high and anchor keep every promise: $name',
+  (scenario) => {
+    const { batches, honestLogs } = runLogModel(scenario, 1);
+    for (const strategy of ['anchor-high', 'anchor']) {
+      const rule = new OrderingRule({ replicas: scenario.replicas, strategy });
+      const order = batches.flatMap((batch) => rule.apply(batch).released);
+      expect(order.length).toBeGreaterThanOrEqual(scenario.commands);
+      expect(checkPromises(honestLogs, order)).toEqual([]);
+    }
+  },
+);
+
+test.each(['1 of 4 front-runs, WAN, 300/s', '2 of 7 front-run, WAN, 300/s'])(
+  'anchor-high jumps under a quarter as often as anchor: %s',
+  (name) => {
+    const { results } = run(
+      PRESETS.races.find((scenario) => scenario.name === name),
+      ['anchor-high', 'anchor'],
+      4,
+    );
+    const [high, low] = results.map(({ withProposerOrder }) => withProposerOrder.jumpedPercent);
+    expect(high).toBeLessThan(low / 4);
+  },
+);
+
+test('a command sent with curl reaches the other replicas one hop after its gateway, too soon for an ambush', () => {
+  const latencies = { sites: [...'abcd'], roundTripMs: [0, 1, 2, 3].map((i) => [80, 80, 80, 80].with(i, 0)) };
+  const scenario = { ...attackNamed('ambush'), curl: true, intervalMs: 200, jitterMs: 0, latencies };
+  const { honestLogs } = runLogModel({ ...scenario, commands: 1 }, 1);
+  const stamps = honestLogs.map(([first]) => first.timestamp).sort();
+  expect(stamps.map((stamp) => stamp - stamps[0])).toEqual([0, 40_000, 40_000, 40_000]);
+  expect(run(scenario, ['anchor-high']).results[0].withProposerOrder.frontRunsWonPercent).toBe(0);
 });
 
 test("the paper's first table: a faulty leader disorders nearly all, and only a second fault gets through", () => {
