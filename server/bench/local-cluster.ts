@@ -59,11 +59,17 @@ export class LocalCluster extends Target {
     super(cluster, run.signal);
   }
 
-  async start(replicas = this.running): Promise<void> {
+  /** `flags` are further ones of "phalanx start". */
+  async start(replicas = this.running, flags: readonly string[] = []): Promise<void> {
     this.run.signal.throwIfAborted();
     const startOne = async (replica: number): Promise<void> => {
       const report = (line: string): void => console.error(`replica ${replica}: ${line}`);
-      const args = [...(this.baseline ? ['--baseline'] : []), '--', replicaFolderIn(this.folder, replica)];
+      const args = [
+        ...(this.baseline ? ['--baseline'] : []),
+        ...flags,
+        '--',
+        replicaFolderIn(this.folder, replica),
+      ];
       const child = new ReplicaProcess(args, { logged: ({ msg }) => report(msg), printed: report });
       this.processes[replica] = child;
       if (!(await child.started))

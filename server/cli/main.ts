@@ -31,6 +31,7 @@ const COMMANDS: Record<string, CommandEntry> = {
   audit: { load: () => import('./audit.js'), needs: SIGNING_AND_SQLITE },
   replay: { load: () => import('./replay.js') },
   simulate: { load: () => import('./simulate.js') },
+  race: { load: () => import('./race.js'), needs: SIGNING_AND_SQLITE },
   bench: { load: () => import('./bench.js'), needs: SIGNING_AND_SQLITE },
 };
 

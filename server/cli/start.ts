@@ -12,6 +12,7 @@ interface StartFlags extends SettingFlags {
   recover?: boolean;
   reExecute?: boolean;
   faulty?: string;
+  leakedKeys?: string[];
   baseline?: boolean;
 }
 
@@ -43,12 +44,15 @@ async function createLogger(level: string): Promise<Logger> {
   );
 }
 
-async function faultyCore(text: string): Promise<CreateCore> {
+async function faultyCore(text: string, keyFiles: readonly string[] = []): Promise<CreateCore> {
   const { parseFault } = await import('../simulation/fault.js');
   const { createFaultyCore } = await import('../simulation/faulty.js');
-  const { sendOverHttp } = await import('../simulation/http-client.js');
+  const { tapGateway } = await import('../simulation/gateway-tap.js');
+  const { readKeyFile } = await import('../node/keys.js');
+  const { signingKey } = await import('../crypto/ed25519.js');
   const fault = asUsage(() => parseFault(text));
-  return (options, now) => createFaultyCore(options, now, fault, sendOverHttp(options));
+  const leakedKeys = keyFiles.map((file) => signingKey(readKeyFile(file).seed));
+  return (options, now) => createFaultyCore(options, now, fault, { leakedKeys, tapGateway });
 }
 
 async function baselineCore(): Promise<CreateCore> {
@@ -62,7 +66,7 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
   const { settings, warnings } = await settingsOf(folder, flags);
   const logger = await createLogger(settings.logLevel);
   for (const warning of warnings) logger.warn(warning);
-  const faulty = flags.faulty === undefined ? undefined : await faultyCore(flags.faulty);
+  const faulty = flags.faulty === undefined ? undefined : await faultyCore(flags.faulty, flags.leakedKeys);
   if (faulty) logger.warn(`faulty on purpose: ${flags.faulty}`);
   const createCore = flags.baseline ? await baselineCore() : faulty;
   if (flags.recover) await (await import('../operator/recovery-guard.js')).checkRecovery(settings);
@@ -100,8 +104,9 @@ export function register(program: Command): void {
     .argument('<folder>', "the replica's folder, with its key and settings")
     .option('--recover', 'rejoin after the database was lost, or restored from a copy')
     .option('--re-execute', "compute the stored order's results again, after they differed from the peers'")
-    // How `dev --faulty` starts its attackers, and `bench` its baseline.
+    // How `dev --faulty` and `race` start their attackers, and `bench` its baseline.
     .addOption(new Option('--baseline').hideHelp())
-    .addOption(new Option('--faulty <behaviour>').hideHelp());
+    .addOption(new Option('--faulty <behaviour>').hideHelp())
+    .addOption(new Option('--leaked-keys <files...>').hideHelp());
   addSettingFlags(command).action(run);
 }

@@ -16,6 +16,8 @@ export interface BehaviourOptions {
   ownProposer: Hex;
   /** The proposer to censor. The first one seen, unless given. */
   target?: Hex | undefined;
+  /** The commands that a front-runner races. One in five, unless given. */
+  isVictim?: (slot: Slot) => boolean;
   /** The authors whose logs it leaves out as leader. */
   leftOut: readonly number[];
   intervalMs: number;
@@ -40,13 +42,17 @@ export class Behaviour<Entry extends LoggedCommand = LoggedCommand> {
     return this.has('silent');
   }
 
+  get isRacing(): boolean {
+    return this.has('front-run') || this.has('bury');
+  }
+
   get isDelaying(): boolean {
     return this.delayed.length > 0;
   }
 
   /** Whether to race this command with one of the attacker's own. */
   frontRuns(slot: Slot): boolean {
-    return (this.has('front-run') || this.has('bury')) && !this.isOwn(slot) && isVictimSlot(slot);
+    return this.isRacing && !this.isOwn(slot) && (this.options.isVictim ?? isVictimSlot)(slot);
   }
 
   leavesOut(author: number): boolean {
@@ -60,7 +66,7 @@ export class Behaviour<Entry extends LoggedCommand = LoggedCommand> {
     if (this.has('reverse')) entries = reversed(entries);
     if (this.has('skew'))
       entries = entries.map((entry) => stamped(entry, nowUs + (isOdd(entry.digest) ? HOUR_US : -HOUR_US)));
-    if (!this.has('front-run') && !this.has('bury')) return entries;
+    if (!this.isRacing) return entries;
 
     const own = entries.filter((entry) => this.isOwn(entry)).map((entry) => stamped(entry, nowUs - HOUR_US));
     const others = entries.filter((entry) => !this.isOwn(entry));

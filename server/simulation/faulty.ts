@@ -1,56 +1,57 @@
 // Faulty replicas: wrappers round an honest one, which knows nothing of them.
-import { fromHex, type Hex, sha256, utf8 } from '../../sdk/protocol/bytes.js';
+import type { Hex } from '../../sdk/protocol/bytes.js';
 import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
 import type { CreateEngine, EngineHost } from '../consensus/engine.js';
 import { createHotStuff } from '../consensus/hotstuff/hotstuff.js';
 import { decodeOrderBatch, encodeOrderBatch } from '../consensus/order-batch.js';
 import type { Instant } from '../context/context.js';
-import { type SigningKey, signCommand, signingKey } from '../crypto/ed25519.js';
+import type { SigningKey } from '../crypto/ed25519.js';
 import type { Admission, Origin } from '../mempool/admission.js';
 import { type Entry, MAX_LOG_ENTRIES } from '../mempool/log.js';
 import type { Core, CoreStatus, Effects, ProposerStatus } from '../replica/core.js';
 import { Replica, type ReplicaOptions } from '../replica/replica.js';
 import { Behaviour } from './behaviours.js';
 import type { Fault } from './fault.js';
+import { attackerKey, FrontRunner } from './front-runner.js';
 
 /** About the time between logs on a LAN. */
 const INTERVAL_MS = 20;
 
-/** Sends a command to every other replica as a client would, and does not wait for answers. */
-export type SendCommand = (command: Command) => void;
+/** What a front-runner may have beside its own key and its replica's events. */
+export interface Means {
+  /** Other members' keys. With f of them it is past what sealing withstands. */
+  leakedKeys?: readonly SigningKey[];
+  tapGateway?(overhear: (request: Uint8Array) => void): void;
+}
 
 /** In place of `new Replica(options, now)`. */
 export function createFaultyCore(
   options: ReplicaOptions,
   now: Instant,
   fault: Fault,
-  send: SendCommand,
+  means: Means = {},
 ): Core {
-  return new FaultyReplica(options, now, fault, send);
+  return new FaultyReplica(options, now, fault, means);
 }
-
-/** The key under which a replica front-runs. It follows from the replica's own, so a restart keeps it. */
-export const attackerKey = (replicaKey: SigningKey): SigningKey =>
-  signingKey(fromHex(sha256(replicaKey.sign(utf8('phalanx/attacker-key/v1')))));
 
 class FaultyReplica implements Core {
   private readonly honest: Core;
   private readonly behaviour: Behaviour<Entry>;
-  private readonly key: SigningKey;
+  private readonly frontRunner: FrontRunner | undefined;
 
   constructor(
     private readonly options: ReplicaOptions,
     private now: Instant,
     fault: Fault,
-    private readonly send: SendCommand,
+    { leakedKeys = [], tapGateway }: Means,
   ) {
     const { cluster, self, compose = (entries) => entries, createEngine = createHotStuff } = options;
     const others = [...cluster.replicas.keys()].filter((replica) => replica !== self);
-    this.key = attackerKey(options.key);
     this.behaviour = new Behaviour({
       names: fault.behaviours,
-      ownProposer: this.key.publicKey,
+      ownProposer: attackerKey(options.key).publicKey,
+      isVictim: () => true,
       target: fault.target,
       // Leaving out more would stop a quorum, and only delay everything alike.
       leftOut: others.slice(-faultsTolerated(cluster.replicas.length)),
@@ -62,22 +63,25 @@ class FaultyReplica implements Core {
       { ...options, compose: (entries) => this.compose(compose(entries)), createEngine: createFaultyEngine },
       now,
     );
+    if (!this.behaviour.isRacing) return;
+    this.frontRunner = new FrontRunner(options, this.honest, leakedKeys);
+    tapGateway?.((request) => this.frontRunner?.overhear(request));
   }
 
   submit(command: Command, origin: Origin, now: Instant): Admission {
-    const isVictim = this.behaviour.frontRuns(command) && !this.honest.isPending(command.digest);
-    const admission = this.honest.submit(command, origin, now);
-    if (isVictim && (admission.status === 'accepted' || admission.status === 'held')) this.race(command, now);
-    return admission;
+    this.frontRunner?.see(command, origin, now);
+    return this.honest.submit(command, origin, now);
   }
 
   advance(now: Instant): Effects {
     this.now = now;
     const effects = this.honest.advance(now);
+    if (effects.executed.length > 0) this.frontRunner?.forgetExecuted();
     return this.behaviour.isSilent ? { ...effects, messages: [] } : effects;
   }
 
   receive(from: number, message: Uint8Array, now: Instant): boolean {
+    this.frontRunner?.hear(from, message, now);
     return this.honest.receive(from, message, now);
   }
 
@@ -99,14 +103,6 @@ class FaultyReplica implements Core {
 
   isPending(digest: Hex): boolean {
     return this.honest.isPending(digest);
-  }
-
-  private race(victim: Command, now: Instant): void {
-    const { nextSequence } = this.honest.proposer(this.key.publicKey);
-    const command = signCommand(this.options.cluster.id, this.key, nextSequence, [
-      utf8(`front-run ${victim.digest}`),
-    ]);
-    if (this.honest.submit(command, { sentToAll: true }, now).status === 'accepted') this.send(command);
   }
 
   private compose(entries: Entry[]): Entry[] {

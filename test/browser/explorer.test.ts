@@ -61,7 +61,7 @@ async function commitTogether(net, count) {
 test('shows a reversed log, the final order that ignores it, and why on a click', async () => {
   const createCore = (options, now) =>
     options.self === 0
-      ? createFaultyCore(options, now, { behaviours: ['reverse'] }, () => {})
+      ? createFaultyCore(options, now, { behaviours: ['reverse'] })
       : new Replica(options, now);
   const net = await clusterWith({}, { createCore });
   const page = await open(net.urls[1]);

@@ -4,8 +4,8 @@ import { expect, test } from 'vitest';
 import { utf8 } from '../../sdk/protocol/bytes.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 import { readClusterFile } from '../../server/node/files.js';
-import { postCommand } from '../../server/simulation/http-client.js';
 import { checkPromises } from '../../server/simulation/promises.js';
+import { postCommand } from '../api/helpers.js';
 import { freePort, scratchFolder, until } from '../support/basics.js';
 import { spawnDev } from '../support/cli.js';
 import { readAll } from '../support/pages.js';
@@ -30,9 +30,9 @@ async function runAgainst(fault) {
         signCommand(cluster.id, key, burst * BURST_COMMANDS + i + 1, [utf8('buy')]),
       );
       const answers = await Promise.all(
-        urls.flatMap((url) => commands.map((command) => postCommand(url, command, 120_000))),
+        urls.flatMap((url) => commands.map((command) => postCommand(url, command, '?wait=false'))),
       );
-      for (const status of answers) expect([200, 202]).toContain(status);
+      for (const { status } of answers) expect([200, 202]).toContain(status);
     }
   };
   await Promise.all(proposers.map(propose));
@@ -71,7 +71,7 @@ test('the promises hold while a replica front-runs', async () => {
   const { order, honestLogs, faultyLogs } = await runAgainst('front-run');
   const attacks = order.filter((commitment) => !isHonest(commitment));
   expect(attacks.length).toBeGreaterThan(0);
-  for (const { requests } of attacks) expect(atob(requests[0])).toMatch(/^front-run [0-9a-f]{64}$/);
+  for (const { requests } of attacks) expect(atob(requests[0])).toBe('front-run read buy');
   const sentAsClient = honestLogs.flat().filter((entry) => !isHonest(entry) && !entry.source);
   expect(sentAsClient.length).toBeGreaterThan(0);
   const own = faultyLogs.flat().filter((entry) => !isHonest(entry));

@@ -72,10 +72,7 @@ function assignFaults(world) {
     }
     const behaviours = random.shuffled(Object.keys(BYZANTINE)).slice(0, 1 + random.below(2));
     const unfair = random.next() < 0.4 ? [BEHAVIOURS[random.below(BEHAVIOURS.length)]] : [];
-    const asClient = (command) => world.submit(command);
-    corrupt(machine, behaviours, (options, now) =>
-      createFaultyCore(options, now, { behaviours: unfair }, asClient),
-    );
+    corrupt(machine, behaviours, (options, now) => createFaultyCore(options, now, { behaviours: unfair }));
     return `${machine.index}=${[...behaviours, ...unfair].join('+')}`;
   });
 }
