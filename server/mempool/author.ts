@@ -1,4 +1,4 @@
-// Seals this replica's logs and gathers their votes: the paper's pre-order and order steps.
+// Signs this replica's logs and gathers their votes: the paper's pre-order and order steps.
 import type { Context } from '../context/context.js';
 import type { Chain } from './chain.js';
 import {
@@ -31,7 +31,7 @@ interface Outstanding extends Proposal {
 
 export class Author {
   private outstanding: Outstanding | undefined;
-  private sealedAtMs = Number.NEGATIVE_INFINITY;
+  private signedAtMs = Number.NEGATIVE_INFINITY;
   private nudged = false;
 
   constructor(
@@ -72,7 +72,7 @@ export class Author {
     if (shares.has(voter) || !certificates.verifyShare(voter, statement, share)) return undefined;
     shares.set(voter, share);
     if (shares.size < quorum) return undefined;
-    if (this.outstanding.isFresh) this.context.roundTrip.measured(this.context.nowMs - this.sealedAtMs);
+    if (this.outstanding.isFresh) this.context.roundTrip.measured(this.context.nowMs - this.signedAtMs);
     const certified = withCertificate(log, certificates.combine(statement, shares));
     // Others learn of the log from the next block, unless they have to relay from it first.
     this.link[unshared ? 'broadcast' : 'tellProposer']({ kind: 'order', head: certified });
@@ -88,24 +88,24 @@ export class Author {
     this.nudged = true;
   }
 
-  /** `maySeal` is false while this replica catches up, as it would log what has long been ordered. */
-  advance(intervalMs: number, maySeal: boolean): void {
+  /** `maySign` is false while this replica catches up, as it would log what has long been ordered. */
+  advance(intervalMs: number, maySign: boolean): void {
     const { context } = this;
     if (this.outstanding && this.proposal) {
       if (context.isDue(this.outstanding.resendAtMs)) this.send(this.outstanding, true);
-    } else if (maySeal && this.chain.hasRoom && (this.nudged || !this.order.isEmpty)) {
-      if (context.isDue(this.sealedAtMs + (this.order.isEmpty ? EMPTY_LOG_INTERVAL_MS : intervalMs)))
-        this.seal();
+    } else if (maySign && this.chain.hasRoom && (this.nudged || !this.order.isEmpty)) {
+      if (context.isDue(this.signedAtMs + (this.order.isEmpty ? EMPTY_LOG_INTERVAL_MS : intervalMs)))
+        this.sign();
     }
   }
 
-  private seal(): void {
+  private sign(): void {
     const { context, chain, order } = this;
     const { unshared } = order;
     const entries = this.compose(order.take());
     if (entries.length === 0 && !this.nudged) return;
     this.nudged = false;
-    this.sealedAtMs = context.nowMs;
+    this.signedAtMs = context.nowMs;
     const log = buildLog({ author: context.self, number: chain.number + 1 }, chain.digest, entries);
     const share = context.certificates.share(logStatement(context.cluster.id, log));
     this.send(this.propose({ log, share }, true), unshared);

@@ -122,15 +122,15 @@ export class Mempool {
       else if (proposal) this.voters.get(author)?.restoreVote(proposal);
     });
 
-    const unsealed: { candidate: Candidate; entry: Entry }[] = [];
+    const unsigned: { candidate: Candidate; entry: Entry }[] = [];
     for (const { candidate, held, entry } of stored) {
       if (candidate.own || pool.isTaken(candidate)) continue;
-      if (entry) unsealed.push({ candidate, entry });
+      if (entry) unsigned.push({ candidate, entry });
       else if (held) this.intake.hold(candidate, { sentToAll: false });
       else pool.discardIfUnused(candidate);
     }
-    unsealed.sort((a, b) => a.entry.timestamp - b.entry.timestamp);
-    for (const { candidate, entry } of unsealed) this.order.requeue(candidate, entry);
+    unsigned.sort((a, b) => a.entry.timestamp - b.entry.timestamp);
+    for (const { candidate, entry } of unsigned) this.order.requeue(candidate, entry);
     return this.agree(cursors.map(({ agreed }) => agreed)) ?? [];
   }
 
@@ -201,13 +201,13 @@ export class Mempool {
     return certificates.verifyShare(log.author, logStatement(cluster.id, log), share);
   }
 
-  advance({ stretchMs, bodyMs }: Pace, maySeal: boolean): void {
+  advance({ stretchMs, bodyMs }: Pace, maySign: boolean): void {
     this.fetcher.graceMs = bodyMs;
     for (const voter of this.voters.values()) voter.advance();
     if (!this.suspended) {
       this.intake.advance();
       const { orderingIntervalMs } = this.context.tuning;
-      this.author.advance(orderingIntervalMs + (this.wave.isOver ? 0 : stretchMs), maySeal);
+      this.author.advance(orderingIntervalMs + (this.wave.isOver ? 0 : stretchMs), maySign);
     }
     this.fetcher.advance();
   }

@@ -31,7 +31,7 @@ export class Candidate implements Claim {
   readonly loggedIn: number[];
   /** The authors whose backlog it counts toward. */
   readonly introducedBy: number[] = [];
-  /** In this replica's own chain, sealed or not. */
+  /** In this replica's own chain, signed or not. */
   own = false;
   /** The uncertified logs, and the held-back queue, that need the body kept. */
   keepers = 0;

@@ -1,4 +1,4 @@
-// The unsealed end of this replica's own chain: commands in the order in which it accepted them.
+// The unsigned end of this replica's own chain: commands in the order in which it accepted them.
 import type { Slot } from '../../sdk/protocol/command.js';
 import type { Context } from '../context/context.js';
 import { Budget } from './budget.js';

@@ -1,4 +1,4 @@
-// A wave is one log from every author, and the blocks that agree on them. Replicas that seal together, as the last
+// A wave is one log from every author, and the blocks that agree on them. Replicas that sign together, as the last
 // wave is agreed, share their syncs and blocks. This only shortens or lengthens waits that have a bound anyway.
 import type { Context } from '../context/context.js';
 import type { Author } from './author.js';
@@ -7,7 +7,7 @@ import type { Voter } from './voter.js';
 
 export class Wave {
   /** This replica's last log when an order-batch was last agreed. */
-  private sealedBeforeAgreement = 0;
+  private signedBeforeAgreement = 0;
 
   constructor(
     private readonly context: Context,
@@ -21,7 +21,7 @@ export class Wave {
     const { chains } = this.logs;
     const own = this.logs.chain(this.context.self);
     if (own.agreed >= own.number) return true;
-    if (own.number > this.sealedBeforeAgreement) return false;
+    if (own.number > this.signedBeforeAgreement) return false;
     return chains.filter((chain) => chain.number > chain.agreed).length <= this.context.faults;
   }
 
@@ -45,7 +45,7 @@ export class Wave {
 
   /** Call when an order-batch is agreed. */
   agreed(): void {
-    this.sealedBeforeAgreement =
+    this.signedBeforeAgreement =
       this.author.proposal?.log.number ?? this.logs.chain(this.context.self).number;
   }
 }

@@ -328,10 +328,10 @@ export const rules = {
     },
   },
 
-  'an accepted command survives a crash before it is sealed, in its place': {
+  'an accepted command survives a crash before its log is signed, in its place': {
     bug: [
       'server/mempool/mempool.ts',
-      'for (const { candidate, entry } of unsealed) this.order.requeue(candidate, entry);',
+      'for (const { candidate, entry } of unsigned) this.order.requeue(candidate, entry);',
       '',
     ],
     run() {

@@ -28,7 +28,7 @@ export const rules = {
     },
   },
 
-  'logs are sealed no sooner than the interval, and a lone command does not wait for it': {
+  'logs are signed no sooner than the interval, and a lone command does not wait for it': {
     bug: [AUTHOR, ' : intervalMs)', ' : 0)'],
     run() {
       const world = new Script({ tuning: { orderingIntervalMs: 200, busyOrderingIntervalMs: 200 } });

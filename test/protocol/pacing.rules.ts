@@ -18,7 +18,7 @@ function load(world, durationMs) {
 }
 
 /** When each of an author's logs was first sent. */
-function sealedAtMs(world, author) {
+function signedAtMs(world, author) {
   const sent = world.heard('mempool/pre-order', ({ from, to }) => from === author && to === (author + 1) % 4);
   return [
     ...new Map(sent.reverse().map(({ proposal, atMs }) => [proposal.log.number, atMs])).values(),
@@ -56,7 +56,7 @@ export const rules = {
     run() {
       const world = new Script();
       load(world, 100);
-      assert(Math.max(...gapsOf(sealedAtMs(world, 0))) < 30);
+      assert(Math.max(...gapsOf(signedAtMs(world, 0))) < 30);
     },
   },
 
@@ -69,14 +69,14 @@ export const rules = {
         world.submit(world.command('a', i + 1));
         world.run(1);
       }
-      const gaps = gapsOf(sealedAtMs(world, 0));
+      const gaps = gapsOf(signedAtMs(world, 0));
       assert(gaps.length >= 3);
       assert.equal(Math.round(Math.max(...gaps)), 100);
     },
   },
 
-  'an author whose log missed the order-batch seals again with the others': {
-    bug: [WAVE, 'if (own.number > this.sealedBeforeAgreement) return false;', 'return false;'],
+  'an author whose log missed the order-batch signs again with the others': {
+    bug: [WAVE, 'if (own.number > this.signedBeforeAgreement) return false;', 'return false;'],
     run() {
       // One of them leads that round, and so needs no message.
       for (const late of [0, 1]) {
@@ -84,7 +84,7 @@ export const rules = {
         world.network.drop = ({ type, head }, from) =>
           type === 'mempool/order' && from === late && head.number === 3;
         load(world, 50);
-        const [own, others] = [sealedAtMs(world, late), sealedAtMs(world, late + 1)];
+        const [own, others] = [signedAtMs(world, late), signedAtMs(world, late + 1)];
         assert(Math.abs(own[3] - others[3]) < 3);
       }
     },

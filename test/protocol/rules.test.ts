@@ -1,9 +1,13 @@
 // Each rule of the protocol has a script, and a bug that takes the rule away. The script must pass on the source
 // and fail once the bug is planted.
+import { readdirSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { load } from '../simulator/bundle.js';
 
-for (const part of ['intake', 'logs', 'agreement', 'execution', 'catch-up', 'recovery', 'pacing', 'delays']) {
+const SUFFIX = '.rules.ts';
+const files = readdirSync(new URL('.', import.meta.url)).filter((file) => file.endsWith(SUFFIX));
+
+for (const part of files.map((file) => file.slice(0, -SUFFIX.length))) {
   const entry = `test/protocol/${part}.rules.ts`;
   const { rules } = await import(`./${part}.rules.ts`);
   describe(part, () => {

@@ -93,6 +93,16 @@ function mustSeal({ service, settings }: ApiContext, request: Uint8Array, isAske
   return sealing !== 'off' && (isAsked || sealing === 'required' || settings.sealedOnly || isTagged(request));
 }
 
+/** Unknown parameters are ignored, which for this one would send a secret in the open. */
+function misspeltSealed({ query }: FastifyRequest): Problem | undefined {
+  const name = Object.keys(query as object).find((key) => key !== 'sealed' && /^[\W_]*seal/i.test(key));
+  if (name === undefined) return undefined;
+  return new Problem(
+    'malformed',
+    `querystring: there is no ${JSON.stringify(name)}; did you mean sealed=true?`,
+  );
+}
+
 function fail(reply: FastifyReply, error: unknown): void {
   reply.server.errorHandler(error, reply.request, reply);
 }
@@ -131,6 +141,7 @@ export function registerRequests(app: Routes, context: ApiContext): void {
     unit: 'bytes of uncommitted requests',
   });
 
+  const refusalOf = gatekeeper(context);
   const answers = new WeakMap<CommandName, Promise<Answer>>();
   function answerOf(client: Client, command: CommandName): Promise<Answer> {
     let answer = answers.get(command);
@@ -150,7 +161,11 @@ export function registerRequests(app: Routes, context: ApiContext): void {
 
   app.post(
     '/v1/requests',
-    { schema, config: { queue: 'intake' }, ...bodies.post(requestBytes, gatekeeper(context)) },
+    {
+      schema,
+      config: { queue: 'intake' },
+      ...bodies.post(requestBytes, (request) => refusalOf(request) ?? misspeltSealed(request)),
+    },
     (request, reply) => {
       const { ip, query } = request;
       const body = bodyBytes(request.body);
