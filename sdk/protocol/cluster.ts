@@ -160,9 +160,11 @@ export const clusterSchema = z.strictObject({
 /** The hash of all that replicas must share. Names and addresses are left out, so they can change. */
 export function clusterId(cluster: Omit<Cluster, 'id'>): Hex {
   const { limits } = cluster;
+  // By the terms, so that a file of format 1 keeps its id when it is written as format 2.
+  const version = leastFormatOf(cluster);
   const hex = (writer: Writer, value: Hex): Writer => writer.hex(value);
   const writer = new Writer()
-    .raw(utf8(`phalanx/cluster/v${cluster.format}`))
+    .raw(utf8(`phalanx/cluster/v${version}`))
     .hex(cluster.nonce)
     .list(cluster.replicas, (out, member) => out.hex(member.key).optional(member.shareKey, hex))
     .text(cluster.strategy)
@@ -177,7 +179,7 @@ export function clusterId(cluster: Omit<Cluster, 'id'>): Hex {
     .list([...new Set(cluster.proposers)].sort(), hex);
   // By name, and only if set, so that a later term changes no id that was made without it.
   const named = sealingOf(cluster) === 'off' ? [] : [['sealing', sealingOf(cluster)] as const];
-  if (cluster.format > 1) writer.list(named, (out, [name, value]) => out.text(name).text(value));
+  if (version > 1) writer.list(named, (out, [name, value]) => out.text(name).text(value));
   return sha256(writer.finish());
 }
 

@@ -121,7 +121,7 @@ describe('a cluster file', () => {
     [{ ...cluster, strategy: 'timestamp' }, /c.json: id: the contents hash to/],
     [{ ...cluster, proposers: [cluster.nonce] }, /id: the contents hash to/],
     [{ ...cluster, strategy: 'fifo' }, /c.json: strategy: expected "anchor" or/],
-    [{ ...cluster, format: 2 }, /format: .*newer Phalanx/],
+    [{ ...cluster, format: 3 }, /format: .*newer Phalanx/],
     [{ ...cluster, replica: [] }, /unknown field "replica"/],
     [withMember({ api: 'localhost:7400' }), /replicas\[1\].api: expected a URL/],
     [sealed(withMember({ key: cluster.replicas[0].key })), /replicas\[1\].key: expected a key that no other/],

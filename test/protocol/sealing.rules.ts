@@ -190,6 +190,7 @@ export const rules = {
       const page = [{ position: 1, evidence: { kind: 'complaint', list: [complaint, complaint] } }];
       world.machines[0].mayHalt = true;
       world.tell(3, 0, { type: 'sealing/evidence', page });
+      assert.equal(world.machines[0].halted, undefined);
       world.network.drop = undefined;
       world.commit([command]);
       assert.deepEqual(verdictsAt(world, 1), ['open', 'open', 'open']);
