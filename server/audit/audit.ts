@@ -16,6 +16,7 @@ import { type AuditReport, type Outcome, type Place, type Progress, type Proof, 
 import { SequenceCheck } from './sequence.js';
 import { SignedOrder } from './signed-order.js';
 import { type Source, Sources } from './sources.js';
+import { Verdicts } from './verdicts.js';
 
 /** Derived positions wait until there are enough to be worth a page and its receipt. */
 const MATCH_POSITIONS = 1000;
@@ -26,6 +27,8 @@ export interface AuditOptions {
   sources: readonly Source[];
   /** The replica to read from first. */
   firstSource?: number;
+  /** By position, the seed of a sender who holds that its command was wrongly called void. */
+  seeds?: ReadonlyMap<number, Uint8Array>;
   onProgress?: (progress: Progress) => void;
 }
 
@@ -43,6 +46,7 @@ class Audit {
   private readonly verifier: CertificateVerifier;
   private readonly sources: Sources;
   private readonly chains: ChainReader[];
+  private readonly verdicts: Verdicts;
   private readonly signed: SignedOrder;
   private readonly rule: OrderingRule;
   private readonly sequences: SequenceCheck;
@@ -65,7 +69,8 @@ class Audit {
     this.chains = cluster.replicas.map(
       (_, author) => new ChainReader(cluster, this.verifier, this.sources, author),
     );
-    this.signed = new SignedOrder(cluster, this.sources);
+    this.verdicts = new Verdicts(cluster, options.seeds ?? new Map());
+    this.signed = new SignedOrder(cluster, this.sources, this.verdicts);
     this.rule = new OrderingRule({ replicas, strategy: cluster.strategy, released: scratch });
     this.sequences = new SequenceCheck(scratch);
     this.meter = new DisagreementMeter(replicas);
@@ -82,6 +87,8 @@ class Audit {
       cluster: this.cluster.id,
       ...this.progress,
       paths: this.paths,
+      sealing: this.verdicts.counts,
+      seeds: this.verdicts.seedChecks,
       proofs: proofs.sort((a, b) => a.replica - b.replica || a.kind.localeCompare(b.kind)),
       suspicion: this.meter.finish(),
       sources: this.sources.named,

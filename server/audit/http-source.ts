@@ -2,7 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as z from 'zod/mini';
-import { fromBase64, type Hex } from '../../sdk/protocol/bytes.js';
+import { fromBase64, fromHex, type Hex } from '../../sdk/protocol/bytes.js';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { PATHS } from '../../sdk/protocol/commitment.js';
 import { exceedsItems, hexField, integerField, parseMessage } from '../../sdk/protocol/documents.js';
@@ -10,6 +10,8 @@ import { FormatError } from '../../sdk/protocol/errors.js';
 import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
 import { routeUrl } from '../../sdk/protocol/route-url.js';
+import { encodeRecord } from '../../sdk/protocol/sealing/record.js';
+import { SEED_BYTES } from '../../sdk/protocol/sealing/seal.js';
 import type { Decision } from '../consensus/engine.js';
 import type { Conflict } from '../context/context.js';
 import type { StoredLog } from '../mempool/messages.js';
@@ -53,6 +55,17 @@ const decisionsSchema = z.object({
   decisions: list(PAGE_ITEMS, z.object({ height: integerField(1), payload: bytes, proof: bytes })),
 });
 const logsSchema = z.object({ logs: list(PAGE_ITEMS, z.object({ bytes, certificate: bytes })) });
+const sealedSchema = z.discriminatedUnion('verdict', [
+  z.object({
+    verdict: z.literal('open'),
+    seed: z.pipe(
+      hexField(SEED_BYTES),
+      z.transform((hex: string) => fromHex(hex)),
+    ),
+    envelope: strings,
+  }),
+  z.object({ verdict: z.enum(['void', 'stale']), envelope: strings }),
+]);
 const commitmentsSchema = z.object({
   commitments: list(
     MAX_PAGE_COMMITMENTS,
@@ -64,6 +77,7 @@ const commitmentsSchema = z.object({
       requests: strings,
       results: strings,
       refused: indexes,
+      sealed: z.optional(sealedSchema),
       path: z.enum(PATHS),
       timestamp: integerField(0),
       chain: hexField(32),
@@ -106,11 +120,17 @@ export class HttpSource implements Source {
 
   async commitments(from: number, limit: number): Promise<ServedCommitment[]> {
     const { commitments } = await this.get(`/v1/commitments?from=${from}&limit=${limit}`, commitmentsSchema);
-    return commitments.map(({ requests, results, refused, ...commitment }) => {
+    return commitments.map(({ requests, results, refused, sealed, ...commitment }) => {
       const isRefused = new Set(refused);
       const decoded = results.map((value, i) => ({ refused: isRefused.has(i), value: fromBase64(value) }));
-      const resultsHash = hashResults(encodeResults(decoded));
-      return { ...commitment, requests: requests.map(fromBase64), resultsHash };
+      const recorded = sealed ? encodeRecord(sealed, encodeResults(decoded)) : encodeResults(decoded);
+      return {
+        ...commitment,
+        requests: (sealed?.envelope ?? requests).map(fromBase64),
+        results: recorded,
+        resultsHash: hashResults(recorded),
+        shown: sealed && { requests: requests.map(fromBase64), resultCount: results.length },
+      };
     });
   }
 

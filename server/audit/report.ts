@@ -1,6 +1,7 @@
 // What an audit finds. `phalanx audit --json` prints it as it is.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
+import type { Verdict } from '../../sdk/protocol/sealing/record.js';
 import type { Conflict } from '../context/context.js';
 
 /** What the rule decides of one position. */
@@ -14,6 +15,8 @@ export type Outcome =
   | { verdict: 'verified' }
   /** f+1 replicas signed something else than the rule gives, or two different results. */
   | { verdict: 'differs'; reason: string; position: number; derived: Place; signed: Place }
+  /** f+1 replicas signed a verdict that the envelope does not give, or ran a command that had to be sealed. */
+  | { verdict: 'misjudged'; reason: string; position: number }
   /** A quorum certified what no honest replica would. */
   | { verdict: 'broken'; reason: string }
   /** Nothing checked was wrong, but it may not be the whole history. */
@@ -57,6 +60,15 @@ export interface Disagreement {
   standsOut: boolean;
 }
 
+/** What became of a command. `refusedPlain` is for a plain one where sealing is required. */
+export type Treatment = Verdict['verdict'] | 'plain' | 'refusedPlain';
+
+/** What a sender's seed showed of a position. */
+export interface SeedCheck {
+  position: number;
+  finding: 'refutes' | 'does-not-open' | 'not-void' | 'not-reached';
+}
+
 export interface Progress {
   /** Every position up to here is derived and matches its signed commitment. */
   positions: number;
@@ -70,6 +82,8 @@ export type AuditReport = Outcome &
   Progress & {
     cluster: Hex;
     paths: Record<Path, number>;
+    sealing: Record<Exclude<Treatment, 'plain'>, number>;
+    seeds: SeedCheck[];
     /** Evidence of a faulty replica that anyone can check. */
     proofs: Proof[];
     /** Never evidence: a distant or slow replica disagrees too. */

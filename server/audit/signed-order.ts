@@ -6,8 +6,9 @@ import { chainHash } from '../../sdk/protocol/commitment.js';
 import { VerificationError } from '../../sdk/protocol/errors.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import { checkReceipt } from '../../sdk/verify.js';
-import { type Place, Stop } from './report.js';
+import { type Outcome, type Place, Stop } from './report.js';
 import { Lie, type ServedCommitment, type Source, type Sources } from './sources.js';
+import type { Judgement, Verdicts } from './verdicts.js';
 
 /** The last position of a replica's history, with the chain value that its receipt proves. */
 interface End {
@@ -20,6 +21,19 @@ const placeOf = ({ digest, path, timestamp }: Place): Place => ({ digest, path, 
 
 const isSamePlace = (a: Place, b: Place): boolean =>
   a.digest === b.digest && a.path === b.path && a.timestamp === b.timestamp;
+
+type Wrong = Extract<Outcome, { position: number }>;
+
+function misplacement(served: ServedCommitment, derived: Place): Wrong | undefined {
+  if (isSamePlace(served, derived)) return undefined;
+  const reason = 'f+1 replicas signed a commitment that the rule does not give';
+  return { verdict: 'differs', reason, position: served.position, derived, signed: placeOf(served) };
+}
+
+const misjudgement = ({ position }: ServedCommitment, { fault }: Judgement): Wrong | undefined =>
+  fault === undefined
+    ? undefined
+    : { verdict: 'misjudged', reason: `f+1 replicas signed ${fault}`, position };
 
 const chainOf = (receipt: Receipt): Hex => chainHash(receipt.previous, receipt);
 
@@ -47,6 +61,7 @@ export class SignedOrder {
   constructor(
     private readonly cluster: Cluster,
     private readonly sources: Sources,
+    private readonly verdicts: Verdicts,
   ) {}
 
   /** Asks every replica where its history ends. Returns the positions of those that could prove it. */
@@ -79,13 +94,16 @@ export class SignedOrder {
     const first = this.position + 1;
     const page = (await source.commitments(first, derived.length)).slice(0, derived.length);
     const chains: Hex[] = [];
-    let difference: { derived: Place; signed: Place } | undefined;
+    const judgements: Judgement[] = [];
+    let wrong: Wrong | undefined;
     for (const [i, served] of page.entries()) {
       chains.push(this.checkAlone(served, first + i, chains.at(-1) ?? this.chain));
-      const place = derived[i] as Place;
-      if (isSamePlace(served, place)) continue;
-      difference = { derived: place, signed: placeOf(served) };
-      break;
+      wrong = misplacement(served, derived[i] as Place);
+      if (wrong) break;
+      const judgement = this.verdicts.judge(served);
+      judgements.push(judgement);
+      wrong = misjudgement(served, judgement);
+      if (wrong) break;
     }
     if (chains.length === 0) return undefined;
 
@@ -102,10 +120,10 @@ export class SignedOrder {
       const position = await bisect(first - 1, last, isSigned);
       throw new Lie(`served a commitment ${position} that f+1 signatures do not vouch for`, position);
     }
-    if (!difference) return chains;
+    for (const [i, judgement] of judgements.entries()) this.verdicts.record(first + i, judgement);
+    if (!wrong) return chains;
     this.position = last - 1;
-    const reason = 'f+1 replicas signed a commitment that the rule does not give';
-    throw new Stop({ verdict: 'differs', reason, position: last, ...difference });
+    throw new Stop(wrong);
   }
 
   /** Returns the commitment's chain value. */

@@ -15,7 +15,12 @@ const TURN_MS = 2000;
 export interface ServedCommitment extends Placement {
   proposer: Hex;
   sequence: number;
+  /** As the proposer signed them, so of a sealed command the pieces of its envelope. */
   requests: Uint8Array[];
+  /** Encoded, as the chain records them. */
+  results: Uint8Array;
+  /** What the source says that a sealed command holds. */
+  shown?: { requests: Uint8Array[]; resultCount: number };
   chain: Hex;
 }
 

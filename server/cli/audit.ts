@@ -1,6 +1,7 @@
-import type { Command } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
+import { fromHex } from '../../sdk/protocol/bytes.js';
 import { PATHS } from '../../sdk/protocol/commitment.js';
-import type { AuditReport, Place } from '../audit/report.js';
+import type { AuditReport, Place, SeedCheck } from '../audit/report.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { EXIT_FAILED, UsageError } from './output/errors.js';
@@ -11,7 +12,30 @@ interface AuditFlags {
   cluster: string;
   replica: number;
   timeout: number;
+  seed?: Map<number, Uint8Array>;
   json?: boolean;
+}
+
+const TREATMENTS: Record<keyof AuditReport['sealing'], [label: string, check: string]> = {
+  open: ['open', 'each seed gives its whole envelope'],
+  void: ['void', "on f+1 replicas' word; a sender can refute that with --seed"],
+  stale: ['stale', 'sealed for another epoch'],
+  refusedPlain: ['plain', 'refused, since sealing is required'],
+};
+
+const SEED_FINDINGS: Record<SeedCheck['finding'], string> = {
+  refutes: 'opens the envelope, so the verdict void is wrong',
+  'does-not-open': 'does not open the envelope, so it proves nothing',
+  'not-void': 'was not needed, since the command is not void',
+  'not-reached': 'was not tried, since the audit ended before that position',
+};
+
+function addSeed(text: string, earlier = new Map<number, Uint8Array>()): Map<number, Uint8Array> {
+  const [, digits, hex] = /^(\d+)=([0-9a-f]{64})$/i.exec(text.trim()) ?? [];
+  if (!digits || !hex) throw new InvalidArgumentError('Expected a position, =, and a seed of 64 hex digits.');
+  const position = wholeNumber(1)(digits);
+  if (earlier.has(position)) throw new InvalidArgumentError(`Position ${position} has a seed already.`);
+  return earlier.set(position, fromHex(hex.toLowerCase()));
 }
 
 const percent = (part: number, whole: number): string =>
@@ -35,6 +59,7 @@ function verdictOf(report: AuditReport): string {
     const rows = [placeRow('  the rule gives', report.derived), placeRow('  signed', report.signed)];
     return `Position ${report.position} differs: ${reason}.\n${formatColumns(rows)}`;
   }
+  if (report.verdict === 'misjudged') return `Position ${report.position} is misjudged: ${reason}.`;
   const checked = `The first ${positions} of ${formatCount(report.signedPositions)} signed positions match.`;
   if (report.verdict === 'incomplete') return `Incomplete: ${reason}.\n${checked}`;
   return `Broken, so more than f replicas are faulty: ${reason}.\n${checked}`;
@@ -46,6 +71,12 @@ function describe(report: AuditReport): string {
     formatCount(report.paths[path]),
     percent(report.paths[path], report.positions),
   ]);
+  const sealing = (Object.keys(TREATMENTS) as (keyof typeof TREATMENTS)[])
+    .filter((name) => report.sealing[name] > 0)
+    .map((name) => [`  ${TREATMENTS[name][0]}`, formatCount(report.sealing[name]), TREATMENTS[name][1]]);
+  const seeds = report.seeds.map(
+    ({ position, finding }) => `The seed for position ${position} ${SEED_FINDINGS[finding]}.`,
+  );
   const suspicion = report.suspicion.map(({ replica, pairs, reversed, standsOut }) => [
     `  replica ${replica}`,
     percent(reversed, pairs),
@@ -56,7 +87,9 @@ function describe(report: AuditReport): string {
   const sources = report.sources.map(({ replica, kind, detail }) => [`  replica ${replica}`, kind, detail]);
   const sections = [
     verdictOf(report),
+    seeds.join('\n'),
     report.positions > 0 && `Paths\n${formatColumns(paths)}`,
+    sealing.length > 0 && `Sealing\n${formatColumns(sealing)}`,
     report.logs + proofs.length > 0 && `Proof of misbehaviour\n${formatColumns(proofs) || '  none'}`,
     report.logs > 0 &&
       `Suspicion, not proof: neighbours in a log that most others have the other way round\n${formatColumns(suspicion)}`,
@@ -80,6 +113,7 @@ async function run(flags: AuditFlags): Promise<void> {
     cluster,
     sources: cluster.replicas.map(({ api }) => new HttpSource(api, cluster.id, flags.timeout * 1000)),
     firstSource: flags.replica,
+    seeds: flags.seed,
     onProgress: ({ positions, signedPositions, blocks }) =>
       progress.update(
         () =>
@@ -98,6 +132,7 @@ export function register(program: Command): void {
     .addOption(clusterOption())
     .option('--replica <index>', 'the replica to read from first', wholeNumber(0), 0)
     .option('--timeout <seconds>', 'how long a replica may take over one page', wholeNumber(1, 3600), 10)
+    .option('--seed <position=hex>', "a sender's seed, to refute the verdict void; may be repeated", addSeed)
     .addOption(jsonOption())
     .action(run);
 }

@@ -1,12 +1,9 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { toBase64, utf8 } from '../../sdk/protocol/bytes.js';
 import { CERTIFICATE_KINDS } from '../../sdk/protocol/cluster.js';
 import { buildBlock } from '../../server/consensus/hotstuff/block.js';
 import { encodeOrderBatch } from '../../server/consensus/order-batch.js';
 import { makeMembers } from '../crypto/members.js';
-import { scratchFolder } from '../support/basics.js';
 import { runCli } from '../support/cli.js';
 import { decisionJson, History, logJson, rechain } from './history.js';
 
@@ -212,11 +209,7 @@ describe('when more than f replicas sign a doctored history', () => {
   );
 
   test('the command says so, and fails', async () => {
-    const urls = await history.serve(ALL.map(() => collude(history.view())));
-    const { cluster } = history.members;
-    const file = join(scratchFolder(), 'cluster.json');
-    const replicas = cluster.replicas.map((member, i) => ({ ...member, api: urls[i] }));
-    writeFileSync(file, JSON.stringify({ ...cluster, replicas }));
+    const file = await history.clusterFile(ALL.map(() => collude(history.view())));
     const { status, stdout } = await runCli(['audit', '--cluster', file]);
     expect(status).toBe(1);
     expect(stdout).toMatch(

@@ -1,11 +1,14 @@
 // Writes a cluster's history with all of its keys, and serves it over HTTP as each replica would.
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
+import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
-import { NO_BYTES, sha256, toBase64, toHex, utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import { fromHex, NO_BYTES, sha256, toBase64, toHex, utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { buildCommand } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
+import { encodeRecord } from '../../sdk/protocol/sealing/record.js';
 import { audit } from '../../server/audit/audit.js';
 import { HttpSource } from '../../server/audit/http-source.js';
 import {
@@ -18,6 +21,7 @@ import {
 import { encodeOrderBatch } from '../../server/consensus/order-batch.js';
 import { buildLog, logStatement } from '../../server/mempool/log.js';
 import { OrderingRule } from '../../server/ordering/rule.js';
+import { scratchFolder } from '../support/basics.js';
 
 const QUORUM = [0, 1, 2];
 
@@ -34,7 +38,10 @@ export function rechain(commitments, previous = ZERO_HASH) {
       refused: commitment.refused.includes(i),
       value: Buffer.from(value, 'base64'),
     }));
-    const linked = { ...commitment, resultsHash: hashResults(encodeResults(results)), previous: chain };
+    const { verdict, seed } = commitment.sealed ?? {};
+    const inner = encodeResults(results);
+    const recorded = verdict ? encodeRecord({ verdict, seed: seed && fromHex(seed) }, inner) : inner;
+    const linked = { ...commitment, resultsHash: hashResults(recorded), previous: chain };
     chain = chainHash(chain, linked);
     return { ...linked, chain };
   });
@@ -47,16 +54,22 @@ export class History {
   qcs = [];
   commitments = [];
   rule = new OrderingRule({ replicas: 4, strategy: 'anchor' });
-  requests = new Map();
+  /** By digest, the fields that a commitment has from its command. */
+  contents = new Map();
   stamp = 1000;
 
   constructor(readonly members) {}
 
   command(name, sequence, text = '') {
-    const slot = { proposer: sha256(utf8(name)), sequence };
     const request = utf8(`${name} ${sequence}${text}`);
-    const { digest, body } = buildCommand(this.members.cluster.id, slot, [request]);
-    this.requests.set(digest, toBase64(request));
+    return this.commandOf({ proposer: sha256(utf8(name)), sequence }, [request], {
+      requests: [toBase64(request)],
+    });
+  }
+
+  commandOf(slot, signedRequests, content) {
+    const { digest, body } = buildCommand(this.members.cluster.id, slot, signedRequests);
+    this.contents.set(digest, content);
     return { ...slot, digest, size: body.length };
   }
 
@@ -81,7 +94,7 @@ export class History {
       timestamp = Math.max(timestamp, pick.timestamp);
       const position = this.commitments.length + i + 1;
       const results = { results: [toBase64(utf8(`result ${position}`))], refused: position % 5 ? [] : [0] };
-      return { ...pick, position, timestamp, requests: [this.requests.get(pick.digest)], ...results };
+      return { ...pick, position, timestamp, ...results, ...this.contents.get(pick.digest) };
     });
     this.commitments.push(...rechain(released, last?.chain));
     return this;
@@ -162,6 +175,16 @@ export class History {
     await once(server.listen(0, '127.0.0.1'), 'listening');
     onTestFinished(() => void server.close().closeAllConnections());
     return views.map((_, replica) => `http://127.0.0.1:${server.address().port}/${replica}`);
+  }
+
+  /** A cluster file for the command line, whose replicas serve these views. */
+  async clusterFile(views) {
+    const urls = await this.serve(views);
+    const { cluster } = this.members;
+    const file = join(scratchFolder(), 'cluster.json');
+    const replicas = cluster.replicas.map((member, i) => ({ ...member, api: urls[i] }));
+    writeFileSync(file, JSON.stringify({ ...cluster, replicas }));
+    return file;
   }
 
   /** Audits four replicas, after `doctor` has changed what those in `among` serve. */
