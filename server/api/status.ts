@@ -1,7 +1,7 @@
 // What a replica says of itself and its peers.
 
 import * as z from 'zod';
-import { quorumSize } from '../../sdk/protocol/cluster.js';
+import { quorumSize, SEALING_MODES, STRATEGIES, sealingOf } from '../../sdk/protocol/cluster.js';
 import { unlessDamaged } from '../context/damage.js';
 import type { ApiOptions } from './context.js';
 
@@ -50,6 +50,8 @@ export const statusSchema = z
     logs: z.array(z.int()).describe('By author, the number of the last certified log held.'),
     peers: z.array(peerSchema),
     // Optional, because replicas of the first release do not send them.
+    strategy: z.enum(STRATEGIES).optional(),
+    sealing: z.enum(SEALING_MODES).optional(),
     agreedTimeAheadMs: z
       .number()
       .optional()
@@ -98,5 +100,11 @@ export function readStatus({
   const agreedUs = unlessDamaged(() => service.store.commitments.last())?.timestamp ?? 0;
   const agreedTimeAheadMs = Math.max(0, Math.round(agreedUs / 1000 - timeMs));
   const damaged = [...service.store.integrity.damaged];
-  return { cluster: cluster.id, replica: self, ready, timeMs, ...core, peers, agreedTimeAheadMs, damaged };
+  const identity = {
+    cluster: cluster.id,
+    replica: self,
+    strategy: cluster.strategy,
+    sealing: sealingOf(cluster),
+  };
+  return { ...identity, ready, timeMs, ...core, peers, agreedTimeAheadMs, damaged };
 }

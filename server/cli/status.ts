@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { quorumSize } from '../../sdk/protocol/cluster.js';
+import { quorumSize, sealingOf } from '../../sdk/protocol/cluster.js';
 import type { Status } from '../api/status.js';
 import { readClusterFile } from '../node/files.js';
 import { clusterOption, jsonOption } from './flags/options.js';
@@ -37,7 +37,9 @@ async function run(flags: StatusFlags): Promise<void> {
     const state = fault ? fault.code.replace('-', ' ') : stateOf(status);
     return { ...status, replica, name, api, state, lag: status && position - status.position };
   });
-  if (flags.json) return printJson({ cluster: cluster.id, ordering, summary, position, findings, replicas });
+  const terms = { strategy: cluster.strategy, sealing: sealingOf(cluster) };
+  if (flags.json)
+    return printJson({ cluster: cluster.id, ...terms, ordering, summary, position, findings, replicas });
 
   const rows = replicas.map(({ replica, name, api, state, peers, ...status }) => [
     name ? `${replica} ${name}` : replica,
@@ -47,7 +49,8 @@ async function run(flags: StatusFlags): Promise<void> {
     peers?.flatMap((peer) => (peer.connected ? peer.replica : [])).join(' ') || '-',
   ]);
   const heading = ['REPLICA', 'API', 'STATE', 'POSITION', 'LAG', 'PENDING', 'ROUND', 'PEERS LINKED'];
-  print(`Cluster ${cluster.id}\n\n${formatColumns([heading, ...rows])}\n\n${summary}`);
+  print(`Cluster ${cluster.id}\nStrategy ${terms.strategy}, sealing ${terms.sealing}\n`);
+  print(`${formatColumns([heading, ...rows])}\n\n${summary}`);
   for (const { message } of findings) print(`- ${terminalSafe(message)}`);
 }
 

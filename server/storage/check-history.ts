@@ -1,6 +1,6 @@
 // Reads a whole database through the tables' checks, and verifies the signatures that no hash covers.
 import { fromHex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
 import { SIGNATURE_BYTES } from '../../sdk/protocol/command.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { isValidQc, readDecision } from '../consensus/hotstuff/block.js';
@@ -9,6 +9,7 @@ import { verifySignature } from '../crypto/ed25519.js';
 import { createVerifier } from '../crypto/scheme.js';
 import { decodeLog, logStatement } from '../mempool/log.js';
 import { BodyTable } from './bodies.js';
+import { EvidenceCheck } from './check-evidence.js';
 import { CheckpointTable } from './checkpoints.js';
 import { CommitmentTable } from './commitments.js';
 import { ConsensusTables } from './consensus.js';
@@ -25,7 +26,7 @@ function* numbered<T>(page: (from: number) => T[]): Generator<[number, T]> {
     for (const row of rows) yield [number++, row];
 }
 
-function checkEvidence(database: Database, integrity: Integrity, cluster: Cluster): void {
+function checkCertificates(database: Database, integrity: Integrity, cluster: Cluster): void {
   const verifier = createVerifier(cluster);
   const replicas = cluster.replicas.length;
   const logs = new LogTable(database, integrity);
@@ -45,12 +46,17 @@ function checkEvidence(database: Database, integrity: Integrity, cluster: Cluste
 /** Returns the last position. Throws a DamageError for the first damaged record. */
 export function checkHistory(database: Database, integrity: Integrity): number {
   const commitments = new CommitmentTable(database, integrity);
+  const { cluster } = integrity;
+  // A copy of a cluster without sealing may be older than the table of evidence.
+  const evidence = cluster && sealingOf(cluster) !== 'off' ? new EvidenceCheck(database, cluster) : undefined;
   let last = 0;
   for (const [position, row] of numbered((from) => commitments.page(from, PAGE_ROWS, PAGE_BYTES))) {
     if (!verifySignature(row.proposer, fromHex(row.digest), row.body.subarray(0, SIGNATURE_BYTES)))
       throw new DamageError(`position ${position}`);
+    evidence?.check(row);
     last = position;
   }
+  evidence?.finish();
   const checkpoints = new CheckpointTable(database, integrity);
   for (let first = 1; first <= last || checkpoints.covering(first); ) {
     const checkpoint = checkpoints.covering(first);
@@ -63,6 +69,6 @@ export function checkHistory(database: Database, integrity: Integrity): number {
     first += checkpoint.count;
   }
   new BodyTable(database, integrity).checkPending();
-  if (integrity.cluster) checkEvidence(database, integrity, integrity.cluster);
+  if (cluster) checkCertificates(database, integrity, cluster);
   return last;
 }

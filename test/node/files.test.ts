@@ -53,8 +53,8 @@ test.each(
 });
 
 test.each([
-  ['cluster', '"anchor"', '"fifo"', 'strategy: expected "anchor" or'],
-  ['cluster', '"anchor"', '"timestamp"', 'id: the contents hash to'],
+  ['cluster', '"anchor-high"', '"fifo"', 'strategy: expected "anchor" or'],
+  ['cluster', '"anchor-high"', '"timestamp"', 'id: the contents hash to'],
   [
     'cluster',
     'wss://127.0.0.1:9102',

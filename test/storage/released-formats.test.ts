@@ -1,15 +1,18 @@
-// A cluster folder as the first release wrote it. Every later version must open it whole.
+// A cluster folder of each format, as it was first written. Every later version must open it whole.
 import { cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import Sqlite from 'better-sqlite3';
 import { expect, onTestFinished, test } from 'vitest';
 import { connect } from '../../sdk/index.js';
 import { toHex, utf8 } from '../../sdk/protocol/bytes.js';
 import { signatureOf } from '../../sdk/protocol/command.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
-import { until } from '../support/basics.js';
+import { inspectCopy } from '../../server/storage/copies.js';
+import { openDatabase } from '../../server/storage/database.js';
+import { postCommand, postRequest } from '../api/helpers.js';
+import { scratchFolder, until } from '../support/basics.js';
 import { spawnCluster } from '../support/cluster.js';
-
-const put = (key, value) => JSON.stringify({ op: 'put', key, value });
+import { put, sealedCommand } from './sealed-history.js';
 
 /** Copies the fixture over a cluster that has not started, and keeps that one's free ports. */
 async function openFixture(name) {
@@ -66,4 +69,64 @@ test('format 1 opens, passes the audit, and goes on ordering', async () => {
   }
   const audit = await net.cli(['audit', '--json']);
   expect(JSON.parse(audit.stdout)).toMatchObject({ verdict: 'verified' });
+});
+
+test('a database of format 1 passes as a backup, and keeps every row when it is migrated', () => {
+  const folder = scratchFolder();
+  cpSync(new URL('../fixtures/format-1', import.meta.url), folder, { recursive: true });
+  const path = join(folder, 'replica-0', 'replica.db');
+  const dump = (database) => {
+    const tables = database.prepare("SELECT name FROM sqlite_schema WHERE type = 'table'").pluck().all();
+    const rows = tables.map((name) => [name, database.prepare(`SELECT * FROM ${name}`).all()]);
+    const version = database.pragma('user_version', { simple: true });
+    database.close();
+    return { version, rows: Object.fromEntries(rows) };
+  };
+  expect(inspectCopy(path, JSON.parse(readFileSync(join(folder, 'cluster.json'), 'utf8')))).toBe(3);
+  const [before, after] = [dump(new Sqlite(path)), dump(openDatabase(path))];
+  expect(before.version).toBe(1);
+  expect(after.version).toBeGreaterThan(1);
+  expect(after.rows).toMatchObject({ ...before.rows, evidence: [] });
+});
+
+test('format 2 opens, passes the audit, serves its evidence, and opens a command that was pending', async () => {
+  const net = await openFixture('format-2');
+  const [receipt, commitment] = ['receipt.json', 'commitment.json'].map((name) => join(net.directory, name));
+  expect((await net.cli(['verify', receipt, '--commitment', commitment])).status).toBe(0);
+  expect(inspectCopy(join(net.folder(0), 'replica.db'), net.cluster)).toBe(7);
+
+  await net.start(0);
+  expect(await net.status(0)).toMatchObject({
+    strategy: 'anchor-high',
+    sealing: 'allowed',
+    position: 7,
+    heldBack: { commands: 1 },
+  });
+  expect(await net.get(0, '/v1/commitments/2')).toEqual(JSON.parse(readFileSync(commitment, 'utf8')));
+
+  // Replica 3 has no database in the fixture, so it learns each verdict from the others' evidence.
+  await Promise.all([net.start(1), net.start(2), net.start(3, ['--recover'])]);
+  const repeat = { query: '?sealed=true', headers: { 'idempotency-key': 'fixture' } };
+  const { json } = await postRequest(net.urls[0], put('gateway', 'yes'), repeat);
+  expect(json).toMatchObject({ position: 7, sealed: { verdict: 'open' } });
+  const first = sealedCommand(net, signingKey(Buffer.alloc(32, 2)), 1, [put('held', 'no')]);
+  expect((await postCommand(net.urls[0], first)).json).toMatchObject({ position: 8 });
+  await until(async () => (await net.status(3)).receiptPosition === 9);
+
+  const { commitments } = await net.get(3, '/v1/commitments?encoding=utf8');
+  expect(commitments.map(({ sealed, requests }) => [sealed?.verdict, ...requests])).toEqual([
+    [undefined, put('colour', 'green')],
+    ['open', put('colour', 'red'), 'not JSON'],
+    ['void'],
+    ['void'],
+    ['void'],
+    ['stale'],
+    ['open', put('gateway', 'yes')],
+    ['open', put('held', 'no')],
+    ['open', put('held', 'yes')],
+  ]);
+  expect(JSON.parse((await net.cli(['audit', '--json'])).stdout)).toMatchObject({
+    verdict: 'verified',
+    sealing: { open: 4, void: 3, stale: 1 },
+  });
 });
