@@ -3,6 +3,7 @@ import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { PositionExplanation } from '../explain/schema.js';
 import {
   absenceInWords,
+  blockersInWords,
   commandInWords,
   notesInWords,
   offsetInWords,
@@ -34,6 +35,7 @@ function describe(explanation: PositionExplanation): string {
     ['Proposer', `${proposer}, sequence ${sequence}`],
     ['Agreed time', timeInWords(timestamp)],
     ['Picked', `at height ${height}, on the ${path} path of the ${strategy} strategy`],
+    ...(explanation.sealed ? [['Sealed', `yes, and ${explanation.sealed.verdict}`]] : []),
   ];
   const rows = logged.map((entry, replica) => {
     const front = pick?.fronts[replica];
@@ -45,14 +47,12 @@ function describe(explanation: PositionExplanation): string {
       entry ? notesInWords(entry) : '',
     ];
   });
-  const blockers = pick?.forced?.blockers.map((blocker) => commandInWords(blocker, digest)) ?? [];
-  const unlisted = (pick?.forced?.blockerCount ?? 0) - blockers.length;
-  if (unlisted > 0) blockers.push(`${unlisted} more`);
+  const blockers = blockersInWords(explanation);
   return [
     formatColumns(facts),
     formatColumns([['REPLICA', 'LOGGED IN', 'STAMP', 'ITS FRONT THEN', ''], ...rows]),
     wrap(reason),
-    ...(blockers.length > 0 ? [wrap(`Blocked by ${blockers.join('; ')}.`)] : []),
+    ...(blockers ? [wrap(blockers)] : []),
     `Stamps are against the trusted timestamp, ${timeInWords(pick?.low ?? timestamp)}.`,
   ].join('\n\n');
 }

@@ -1,6 +1,8 @@
 // Explains a position: where each replica logged the command, and why the rule picked it then.
 import type { Hex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
+import { decodeRecord } from '../../sdk/protocol/sealing/record.js';
 import type { Log } from '../mempool/log.js';
 import type { StoredCommitment } from '../storage/commitments.js';
 import type { Records } from '../storage/records.js';
@@ -46,6 +48,7 @@ export class Explainer {
     if (this.last?.height !== height) this.last = replayBatch(this.store, this.cluster, height);
     const { window } = this.last;
     const pick = this.pickOf(commitment, this.last);
+    const sealed = this.sealedAt(position);
     return {
       position,
       digest,
@@ -54,14 +57,22 @@ export class Explainer {
       path,
       timestamp,
       strategy: this.cluster.strategy,
+      ...(sealed && { sealed }),
       height,
-      reason: reasonFor(digest, pick, this.cluster),
+      reason: reasonFor({ digest, pick, sealed }, this.cluster),
       logged: window.map(
         ({ agreed, later }) => find(agreed, commitment, true) ?? find(later(), commitment, false) ?? null,
       ),
       searchedAll: window.every(({ complete }) => complete),
       pick,
     };
+  }
+
+  private sealedAt(position: number): PositionExplanation['sealed'] {
+    if (sealingOf(this.cluster) === 'off') return undefined;
+    // A plain command's result can look like a verdict, so only the body tells.
+    const [full] = this.store.commitments.page(position, 1, 1);
+    return full && hasEnvelope(full.body) ? { verdict: decodeRecord(full.results).verdict } : undefined;
   }
 
   private pickOf(commitment: StoredCommitment, replay: Replay): PickState | null {

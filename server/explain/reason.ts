@@ -1,6 +1,7 @@
 // The rule's step in words.
-import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
-import type { PickState } from './schema.js';
+import { type Cluster, faultsTolerated, sealingOf } from '../../sdk/protocol/cluster.js';
+import type { Verdict } from '../../sdk/protocol/sealing/record.js';
+import type { PickState, PositionExplanation } from './schema.js';
 
 const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
 
@@ -32,11 +33,24 @@ function stepInWords(digest: string, { step, fronts, forced }: PickState, cluste
   }
 }
 
-export function reasonFor(digest: string, pick: PickState | null, cluster: Cluster): string {
-  if (!pick)
-    return "Too many commands were open to rebuild the rule's state here. `phalanx audit` checks every pick.";
-  const waited = pick.parked
-    ? ' It then waited for an earlier command of its proposer, and followed it.'
-    : '';
-  return stepInWords(digest, pick, cluster) + waited;
+const VERDICTS_IN_WORDS: Record<Verdict['verdict'], string> = {
+  open: 'It was sealed, and the replicas opened it only once this position was final.',
+  void: 'It was sealed, and is void: its envelope was badly made, so it took this position and nothing ran.',
+  stale: 'It was sealed for another epoch, so it is stale: it took this position and was never opened.',
+};
+
+export function reasonFor(
+  { digest, pick, sealed }: Pick<PositionExplanation, 'digest' | 'pick' | 'sealed'>,
+  cluster: Cluster,
+): string {
+  const sentences = [
+    pick
+      ? stepInWords(digest, pick, cluster)
+      : "Too many commands were open to rebuild the rule's state here. `phalanx audit` checks every pick.",
+    pick?.parked && 'It then waited for an earlier command of its proposer, and followed it.',
+    sealed
+      ? VERDICTS_IN_WORDS[sealed.verdict]
+      : sealingOf(cluster) === 'required' && 'It was not sealed, so each of its requests was refused.',
+  ];
+  return sentences.filter(Boolean).join(' ');
 }

@@ -2,6 +2,7 @@
 import * as z from 'zod';
 import { STRATEGIES } from '../../sdk/protocol/cluster.js';
 import { PATHS } from '../../sdk/protocol/commitment.js';
+import { VERDICTS } from '../../sdk/protocol/sealing/record.js';
 
 const other = z.object({
   digest: z.string(),
@@ -47,6 +48,10 @@ export const explanationSchema = z
     path: z.enum(PATHS),
     timestamp: z.int(),
     strategy: z.enum(STRATEGIES),
+    sealed: z
+      .object({ verdict: z.enum(VERDICTS) })
+      .optional()
+      .describe('Present if the command was sealed. That has no bearing on its position.'),
     height: z.int().describe('The decided order-batch after which the rule picked it.'),
     reason: z.string().describe('For people. The wording may change.'),
     logged: z

@@ -25,3 +25,17 @@ export function commandInWords(command: { digest: string; position: number | nul
     ? `${command.digest.slice(0, 12)}, not committed`
     : `position ${command.position}`;
 }
+
+/** Empty unless the pick was forced past other commands. `anchor-high` chose by their highs, so it shows those. */
+export function blockersInWords(explanation: PositionExplanation): string {
+  const { pick, digest, strategy } = explanation;
+  if (!pick?.forced?.blockerCount) return '';
+  const highOf = ({ high }: { high?: number }): string =>
+    strategy === 'anchor-high' && high !== undefined ? offsetInWords(high, explanation) : '';
+  const { blockers, blockerCount } = pick.forced;
+  const names = blockers.map(
+    (blocker) => commandInWords(blocker, digest) + (highOf(blocker) && ` (high ${highOf(blocker)})`),
+  );
+  if (blockerCount > names.length) names.push(`${blockerCount - names.length} more`);
+  return `Blocked by ${names.join('; ')}.${highOf(pick) && ` Its own high is ${highOf(pick)}.`}`;
+}

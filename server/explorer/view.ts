@@ -1,16 +1,19 @@
 // What the explorer draws: a few positions, and the order in which each replica logged them. It holds no
 // bodies, so its size and cost do not follow the load.
-import { Buffer } from 'node:buffer';
 import { toHex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
-import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
+import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import { requestsOf } from '../../sdk/protocol/command.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
+import { contentOf, envelopeIn, type Verdict } from '../../sdk/protocol/sealing/record.js';
+import { unlessDamaged } from '../context/damage.js';
+import { sodiumPrimitives } from '../crypto/sealing.js';
 import { readLogWindow } from '../explain/log-window.js';
 import type { Log } from '../mempool/log.js';
 import type { Records } from '../storage/records.js';
 import type { Summary } from '../storage/summaries.js';
 
 const PREVIEW_BYTES = 160;
+const MAX_PENDING = 6;
 const MAX_LOG_BYTES = 2 ** 20;
 /** The share of each path is over this many of the latest positions. */
 const PATH_POSITIONS = 2000;
@@ -23,9 +26,18 @@ export interface Preview {
   isCut: boolean;
 }
 
-export interface ViewCommand extends Omit<Summary, 'start' | 'pickedAtHeight'> {
-  /** Null for a large command. */
+export interface ViewCommand extends Omit<Summary, 'body' | 'pickedAtHeight'> {
+  /** Null for a large command, and for a sealed one that is not open. */
   preview: Preview | null;
+  /** Null for a plain or a large command. */
+  verdict: Verdict['verdict'] | null;
+}
+
+/** It has no content, digest or proposer, even if it is plain: anyone could race a command that was shown here. */
+export interface PendingCommand {
+  bytes: number;
+  /** Null for a large command. */
+  isSealed: boolean | null;
 }
 
 export interface Lane {
@@ -37,16 +49,18 @@ export interface Lane {
 
 export interface View {
   commands: ViewCommand[];
+  /** The newest few. */
+  pending: PendingCommand[];
   lanes: Lane[];
   paths: Record<Path, number>;
 }
 
-function previewOf(start: Uint8Array): Preview {
-  const bytes = Buffer.from(start);
-  const requests = bytes.readUInt32BE(COMMAND_HEADER_BYTES - 4);
-  const length = bytes.readUInt32BE(COMMAND_HEADER_BYTES);
-  const first = bytes.subarray(COMMAND_HEADER_BYTES + 4).subarray(0, length);
-  const isCut = first.length < length;
+function previewOf(all: readonly Uint8Array[]): Preview | null {
+  const [whole] = all;
+  if (!whole) return null;
+  const requests = all.length;
+  const first = whole.subarray(0, PREVIEW_BYTES);
+  const isCut = first.length < whole.length;
   try {
     // As a stream, a character that the cut has split is held back and is no error.
     const text = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }).decode(first, { stream: isCut });
@@ -66,15 +80,29 @@ export class Viewer {
   view(position: number, count: number, end: number | undefined): View {
     const { summaries } = this.store;
     const last = Math.min(end ?? position, position);
-    const shown = summaries.between(last - count + 1, last, COMMAND_HEADER_BYTES + 4 + PREVIEW_BYTES);
+    const shown = summaries.between(last - count + 1, last);
+    const canSeal = sealingOf(this.cluster) !== 'off';
     return {
-      commands: shown.map(({ start, pickedAtHeight: _, ...rest }) => ({
+      commands: shown.map(({ body, pickedAtHeight: _, ...rest }) => ({
         ...rest,
-        preview: start && previewOf(start),
+        ...this.glance(rest.position, body),
       })),
+      pending: summaries
+        .pending(MAX_PENDING)
+        .map(({ bytes, hasEnvelope }) => ({ bytes, isSealed: canSeal && hasEnvelope })),
       lanes: this.lanes(shown),
       paths: summaries.pathCounts(position - PATH_POSITIONS + 1, position),
     };
+  }
+
+  private glance(position: number, body: Uint8Array | null): Pick<ViewCommand, 'preview' | 'verdict'> {
+    const { store, cluster } = this;
+    const signed = body ? requestsOf(body) : [];
+    if (!envelopeIn(cluster, signed)) return { preview: previewOf(signed), verdict: null };
+    const commitment = unlessDamaged(() => store.commitments.at(position));
+    const content =
+      commitment && contentOf(sodiumPrimitives, cluster, commitment, signed, commitment.results);
+    return { preview: previewOf(content?.requests ?? []), verdict: content?.sealed?.verdict ?? null };
   }
 
   private lanes(shown: readonly Summary[]): Lane[] {

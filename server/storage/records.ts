@@ -12,5 +12,5 @@ export interface Records {
   readonly consensus: Pick<ConsensusTables, 'decisions'>;
   readonly rule: Pick<RuleTables, 'lastCursors' | 'parked'>;
   readonly conflicts: Pick<ConflictTable, 'all'>;
-  readonly summaries: Pick<Summaries, 'between' | 'pathCounts'>;
+  readonly summaries: Pick<Summaries, 'between' | 'pending' | 'pathCounts'>;
 }

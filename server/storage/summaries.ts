@@ -3,12 +3,14 @@
 import { toHex } from '../../sdk/protocol/bytes.js';
 import { decodeCommand } from '../../sdk/protocol/command.js';
 import { PATHS, type Path } from '../../sdk/protocol/commitment.js';
+import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import { unlessDamaged } from '../context/damage.js';
 import type { Database, Statement } from './database.js';
-import type { Integrity } from './integrity.js';
+import { type Integrity, ifReadable } from './integrity.js';
 
-/** SQLite reads a whole value to take a part of it, so the start of a larger body is not worth having. */
+/** A larger body costs too much to read and check for a glance. */
 const MAX_PEEKED_BYTES = 256 * 1024;
+const PEEK = `length(body) AS bytes, CASE WHEN length(body) <= ${MAX_PEEKED_BYTES} THEN body END AS body`;
 
 export interface Summary {
   position: number;
@@ -19,8 +21,15 @@ export interface Summary {
   timestamp: number;
   pickedAtHeight: number;
   bytes: number;
-  /** The body's first bytes, unless it is large or damaged. */
-  start: Uint8Array | null;
+  /** Null if it is large or damaged. */
+  body: Uint8Array | null;
+}
+
+/** All that may be told of a command that has no position yet. */
+export interface PendingSummary {
+  bytes: number;
+  /** Null if it is large or damaged. */
+  hasEnvelope: boolean | null;
 }
 
 type Row = Omit<Summary, 'digest' | 'proposer' | 'path'> & {
@@ -31,6 +40,7 @@ type Row = Omit<Summary, 'digest' | 'proposer' | 'path'> & {
 
 export class Summaries {
   private readonly selectRange: Statement<Row>;
+  private readonly selectPending: Statement<Pick<Row, 'bytes' | 'body'>>;
   private readonly selectPaths: Statement<{ path: number; count: number }>;
 
   constructor(
@@ -39,25 +49,38 @@ export class Summaries {
   ) {
     this.selectRange = database.prepare(
       `SELECT position, digest, proposer, sequence, path, timestamp, picked_at AS pickedAtHeight,
-              length(body) AS bytes, CASE WHEN length(body) <= ${MAX_PEEKED_BYTES} THEN body END AS start
+              ${PEEK}
        FROM commitments CROSS JOIN commands ON id = command WHERE position BETWEEN ? AND ? ORDER BY position`,
+    );
+    this.selectPending = database.prepare(
+      `SELECT ${PEEK} FROM pending CROSS JOIN commands ON id = command ORDER BY command DESC LIMIT ?`,
     );
     this.selectPaths = database.prepare(
       'SELECT path, count(*) AS count FROM commitments WHERE position BETWEEN ? AND ? GROUP BY path',
     );
   }
 
-  between(first: number, last: number, startBytes: number): Summary[] {
+  between(first: number, last: number): Summary[] {
     return this.selectRange.all(first, last).map((row) => ({
       ...row,
-      start: this.soundBody(row)?.subarray(0, startBytes) ?? null,
+      body: this.soundBody(row) ?? null,
       digest: toHex(row.digest),
       proposer: toHex(row.proposer),
       path: PATHS[row.path] as Path,
     }));
   }
 
-  private soundBody({ position, digest, start: body }: Row): Uint8Array | undefined {
+  /** Newest first. */
+  pending(limit: number): PendingSummary[] {
+    return this.selectPending
+      .all(limit)
+      .map(({ bytes, body }) => ({
+        bytes,
+        hasEnvelope: body && (ifReadable(() => hasEnvelope(body)) ?? null),
+      }));
+  }
+
+  private soundBody({ position, digest, body }: Row): Uint8Array | undefined {
     const { integrity } = this;
     if (!body) return undefined;
     const isSound = (): boolean => decodeCommand(integrity.clusterId, body).digest === toHex(digest);

@@ -2,11 +2,13 @@ import { expect, test, vi } from 'vitest';
 import { STRATEGIES } from '../../sdk/protocol/cluster.js';
 import { decodeOrderBatch, raiseHeads } from '../../server/consensus/order-batch.js';
 import { Explainer } from '../../server/explain/explainer.js';
+import { blockersInWords } from '../../server/explain/wording.js';
 import { decodeLog } from '../../server/mempool/log.js';
 import { OrderingRule } from '../../server/ordering/rule.js';
 import { Replica } from '../../server/replica/replica.js';
+import { commitEachVerdict } from '../storage/sealed-history.js';
 import { until } from '../support/basics.js';
-import { call, clusterWith, commitMany, newKey, postRequest, range, sign } from './helpers.js';
+import { call, clusterWith, commitMany, newKey, postCommand, range, sign } from './helpers.js';
 
 /** Each replica rotates its logs by another amount and replica 0 reverses them, so that every step is needed. */
 const scrambling = (options, now) => {
@@ -70,6 +72,47 @@ test.each(STRATEGIES)(
   },
 );
 
+test('under anchor-high, a cycle is broken at the least high, and the words show the highs', async () => {
+  const rotating = (options, now) => {
+    const compose = (entries) =>
+      entries.map(({ timestamp }, i) => ({ ...entries[(i + options.self) % entries.length], timestamp }));
+    return new Replica({ ...options, compose }, now);
+  };
+  const net = await clusterWith({}, { strategy: 'anchor-high', createCore: rotating });
+  const { service } = net.nodes[0];
+  // The cycle forms only if all four logs are agreed in one order-batch.
+  let forced;
+  for (let wave = 1; !forced && wave <= 50; wave++) {
+    const commands = range(1, 4).map(() => sign(net, newKey(), 1, 'x'));
+    for (const node of net.nodes)
+      for (const command of commands) void node.service.submit(command, { sentToAll: true });
+    await until(() => net.nodes.every((node) => node.service.receiptPosition === wave * 4));
+    forced = service.store.commitments.page(1, 200, 1e9).find(({ path }) => path === 'forced');
+  }
+  const explanation = await net.get(0, `/v1/commitments/${forced.position}/explanation`);
+  const { pick, reason, digest } = explanation;
+  expect(pick).toMatchObject({ step: 'anchor', forced: { anchor: { digest } } });
+  expect(Math.min(...pick.forced.blockers.map(({ high }) => high))).toBeGreaterThanOrEqual(pick.high);
+  expect(reason).toContain('no ready command had a lower high');
+  const words = blockersInWords(explanation);
+  expect(words).toMatch(/^Blocked by position \d+ \(high \+[\d.]+ ms\).* Its own high is \+[\d.]+ ms\.$/);
+  expect(blockersInWords({ ...explanation, strategy: 'anchor' })).not.toContain('high');
+  expect((await net.cli(['explain', forced.position])).stdout.replaceAll('\n', ' ')).toContain(words);
+});
+
+test('says whether a command was sealed, and what became of it', async () => {
+  const net = await clusterWith();
+  await commitEachVerdict(net);
+  const all = await Promise.all(range(1, 6).map((at) => net.get(0, `/v1/commitments/${at}/explanation`)));
+  expect(all.map(({ sealed, reason }) => [sealed?.verdict, /It was sealed.*/.exec(reason)?.[0]])).toEqual([
+    [undefined, undefined],
+    ['open', expect.stringContaining('opened it only once')],
+    ...Array(3).fill(['void', expect.stringContaining('is void')]),
+    ['stale', expect.stringContaining('another epoch')],
+  ]);
+  expect((await net.cli(['explain', 3])).stdout).toMatch(/^Sealed +yes, and void$/m);
+});
+
 test('shows a log that was agreed only after the pick, in the route and in the lanes', async () => {
   const net = await clusterWith({}, { only: [3] });
   const command = sign(net, newKey(), 1, 'x');
@@ -104,7 +147,7 @@ test('a replay that runs out of time still says where the command was logged', a
 
 test('phalanx explain needs no particular replica, and says when it has too few or none', async () => {
   const net = await clusterWith({}, { only: [1, 2, 3] });
-  for (const url of net.urls.slice(1)) await postRequest(url, 'x');
+  for (const url of net.urls.slice(1)) await postCommand(url, sign(net, newKey(), 1, 'x'));
   const [text, json, missing] = await Promise.all(
     [['1'], ['1', '--json'], ['99']].map((args) => net.cli(['explain', ...args])),
   );

@@ -3,6 +3,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { Replica } from '../../server/replica/replica.js';
 import { createFaultyCore } from '../../server/simulation/faulty.js';
 import { clusterWith, newKey, postCommand, postRequest, range, sign } from '../api/helpers.js';
+import { commitEachVerdict, put, sealedCommand } from '../storage/sealed-history.js';
 import { until } from '../support/basics.js';
 import { prefixProxy } from '../support/prefix-proxy.js';
 import { launchChromium } from './chromium.js';
@@ -108,10 +109,72 @@ test('submits from the box and in a burst, and shows hostile bytes as text', asy
   ]);
 
   await page.click('#burst');
-  await shows(page, '#outcome', '24 commands from 4 proposers');
+  await shows(page, '#outcome', '24 sealed commands from 4 proposers');
   await shows(page, '#position', '29');
   const { commitments } = await net.get(0, '/v1/commitments?from=6');
   expect(new Set(commitments.map(({ proposer }) => proposer)).size).toBe(4);
+
+  await page.uncheck('#sealed');
+  await page.fill('#request', 'plain');
+  await page.press('#request', 'Enter');
+  await shows(page, '#outcome', 'Committed at position 30.');
+  const all = (await net.get(0, '/v1/commitments')).commitments;
+  expect(all.filter(({ sealed }) => !sealed).map(({ position }) => position)).toEqual([3, 4, 5, 30]);
+});
+
+test('shows a command as sealed, with no content until it has a position, and then as opened or void', async () => {
+  const net = await clusterWith();
+  await commitEachVerdict(net);
+  const page = await open(net.urls[0]);
+  await Promise.all([net.stop(2), net.stop(3)]);
+  const waiting = [sealedCommand(net, newKey(), 1, ['secret bid']), sign(net, newKey(), 1, 'plain bid')];
+  for (const command of waiting) await postCommand(net.urls[0], command, '?wait=false');
+  await shows(page, '#pending', 'plain');
+  const bytes = waiting.map(({ body }) => body.length);
+  expect(await page.locator('#pending li').allTextContents()).toEqual([
+    `plain · ${bytes[1]} bytes`,
+    `sealed · ${bytes[0]} bytes`,
+  ]);
+  const view = await net.get(0, '/explorer/view?count=24&end=99');
+  expect([view.commands.length, view.pending]).toEqual([
+    6,
+    [
+      { bytes: bytes[1], isSealed: false },
+      { bytes: bytes[0], isSealed: true },
+    ],
+  ]);
+
+  await net.start(2);
+  await shows(page, '#order', 'plain bid');
+  await shows(page, '#pending', 'none');
+  const rows = await page.$$eval('#order button', (all) =>
+    all.map((row) => [row.querySelector('.text').textContent, row.querySelector('.seal')?.textContent]),
+  );
+  expect(rows).toEqual([
+    ['plain bid', undefined],
+    ['secret bid', 'opened'],
+    ['(never opened)', 'stale'],
+    ...Array(3).fill(['(never opened)', 'void']),
+    [`[1 of 2] ${put('colour', 'red')}`, 'opened'],
+    [put('colour', 'green'), undefined],
+  ]);
+  const isFinalChipShut = (position) =>
+    page
+      .locator(`#lanes [data-position="${position}"] .chip`)
+      .last()
+      .evaluate((chip) => chip.matches('.shut'));
+  expect([await isFinalChipShut(2), await isFinalChipShut(3)]).toEqual([false, true]);
+});
+
+test.each([
+  ['off', false, 'Committed at position 1.'],
+  ['required', true, 'Committed at position 1, then opened.'],
+])('where sealing is %s, the form offers no choice', async (sealing, isShown, outcome) => {
+  const page = await open((await clusterWith({}, { sealing })).urls[0]);
+  expect([await page.isVisible('#sealed'), await page.isDisabled('#sealed')]).toEqual([isShown, true]);
+  await page.fill('#request', 'x');
+  await page.press('#request', 'Enter');
+  await shows(page, '#outcome', outcome);
 });
 
 test("works under a proxy's prefix, and neither a request nor its result can reverse text", async () => {

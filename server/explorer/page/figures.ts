@@ -1,5 +1,5 @@
 // The figures along the top: health, position, throughput, paths and replicas.
-import type { Cluster } from '../../../sdk/protocol/cluster.js';
+import { type Cluster, sealingOf } from '../../../sdk/protocol/cluster.js';
 import { PATHS } from '../../../sdk/protocol/commitment.js';
 import type { PeerStatus, Status } from '../../api/status.js';
 import type { View } from '../view.js';
@@ -51,7 +51,10 @@ function stateOf({ connected, lag, reportAgeMs }: PeerStatus): [text: string, to
 export function drawStatus(status: Status, cluster: Cluster): void {
   const { position, round, pending, ready, recovering, peers } = status;
   const { id, replicas, strategy } = cluster;
-  setText('identity', `Cluster ${id.slice(0, 8)} · ${strategy} strategy · replica ${status.replica}`);
+  setText(
+    'identity',
+    `Cluster ${id.slice(0, 8)} · ${strategy} strategy · sealing ${sealingOf(cluster)} · replica ${status.replica}`,
+  );
   if (ready) setText('health', 'Ordering', 'pill good');
   else setText('health', recovering ? 'Recovering' : 'No quorum', 'pill bad');
   setText('position', formatCount(position));

@@ -1,6 +1,7 @@
 // The picture: one lane for each replica's receive order, and each command as a thread down to the final order.
 import type { Lane, View, ViewCommand } from '../view.js';
 import { byId, colourOf, html, redraw, svg } from './dom.js';
+import { VERDICT_WORDS } from './sealing.js';
 
 const NARROW_PX = 640;
 const MAX_SHOWN = 24;
@@ -101,18 +102,30 @@ function columnsOf({ positions }: Lane, first: number): Map<number, number> {
   return new Map(positions.map((position, rank) => [position, columns[rank] ?? 0]));
 }
 
-function chip({ chip: { width, height } }: Layout, x: number, y: number, position: number): SVGElement[] {
+/** The chip of a command that is shut is hollow. */
+function chip(
+  { chip: { width, height } }: Layout,
+  x: number,
+  y: number,
+  position: number,
+  isShut: boolean,
+): SVGElement[] {
+  const colour = colourOf(position);
   return [
     svg('rect', {
-      class: 'chip',
+      class: isShut ? 'chip shut' : 'chip',
       x: x - width / 2,
       y: y - height / 2,
       width,
       height,
       rx: 6,
-      fill: colourOf(position),
+      [isShut ? 'stroke' : 'fill']: colour,
     }),
-    svg('text', { class: 'chip-text', x, y }, String(position).slice(width < 30 ? -2 : -3)),
+    svg(
+      'text',
+      { class: 'chip-text', x, y, fill: isShut ? colour : '#0a0d14' },
+      String(position).slice(width < 30 ? -2 : -3),
+    ),
   ];
 }
 
@@ -123,7 +136,7 @@ function thread(
   logged: (number | undefined)[],
 ): SVGElement {
   const { x, y } = layout;
-  const { position, path } = command;
+  const { position, path, verdict } = command;
   const colour = colourOf(position);
   const xs = [...logged, column].map((at) => x(at ?? column));
   const half = layout.chip.height / 2;
@@ -136,16 +149,20 @@ function thread(
   const stops = logged.flatMap((at, lane) =>
     at === undefined
       ? svg('circle', { class: 'absent', cx: x(column), cy: y(lane), r: 4, stroke: colour })
-      : chip(layout, x(at), y(lane), position),
+      : chip(layout, x(at), y(lane), position, verdict !== null),
   );
   const finalY = y(logged.length);
   return svg(
     'g',
     { class: 'command', role: 'button', 'data-position': position },
-    svg('title', {}, `Position ${position}, picked on the ${path} path`),
+    svg(
+      'title',
+      {},
+      `Position ${position}, picked on the ${path} path${verdict ? `, sealed and then ${VERDICT_WORDS[verdict]}` : ''}`,
+    ),
     svg('path', { class: 'thread', d: curves.join(''), stroke: colour }),
     ...stops,
-    ...chip(layout, x(column), finalY, position),
+    ...chip(layout, x(column), finalY, position, verdict !== null && verdict !== 'open'),
     svg('rect', {
       class: `path-mark ${path}`,
       x: x(column) - 8,

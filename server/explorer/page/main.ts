@@ -8,6 +8,7 @@ import { drawPaths, drawStatus } from './figures.js';
 import { call, codeOf, messageOf } from './http.js';
 import { drawLanes, laneCapacity } from './lanes.js';
 import { drawExplanation, drawFailedExplanation, drawOrder } from './order.js';
+import { drawPending } from './sealing.js';
 import { handleSubmits } from './submit.js';
 
 const POLL_MS = 500;
@@ -48,6 +49,7 @@ async function loadView(): Promise<void> {
   const hasChanged = shown(loaded) !== shown(view);
   view = loaded;
   drawPaths(view);
+  drawPending(view);
   if (hasChanged) draw();
 }
 

@@ -2,6 +2,7 @@
 import type { PositionExplanation } from '../../explain/schema.js';
 import {
   absenceInWords,
+  blockersInWords,
   commandInWords,
   notesInWords,
   offsetInWords,
@@ -9,10 +10,12 @@ import {
 } from '../../explain/wording.js';
 import type { View, ViewCommand } from '../view.js';
 import { byId, colourOf, formatCount, html, note, redraw } from './dom.js';
+import { VERDICT_WORDS } from './sealing.js';
 
 const ROWS = 12;
 
-function requestText({ preview, bytes }: ViewCommand): HTMLElement[] {
+function requestText({ preview, bytes, verdict }: ViewCommand): HTMLElement[] {
+  if (!preview && verdict) return [note('(never opened)')];
   if (!preview) return [note(`(${formatCount(bytes)} bytes)`)];
   const { text, isText, isCut, requests } = preview;
   return [
@@ -20,6 +23,12 @@ function requestText({ preview, bytes }: ViewCommand): HTMLElement[] {
     isText && text ? html('bdi', { dir: 'ltr' }, text) : note(isText ? '(empty)' : `0x${text}`),
     ...(isCut ? [note('…')] : []),
   ];
+}
+
+function verdictMark({ verdict }: ViewCommand): HTMLElement {
+  if (!verdict) return html('span');
+  const word = VERDICT_WORDS[verdict];
+  return html('span', { class: `seal ${verdict}`, title: `Sealed, and then ${word}` }, word);
 }
 
 function row(command: ViewCommand): HTMLElement {
@@ -31,6 +40,7 @@ function row(command: ViewCommand): HTMLElement {
     { type: 'button', 'data-position': position },
     place,
     html('span', { class: 'text' }, ...requestText(command)),
+    verdictMark(command),
     html('span', { class: 'muted' }, html('code', {}, `${proposer.slice(0, 6)} #${sequence}`)),
     html('span', { class: path }, path),
   );
@@ -75,15 +85,15 @@ function replicaTable(explanation: PositionExplanation): HTMLElement {
 }
 
 export function drawExplanation(explanation: PositionExplanation, command: ViewCommand | undefined): void {
-  const { position, path, reason, pick, digest, proposer, sequence, height } = explanation;
-  const blockers = pick?.forced?.blockers.map((blocker) => commandInWords(blocker, digest)) ?? [];
+  const { position, path, reason, proposer, sequence, height } = explanation;
+  const blockers = blockersInWords(explanation);
   const link = (name: string, suffix: string): HTMLElement =>
     html('a', { href: `v1/commitments/${position}${suffix}` }, name);
   byId('explanation').replaceChildren(
     html('h2', {}, `Position ${formatCount(position)}`, html('span', { class: `pill ${path}` }, path)),
     ...(command ? [html('p', { class: 'text' }, ...requestText(command))] : []),
     html('p', {}, reason),
-    ...(blockers.length > 0 ? [html('p', { class: 'muted' }, `Blocked by ${blockers.join('; ')}.`)] : []),
+    ...(blockers ? [html('p', { class: 'muted' }, blockers)] : []),
     replicaTable(explanation),
     html(
       'p',

@@ -1,5 +1,6 @@
 // The box that submits a request, and the burst.
 import { type Client, type Cluster, connect } from '../../../sdk/index.js';
+import { sealingOf } from '../../../sdk/protocol/cluster.js';
 import { byId, formatCount, setText } from './dom.js';
 import { call, codeOf, messageOf } from './http.js';
 
@@ -10,45 +11,52 @@ const TIMEOUT_MS = 15_000;
 /** Each proposer has a fresh key, and sends to every replica. They stay connected for the next burst. */
 const clients = new Map<string, Promise<Client>>();
 
-function clientFor(name: string, cluster: Cluster): Promise<Client> {
-  const client = clients.get(name) ?? connect({ cluster, requestsPerCommand: 1, timeoutMs: TIMEOUT_MS });
-  clients.set(name, client);
-  client.catch(() => clients.delete(name));
+function clientFor(name: string, cluster: Cluster, sealed: boolean): Promise<Client> {
+  const key = `${name}/${sealed}`;
+  const client =
+    clients.get(key) ?? connect({ cluster, sealed, requestsPerCommand: 1, timeoutMs: TIMEOUT_MS });
+  clients.set(key, client);
+  client.catch(() => clients.delete(key));
   return client;
 }
 
-async function submitOne(text: string, cluster: Cluster): Promise<string> {
-  type Answer = { position?: number; refused?: boolean; result?: unknown };
-  const { position, refused, result } = await call<Answer>('v1/requests?encoding=utf8', text).catch(
-    async (error) => {
-      if (codeOf(error) !== 'gateway-off' && codeOf(error) !== 'unauthorized') throw error;
-      const answer = await (await clientFor('you', cluster)).submit(text);
-      return { ...answer, result: new TextDecoder().decode(answer.result) };
-    },
-  );
+async function submitOne(text: string, cluster: Cluster, sealed: boolean): Promise<string> {
+  type Answer = { position?: number; refused?: boolean; result?: unknown; sealed?: unknown };
+  const path = `v1/requests?encoding=utf8&sealed=${sealed}`;
+  const answer = await call<Answer>(path, text).catch(async (error) => {
+    if (codeOf(error) !== 'gateway-off' && codeOf(error) !== 'unauthorized') throw error;
+    const { result, ...rest } = await (await clientFor('you', cluster, sealed)).submit(text);
+    return { ...rest, result: new TextDecoder().decode(result) };
+  });
+  const { position, refused, result } = answer;
   if (position === undefined) return 'Stored by this replica, and not committed yet.';
   const said = typeof result === 'string' && result ? ` Result: ${result.slice(0, 200)}` : '';
-  return `Committed at position ${formatCount(position)}${refused ? ', and refused by the application' : ''}.${said}`;
+  return `Committed at position ${formatCount(position)}${answer.sealed ? ', then opened' : ''}${refused ? ', and refused by the application' : ''}.${said}`;
 }
 
-async function burst(cluster: Cluster): Promise<string> {
-  const proposers = await Promise.all(PROPOSERS.map((name) => clientFor(name, cluster)));
+async function burst(cluster: Cluster, sealed: boolean): Promise<string> {
+  const proposers = await Promise.all(PROPOSERS.map((name) => clientFor(name, cluster, sealed)));
   const startMs = performance.now();
   const rounds = Array.from({ length: BURST_ROUNDS }, (_, round) =>
     proposers.map((client, i) => client.submit(`${PROPOSERS[i]} bids ${100 + round}`)),
   );
   const { length } = await Promise.all(rounds.flat());
-  return `${length} commands from ${proposers.length} proposers committed in ${formatCount(performance.now() - startMs)} ms.`;
+  return `${length} ${sealed ? 'sealed ' : ''}commands from ${proposers.length} proposers committed in ${formatCount(performance.now() - startMs)} ms.`;
 }
 
 /** `answered` is called when what was sent has its answer. */
 export function handleSubmits(cluster: Cluster, answered: () => void): void {
   const input = byId('request') as HTMLInputElement;
+  const box = byId('sealed') as HTMLInputElement;
+  const sealing = sealingOf(cluster);
+  byId('sealing').hidden = sealing === 'off';
+  box.checked = sealing !== 'off';
+  box.disabled = sealing !== 'allowed';
   let isBusy = false;
   async function run(send: () => Promise<string>): Promise<void> {
     if (isBusy) return;
     isBusy = true;
-    setText('outcome', 'Sending…', 'muted');
+    setText('outcome', box.checked ? 'Sending sealed…' : 'Sending…', 'muted');
     try {
       setText('outcome', await send(), 'good');
     } catch (error) {
@@ -58,7 +66,7 @@ export function handleSubmits(cluster: Cluster, answered: () => void): void {
     answered();
   }
   byId('submit').addEventListener('submit', () => {
-    void run(() => submitOne(input.value, cluster));
+    void run(() => submitOne(input.value, cluster, box.checked));
   });
-  byId('burst').addEventListener('click', () => void run(() => burst(cluster)));
+  byId('burst').addEventListener('click', () => void run(() => burst(cluster, box.checked)));
 }
