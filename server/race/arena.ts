@@ -21,7 +21,8 @@ const statusSchema = z.object({
 });
 
 export class Arena {
-  private keys = 0;
+  /** How many members' keys the front-runner holds, its own included. None before the start. */
+  keys = 0;
 
   constructor(
     private readonly local: LocalCluster,
@@ -33,9 +34,8 @@ export class Arena {
     return this.local.cluster;
   }
 
-  /** Has all replicas running, and the front-runner with so many members' keys, its own included. */
-  async prepare(keys: number): Promise<void> {
-    if (keys === this.keys) return;
+  /** Starts the front-runner anew with so many keys, and the first time the others too. */
+  async start(keys: number): Promise<void> {
     const { local, folder, signal } = this;
     const honest = local.running.filter((replica) => replica !== FAULTY);
     const leaked = honest

@@ -13,6 +13,9 @@ import { type Score, score } from './score.js';
 import { meanLateMs, openSlowLink, type SlowLink } from './slow-link.js';
 import { openSender, type Sender, sendVictims } from './victims.js';
 
+/** A process that has just started is slow, which would cost the front-runner races. */
+const WARM_UP_VICTIMS = 500;
+
 export interface RacePlan {
   delays: Delays;
   cases: readonly CaseName[];
@@ -55,10 +58,7 @@ async function runCase(
   arena: Arena,
   { signal, progress }: Watcher,
 ): Promise<CaseResult> {
-  const kind: Case = CASES[name];
-  const keys = faultsTolerated(plan.delays.replicasMs.length) + (kind.isControl ? 1 : 0);
-  progress(name, 0);
-  await arena.prepare(keys);
+  const kind = CASES[name];
   const from = (await arena.settle()) + 1;
   const senders: Sender[] = [];
   // Opened only now, or one could take a port that a replica is about to listen on.
@@ -76,7 +76,7 @@ async function runCase(
     await Promise.race([sending, whenAborted(signal)]);
     signal.throwIfAborted();
     const order = await arena.readOrder(from, await arena.settle());
-    return { case: name, keys, ...score(await sending, order), lateMs: meanLateMs(links) };
+    return { case: name, keys: arena.keys, ...score(await sending, order), lateMs: meanLateMs(links) };
   } finally {
     await Promise.allSettled(senders.map((sender) => sender.close()));
     for (const link of links) link.close();
@@ -101,7 +101,19 @@ export async function runRace(plan: RacePlan, watcher: Watcher): Promise<CaseRes
     );
     const arena = new Arena(local, folder, signal);
     const results: CaseResult[] = [];
-    for (const name of plan.cases) results.push(await runCase(name, plan, arena, { ...watcher, signal }));
+    for (const name of plan.cases) {
+      const { isControl }: Case = CASES[name];
+      const keys = faultsTolerated(replicasMs.length) + (isControl ? 1 : 0);
+      if (keys !== arena.keys) {
+        await arena.start(keys);
+        const victims = Math.min(Math.ceil(plan.victims / 2), WARM_UP_VICTIMS);
+        await runCase(name, { ...plan, victims }, arena, {
+          signal,
+          progress: () => watcher.progress(name, 0),
+        });
+      }
+      results.push(await runCase(name, plan, arena, { ...watcher, signal }));
+    }
     return results;
   } catch (error) {
     throw signal.aborted ? signal.reason : error;
