@@ -110,7 +110,7 @@ export function register(program: Command): void {
     )
     .option('--cases <names>', `run only these victims: ${CASE_NAMES.join(', ')}`, listOf(caseName))
     .option('--victims <n>', 'requests for each case', wholeNumber(1, 100_000), 1000)
-    .option('--rate <n>', 'victims a second', wholeNumber(1, 10_000), 200)
+    .option('--rate <n>', 'victims a second', wholeNumber(1, 10_000), 100)
     .option('--replicas <n>', 'replicas to start', wholeNumber(4, 16), 4)
     .option('--clients <n>', 'clients, each with its own delays', wholeNumber(1, 64), 16)
     .option('--seed <n>', 'draws the delays', wholeNumber(0, 2 ** 31 - 1), 1)
