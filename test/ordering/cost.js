@@ -22,12 +22,14 @@ function unrelatedOrders(count) {
   return [[0, 1, 2, 3].map((author) => ({ author, entries: entries() }))];
 }
 
+/** CPU time, which other work on the machine disturbs less than the clock. */
 function timeMs(batches, count) {
   const rule = new OrderingRule({ replicas: 4, strategy });
-  const startMs = performance.now();
+  const before = process.cpuUsage();
   const released = batches.reduce((sum, batch) => sum + rule.apply(batch).released.length, 0);
   if (released !== count) throw new Error(`ordered ${released} of ${count}`);
-  return performance.now() - startMs;
+  const { user, system } = process.cpuUsage(before);
+  return (user + system) / 1000;
 }
 
 const long = workload(200_000);
