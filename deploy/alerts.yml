@@ -73,12 +73,15 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot write all of its log."
 
+      # The wait for a leader is tens of milliseconds, so any short pause can cost a round. Only their share matters.
       - alert: PhalanxRoundTimeouts
-        expr: increase(phalanx_round_timeouts_total[5m]) > 10
+        expr: >-
+          increase(phalanx_round_timeouts_total[5m]) > 10
+          and increase(phalanx_round_timeouts_total[5m]) > 0.02 * delta(phalanx_round[5m])
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "Consensus rounds keep timing out at {{ $labels.instance }}."
+          summary: "Over one round in fifty times out at {{ $labels.instance }}. Look for a slow replica, or a tuning.roundTimeoutMs that is too low."
 
       - alert: PhalanxSlowDisk
         expr: histogram_quantile(0.99, rate(phalanx_sync_seconds_bucket[5m])) > 0.1

@@ -40,7 +40,11 @@ const HEALTHY = {
   'phalanx_peer_connected{peer="1",}': '1x20',
   'phalanx_peer_lag_positions{peer="1",}': '90x20',
   'phalanx_peer_clock_offset_seconds{peer="1",}': '0.05x20',
-  'phalanx_round_timeouts_total{}': '3x20',
+  'phalanx_agreed_time_ahead_seconds{}': '0.2x20',
+  'phalanx_damaged_records{}': '0x20',
+  'phalanx_log_lines_dropped_total{}': '7x20',
+  'phalanx_round{}': '0+6000x20',
+  'phalanx_round_timeouts_total{}': '0+30x20',
   'phalanx_sync_seconds_bucket{le="0.1",}': '0+100x20',
   'phalanx_sync_seconds_bucket{le="1",}': '0+100x20',
   'phalanx_sync_seconds_bucket{le="+Inf",}': '0+100x20',
@@ -55,7 +59,10 @@ const FAULTS = {
   PhalanxPeerDown: { 'phalanx_peer_connected{peer="1",}': '0x20' },
   PhalanxPeerBehind: { 'phalanx_peer_lag_positions{peer="1",}': '0+60000x20' },
   PhalanxClockOffset: { 'phalanx_peer_clock_offset_seconds{peer="1",}': '-3x20' },
-  PhalanxRoundTimeouts: { 'phalanx_round_timeouts_total{}': '0+10x20' },
+  PhalanxAgreedTimeAhead: { 'phalanx_agreed_time_ahead_seconds{}': '60x20' },
+  PhalanxDamagedRecords: { 'phalanx_damaged_records{}': '1x20' },
+  PhalanxLogLinesDropped: { 'phalanx_log_lines_dropped_total{}': '0+1x20' },
+  PhalanxRoundTimeouts: { 'phalanx_round_timeouts_total{}': '0+300x20' },
   PhalanxSlowDisk: { 'phalanx_sync_seconds_bucket{le="0.1",}': '0+50x20' },
   PhalanxShedsLoad: { 'phalanx_refusals_total{reason="backlog-full",}': '0+600x20' },
 };
@@ -63,7 +70,8 @@ const FAULTS = {
 test('each alert fires for its own fault alone, and none for a healthy replica', () => {
   promtool(['check', 'rules', RULES]);
   expect(Object.keys(FAULTS)).toEqual(rules.match(/(?<=alert: )\w+/g));
-  const cases = [[undefined, {}], ...Object.entries(FAULTS)].map(([alert, change]) => ({
+  const quiet = { 'phalanx_round{}': '0+3x20', 'phalanx_round_timeouts_total{}': '0+1x20' };
+  const cases = [[undefined, {}], [undefined, quiet], ...Object.entries(FAULTS)].map(([alert, change]) => ({
     interval: '1m',
     input_series: Object.entries({ ...HEALTHY, ...change }).map(([series, values]) => ({
       series: series.replace('}', 'job="phalanx",instance="a"}'),
