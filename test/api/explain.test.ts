@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest';
 import { STRATEGIES } from '../../sdk/protocol/cluster.js';
 import { decodeOrderBatch, raiseHeads } from '../../server/consensus/order-batch.js';
 import { Explainer } from '../../server/explain/explainer.js';
+import { reasonFor } from '../../server/explain/reason.js';
 import { blockersInWords } from '../../server/explain/wording.js';
 import { decodeLog } from '../../server/mempool/log.js';
 import { OrderingRule } from '../../server/ordering/rule.js';
@@ -111,6 +112,8 @@ test('says whether a command was sealed, and what became of it', async () => {
     ['stale', expect.stringContaining('another epoch')],
   ]);
   expect((await net.cli(['explain', 3])).stdout).toMatch(/^Sealed +yes, and void$/m);
+  const reasons = all.slice(0, 2).map((each) => reasonFor(each, { ...net.cluster, sealing: 'required' }));
+  expect(reasons.map((reason) => reason.includes('each of its requests was refused'))).toEqual([true, false]);
 });
 
 test('shows a log that was agreed only after the pick, in the route and in the lanes', async () => {

@@ -153,8 +153,8 @@ test('shows a command as sealed, with no content until it has a position, and th
   expect(rows).toEqual([
     ['plain bid', undefined],
     ['secret bid', 'opened'],
-    ['(never opened)', 'stale'],
-    ...Array(3).fill(['(never opened)', 'void']),
+    ['(nothing ran)', 'stale'],
+    ...Array(3).fill(['(nothing ran)', 'void']),
     [`[1 of 2] ${put('colour', 'red')}`, 'opened'],
     [put('colour', 'green'), undefined],
   ]);

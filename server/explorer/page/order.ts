@@ -15,7 +15,7 @@ import { VERDICT_WORDS } from './sealing.js';
 const ROWS = 12;
 
 function requestText({ preview, bytes, verdict }: ViewCommand): HTMLElement[] {
-  if (!preview && verdict) return [note('(never opened)')];
+  if (!preview && verdict) return [note('(nothing ran)')];
   if (!preview) return [note(`(${formatCount(bytes)} bytes)`)];
   const { text, isText, isCut, requests } = preview;
   return [
