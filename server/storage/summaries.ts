@@ -72,12 +72,10 @@ export class Summaries {
 
   /** Newest first. */
   pending(limit: number): PendingSummary[] {
-    return this.selectPending
-      .all(limit)
-      .map(({ bytes, body }) => ({
-        bytes,
-        hasEnvelope: body && (ifReadable(() => hasEnvelope(body)) ?? null),
-      }));
+    return this.selectPending.all(limit).map(({ bytes, body }) => ({
+      bytes,
+      hasEnvelope: body && (ifReadable(() => hasEnvelope(body)) ?? null),
+    }));
   }
 
   private soundBody({ position, digest, body }: Row): Uint8Array | undefined {
