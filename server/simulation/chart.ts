@@ -36,7 +36,7 @@ const FRONT_RUNS: Panel = {
 
 const MARGIN = 16;
 const TOP = 92;
-const ROW_HEIGHT = 42;
+const ROW_HEIGHT = 52;
 const MARK_SPACING = 7;
 const PANEL_WIDTH = 300;
 const PANEL_GAP = 64;
