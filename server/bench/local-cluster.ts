@@ -1,7 +1,8 @@
 // A cluster of real replica processes with the default settings, in a folder that the caller removes.
+import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync, statSync } from 'node:fs';
-import { type AddressInfo, createServer } from 'node:net';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
 import type { CertificateKind, Cluster } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
@@ -21,12 +22,31 @@ export interface LocalPlan {
   delaysMs?: number[][];
 }
 
+/** Below the ports that systems give to outgoing connections, any of which could be taken before a replica listens. */
+const [FIRST_PORT, PORT_COUNT] = [30_400, 2300];
+
+async function isFree(port: number): Promise<boolean> {
+  const server = createServer((socket) => socket.destroy());
+  try {
+    await once(server.listen(port, LOOPBACK), 'listening');
+  } catch {
+    return false;
+  }
+  await once(server.close(), 'close');
+  return true;
+}
+
 async function freePorts(count: number): Promise<number[]> {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, LOOPBACK));
-  await Promise.all(servers.map((server) => once(server, 'listening')));
-  const ports = servers.map((server) => (server.address() as AddressInfo).port);
-  await Promise.all(servers.map((server) => once(server.close(), 'close')));
-  return ports;
+  const ports: number[] = [];
+  const start = randomInt(PORT_COUNT);
+  for (let tried = 0; tried < PORT_COUNT; tried++) {
+    const port = FIRST_PORT + ((start + tried) % PORT_COUNT);
+    if ((await isFree(port)) && ports.push(port) === count) return ports;
+  }
+  throw new PhalanxError(
+    'port-in-use',
+    `fewer than ${count} of the ${PORT_COUNT} ports from ${FIRST_PORT} are free`,
+  );
 }
 
 export class LocalCluster extends Target {
