@@ -1,8 +1,11 @@
 // What one faulty replica can do to slow the others down. Each attack is given its running node.
+
 import { randomBytes } from 'node:crypto';
 import { ZERO_HASH } from '../../dist/sdk/protocol/bytes.js';
 import { checkpointStatement } from '../../dist/sdk/protocol/commitment.js';
+import { Seal, sealingTerms } from '../../dist/sdk/protocol/sealing/seal.js';
 import { signCommand } from '../../dist/server/crypto/ed25519.js';
+import { sodiumPrimitives } from '../../dist/server/crypto/sealing.js';
 import { encodeCheckpointMessage } from '../../dist/server/execution/checkpoint-messages.js';
 import { buildLog } from '../../dist/server/mempool/log.js';
 import { encodeMempoolMessage } from '../../dist/server/mempool/messages.js';
@@ -42,6 +45,26 @@ function stall({ mesh }, stallMs) {
   };
 }
 
+/** Keeps its backlog full of valid commands of its own. */
+function fillBacklog({ service, id }, origin, sealed = false) {
+  const keys = times(4, newKey);
+  const requestsFor = (slot) => {
+    const requests = [Buffer.of(1)];
+    if (!sealed) return requests;
+    return new Seal(sodiumPrimitives, sealingTerms(service.cluster), slot).close(requests, randomBytes(32))
+      .pieces;
+  };
+  setInterval(() => {
+    for (const key of keys) {
+      const proposer = key.publicKey;
+      const { nextSequence, committedSequence } = service.core.proposer(proposer);
+      if (nextSequence - committedSequence > 1000) continue;
+      for (let sequence = nextSequence; sequence < nextSequence + (sealed ? 4 : 16); sequence++)
+        void service.submit(signCommand(id, key, sequence, requestsFor({ proposer, sequence })), origin);
+    }
+  }, 10);
+}
+
 export const PEER_ATTACKS = {
   'signature-pages': (node) =>
     flood(
@@ -77,16 +100,8 @@ export const PEER_ATTACKS = {
       Array(20).fill(ofMempool({ kind: 'fetch-bodies', author: 3, digests: [node.history.largeDigest] })),
     ),
   ...Object.fromEntries([20, 35, 50, 70, 950].map((ms) => [`stall-${ms}-ms`, (node) => stall(node, ms)])),
-  /** It keeps its backlog full of valid commands of its own. */
-  'own-commands'({ service, id }) {
-    const keys = times(4, newKey);
-    setInterval(() => {
-      for (const key of keys) {
-        const { nextSequence, committedSequence } = service.core.proposer(key.publicKey);
-        if (nextSequence - committedSequence > 1000) continue;
-        for (let i = 0; i < 16; i++)
-          void service.submit(signCommand(id, key, nextSequence + i, [Buffer.of(1)]), { sentToAll: false });
-      }
-    }, 10);
-  },
+  'own-commands': (node) => fillBacklog(node, { sentToAll: false }),
+  'own-sealed-commands': (node) => fillBacklog(node, { sentToAll: false }, true),
+  'forwarded-commands': (node) => fillBacklog(node, { sentToAll: true, forward: true }),
+  'forwarded-sealed-commands': (node) => fillBacklog(node, { sentToAll: true, forward: true }, true),
 };

@@ -3,6 +3,7 @@
 import type { Tuning } from './tuning.js';
 
 const STRETCH_MS_A_COMMAND = 4;
+export const LEAST_BODY_MS = 6;
 
 export interface Pace {
   /** Added to the time between logs, until the last log is agreed. */
@@ -26,6 +27,6 @@ export function paceOf(tuning: Tuning, pending: number): Pace {
     voteMs: 2 + stretchMs / 16,
     leaderMs: stretchMs / 6,
     lazyMs: 15 + stretchMs,
-    bodyMs: 6 + stretchMs / 4,
+    bodyMs: LEAST_BODY_MS + stretchMs / 4,
   };
 }

@@ -1,19 +1,22 @@
 import type { Instant } from './context.js';
 
+/** A replica that was stopped to have its clock mended must not go on counting. */
+const FRESH_MS = 30_000;
+
 /** What the peers' clocks read, by their last heartbeats. Faulty peers may lie. */
 export class PeerClocks {
-  /** By peer, its wall clock less this replica's elapsed time, which no jump of this replica's clock moves. */
-  private readonly startsUs = new Map<number, number>();
+  private readonly readings = new Map<number, { wallUs: number; heardAtMs: number }>();
 
   heard(peer: number, wallUs: number, now: Instant): void {
-    this.startsUs.set(peer, wallUs - Math.round(now.elapsedMs * 1000));
+    this.readings.set(peer, { wallUs, heardAtMs: now.elapsedMs });
   }
 
-  /** Every clock that is known, this replica's included, the latest first. */
-  readUs(now: Instant): number[] {
-    const elapsedUs = Math.round(now.elapsedMs * 1000);
-    return [now.wallUs, ...[...this.startsUs.values()].map((startUs) => startUs + elapsedUs)].sort(
-      (a, b) => b - a,
+  /** Every clock that is known, this replica's included, the latest first. No jump of this one moves the others. */
+  readUs({ wallUs: ownUs, elapsedMs }: Instant): number[] {
+    const fresh = [...this.readings.values()].filter(({ heardAtMs }) => elapsedMs < heardAtMs + FRESH_MS);
+    const theirsUs = fresh.map(
+      ({ wallUs, heardAtMs }) => wallUs + Math.round((elapsedMs - heardAtMs) * 1000),
     );
+    return [ownUs, ...theirsUs].sort((a, b) => b - a);
   }
 }

@@ -1,16 +1,25 @@
 const SAMPLES = 7;
 
-/**
- * How long a quorum takes to answer this replica, with the network, the disks and the load as they are. It is taken
- * from the votes for this replica's logs. Any quorum will do for those, so f faulty replicas cannot stretch it.
- */
-export class RoundTrip {
-  /** The median of the last few. Undefined until one is measured. */
-  ms: number | undefined;
+class RecentMedian {
+  ms = Number.POSITIVE_INFINITY;
   private readonly samples: number[] = [];
 
-  measured(durationMs: number): void {
+  add(durationMs: number): void {
     if (this.samples.push(durationMs) > SAMPLES) this.samples.shift();
-    this.ms = this.samples.toSorted((a, b) => a - b)[this.samples.length >> 1];
+    this.ms = this.samples.toSorted((a, b) => a - b)[this.samples.length >> 1] as number;
+  }
+}
+
+/** How long a quorum takes to answer this replica, with the network, the disks and the load as they are. */
+export class RoundTrip {
+  /** Any quorum will do, so f faulty replicas cannot stretch these. Replicas of version 0.1.0 answer no ping. */
+  readonly pings = new RecentMedian();
+  /** Votes for a log also wait for its bodies, which a faulty client can make slow. */
+  readonly logs = new RecentMedian();
+
+  /** Undefined until one is measured. */
+  get ms(): number | undefined {
+    const ms = Math.min(this.pings.ms, this.logs.ms);
+    return Number.isFinite(ms) ? ms : undefined;
   }
 }

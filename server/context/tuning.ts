@@ -4,7 +4,7 @@ export interface Tuning {
   orderingIntervalMs: number;
   /** What that time stretches to under load, for as long as the last log is not agreed. */
   busyOrderingIntervalMs: number;
-  /** How long a round may take at first. It backs off to four times this. */
+  /** The longest wait for a leader, which backs off to four times this. Short round trips shorten it. */
   roundTimeoutMs: number;
   /** Commands that wait for an earlier sequence number. */
   heldBackCommands: number;

@@ -1,6 +1,8 @@
 // Signs this replica's logs and gathers their votes: the paper's pre-order and order steps.
+
 import type { Context } from '../context/context.js';
 import type { Chain } from './chain.js';
+import { type Lead, OWN_PART } from './lead.js';
 import {
   buildLog,
   type CertifiedLog,
@@ -10,6 +12,7 @@ import {
   withCertificate,
 } from './log.js';
 import type { MempoolLink } from './messages.js';
+import type { Candidate } from './pool.js';
 import type { LogStore } from './ports.js';
 import type { ReceiveOrder } from './receive-order.js';
 
@@ -41,6 +44,7 @@ export class Author {
     private readonly order: ReceiveOrder,
     private readonly logs: LogStore,
     private readonly compose: Compose,
+    private readonly lead: Lead,
   ) {}
 
   get proposal(): Proposal | undefined {
@@ -72,7 +76,7 @@ export class Author {
     if (shares.has(voter) || !certificates.verifyShare(voter, statement, share)) return undefined;
     shares.set(voter, share);
     if (shares.size < quorum) return undefined;
-    if (this.outstanding.isFresh) this.context.roundTrip.measured(this.context.nowMs - this.signedAtMs);
+    if (this.outstanding.isFresh) this.context.roundTrip.logs.add(this.context.nowMs - this.signedAtMs);
     const certified = withCertificate(log, certificates.combine(statement, shares));
     // Others learn of the log from the next block, unless they have to relay from it first.
     this.link[unshared ? 'broadcast' : 'tellProposer']({ kind: 'order', head: certified });
@@ -102,13 +106,21 @@ export class Author {
   private sign(): void {
     const { context, chain, order } = this;
     const { unshared } = order;
-    const entries = this.compose(order.take());
+    const entries = this.compose(order.take((introduced) => this.withinLead(introduced)));
     if (entries.length === 0 && !this.nudged) return;
     this.nudged = false;
     this.signedAtMs = context.nowMs;
     const log = buildLog({ author: context.self, number: chain.number + 1 }, chain.digest, entries);
     const share = context.certificates.share(logStatement(context.cluster.id, log));
     this.send(this.propose({ log, share }, true), unshared);
+  }
+
+  /** A larger log would wait for its votes, and all that it relays would wait with it. */
+  private withinLead(introduced: readonly Candidate[]): number {
+    const waitMs = this.lead.waitsMs(this.chain, introduced, OWN_PART);
+    let count = 0;
+    while (count < introduced.length && this.context.isDue(this.signedAtMs + waitMs(count + 1))) count++;
+    return count;
   }
 
   private send(outstanding: Outstanding, unshared: boolean): void {

@@ -1,13 +1,22 @@
 // A client with curl reaches one replica. Left to relay, its command would be in the other logs a certificate later,
 // and a faulty voter could get its own in first. So that replica sends it to all, as the SDK would have.
+
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import { Allowance } from '../context/allowance.js';
 import type { Context } from '../context/context.js';
 import type { Admission, CommandRules, Origin } from './admission.js';
 import type { Intake } from './intake.js';
 import type { MempoolLink } from './messages.js';
 import type { Pool } from './pool.js';
 
+/** A gateway gathers requests while it is busy, so an honest one makes far fewer commands. */
+const COMMANDS_A_MS = 0.25;
+const BURST_COMMANDS = 256;
+const BYTES_A_COMMAND = 64 * 1024;
+
 export class Forwarder {
+  private readonly allowances = new Map<number, Allowance>();
+
   constructor(
     private readonly context: Context,
     private readonly link: MempoolLink,
@@ -25,9 +34,13 @@ export class Forwarder {
     return admission;
   }
 
-  /** The peer counts as one connection, with that share of the backlog. What finds no room still comes by relay. */
+  /** The peer counts as one connection, with that share of the backlog. What finds no room, or comes too fast, still comes by relay. */
   receive(peer: number, body: Uint8Array): void {
     const { context, pool, rules } = this;
+    const allowance = this.allowances.get(peer) ?? new Allowance(COMMANDS_A_MS, BURST_COMMANDS);
+    this.allowances.set(peer, allowance);
+    if (allowance.waitMs(context.nowMs) > 0) return;
+    allowance.spend(1 + body.length / BYTES_A_COMMAND, context.nowMs);
     const command = decodeCommand(context.cluster.id, body);
     if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
     const isNew = !pool.byDigest(command.digest);

@@ -1,9 +1,10 @@
 // Joins intake, this replica's own logs, its votes and the certified chains.
+
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { decode } from '../../sdk/protocol/codec.js';
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
 import type { Context, Link } from '../context/context.js';
-import type { Pace } from '../context/pacing.js';
+import { LEAST_BODY_MS, type Pace } from '../context/pacing.js';
 import type { AgreedLog, Picked } from '../ordering/types.js';
 import { type Admission, CommandRules, type Origin, refuse, slotConflict } from './admission.js';
 import { Author, type Compose } from './author.js';
@@ -11,6 +12,7 @@ import { BodyFetcher } from './body-fetcher.js';
 import { CertifiedLogs } from './certified-logs.js';
 import { Forwarder } from './forwarder.js';
 import { Intake } from './intake.js';
+import { Lead } from './lead.js';
 import {
   type CertifiedLog,
   decodeLog,
@@ -55,6 +57,7 @@ export class Mempool {
   readonly voters = new Map<number, Voter>();
   /** After a lost disk, nothing is logged until the replica has its own chain back. */
   suspended = false;
+  private readonly lead: Lead;
   private readonly forwarder: Forwarder;
   private readonly rules: CommandRules;
   readonly fetcher: BodyFetcher;
@@ -83,8 +86,18 @@ export class Mempool {
       certified: (head) => this.checkOwnSignature(head),
       appended: (log) => this.index(log),
     });
-    this.author = new Author(context, link, this.logs.chain(context.self), this.order, logs, options.compose);
-    const parts = { link, pool: this.pool, fetcher: this.fetcher, logs };
+    const lead = new Lead(context, this.logs.chains);
+    this.lead = lead;
+    this.author = new Author(
+      context,
+      link,
+      this.logs.chain(context.self),
+      this.order,
+      logs,
+      options.compose,
+      lead,
+    );
+    const parts = { link, pool: this.pool, fetcher: this.fetcher, logs, lead };
     for (const peer of context.others)
       this.voters.set(peer, new Voter(context, peer, this.logs.chain(peer), parts));
     this.wave = new Wave(context, this.logs, this.author, this.voters);
@@ -202,7 +215,8 @@ export class Mempool {
   }
 
   advance({ stretchMs, bodyMs }: Pace, maySign: boolean): void {
-    this.fetcher.graceMs = bodyMs;
+    // Pings show how busy replicas really are. The stretch is easily raised by a client that sends to only some.
+    this.fetcher.graceMs = Math.min(bodyMs, LEAST_BODY_MS + this.context.roundTrip.pings.ms);
     for (const voter of this.voters.values()) voter.advance();
     if (!this.suspended) {
       this.intake.advance();
@@ -264,6 +278,7 @@ export class Mempool {
       this.fetcher.want(candidate, author, false);
     }
     pool.version++;
+    this.lead.observe();
     this.voters.get(author)?.chainGrew(log);
   }
 

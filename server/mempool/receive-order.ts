@@ -57,13 +57,18 @@ export class ReceiveOrder {
     if (!entry.source) this.backlog.charge(candidate, connection);
   }
 
-  /** The entries for the next log. Those whose slot was taken meanwhile would only be ignored. */
-  take(): Entry[] {
+  /**
+   * The entries for the next log. Those whose slot was taken meanwhile would only be ignored. `howMany` is given the
+   * commands that this replica would introduce, and the log ends before the first one that it does not allow.
+   */
+  take(howMany: (introduced: readonly Candidate[]) => number): Entry[] {
     const { self } = this.context;
     const needed = this.waiting.filter(
       ({ candidate }) => !candidate.loggedIn[self] && !this.pool.isTaken(candidate),
     );
-    this.waiting = needed.splice(MAX_LOG_ENTRIES);
+    const introduced = needed.slice(0, MAX_LOG_ENTRIES).filter(({ entry }) => !entry.source);
+    const tooMany = introduced[howMany(introduced.map(({ candidate }) => candidate))];
+    this.waiting = needed.splice(tooMany ? needed.indexOf(tooMany) : MAX_LOG_ENTRIES);
     this.unshared &&= this.waiting.length > 0;
     return needed.map(({ entry }) => entry);
   }

@@ -7,7 +7,6 @@ const TOLERANCE_US = 2_000_000;
 export class Stamps {
   private lastUs = 0;
   private hasStamped = false;
-  private floorUs = 0;
   private agreedUs = 0;
 
   constructor(private readonly context: Context) {}
@@ -38,9 +37,8 @@ export class Stamps {
 
     // An author's latest stamp may be from a clock that has been corrected since, so present clocks must bear it out.
     const clocksUs = clocks.readUs(now);
-    const borneOutUs = Math.min(this.agreedUs, (clocksUs[faults] ?? 0) + TOLERANCE_US);
-    this.floorUs = Math.max(this.floorUs, borneOutUs);
-    const dueUs = Math.max(now.wallUs, this.floorUs + 1);
+    const floorUs = Math.min(this.agreedUs, (clocksUs[faults] ?? 0) + TOLERANCE_US);
+    const dueUs = Math.max(now.wallUs, floorUs + 1);
     // If stamps stayed ahead after this clock was set back, f+1 such slips over the years would move agreed time for good.
     const wasSetBack = this.lastUs > dueUs + TOLERANCE_US && clocksUs.length >= quorum;
     return wasSetBack ? dueUs : Math.max(dueUs, this.lastUs + 1);

@@ -1,8 +1,10 @@
 // Votes for one other author's logs. It never judges the order inside a log.
+
 import type { Context } from '../context/context.js';
 import { slotKey } from '../ordering/slot-key.js';
 import type { BodyFetcher } from './body-fetcher.js';
 import type { Chain } from './chain.js';
+import type { Lead } from './lead.js';
 import { type Entry, type Log, type LogCertificate, logStatement, type Proposal } from './log.js';
 import type { MempoolLink } from './messages.js';
 import type { Candidate, Pool } from './pool.js';
@@ -21,6 +23,7 @@ export interface VoterParts {
   pool: Pool;
   fetcher: BodyFetcher;
   logs: LogStore;
+  lead: Lead;
 }
 
 export class Voter {
@@ -32,6 +35,9 @@ export class Voter {
   /** A proposal that came before the certificate of the log that it follows. */
   private early: Pin | undefined;
   private checkedVersion = -1;
+  /** When the last log that got this replica's vote was pinned. */
+  private lastPinnedAtMs = Number.NEGATIVE_INFINITY;
+  private pinnedAtMs = 0;
 
   constructor(
     private readonly context: Context,
@@ -116,18 +122,31 @@ export class Voter {
     if (!pool.hasBodies(pin.candidates)) return;
     // Counted now, as a slot may have been taken since the pin.
     const useful = pin.candidates.reduce((count, candidate) => count + Number(!pool.isTaken(candidate)), 0);
-    if (!this.waste.trySpend(log.entries.length - useful, useful)) {
+    if (!this.isWithinLead(log) || !this.waste.trySpend(log.entries.length - useful, useful)) {
       this.checkedVersion = -1;
       return;
     }
     pin.voted = true;
+    this.lastPinnedAtMs = this.pinnedAtMs;
     logs.saveProposal(this.author, log.number, log.bytes, pin.share);
     this.sendVote(log);
+  }
+
+  /** If it is not yet, the replica is woken when it is. */
+  private isWithinLead({ entries }: Log): boolean {
+    const { pool, lead } = this.parts;
+    const introduced = entries.flatMap(
+      (entry) => (!entry.source && !pool.isTaken(entry) && pool.find(entry)) || [],
+    );
+    return this.context.isDue(
+      this.lastPinnedAtMs + lead.waitsMs(this.chain, introduced, 1)(introduced.length),
+    );
   }
 
   private setPin(pin: Pin | undefined): void {
     for (const candidate of this.pin?.candidates ?? []) this.parts.pool.letGo(candidate);
     this.pin = pin;
+    this.pinnedAtMs = this.context.nowMs;
     this.checkedVersion = -1;
   }
 

@@ -1,4 +1,5 @@
 // Makes cluster files: from members' public keys, or together with every replica's folder.
+
 import { randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
@@ -11,13 +12,16 @@ import {
   fitsSealed,
   type Limits,
   leastFormatOf,
+  MAX_COMMAND_BYTES,
   type Member,
   parseCluster,
   type Sealing,
   type Strategy,
+  sealingOf,
 } from '../../sdk/protocol/cluster.js';
 import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { listBytes, sealedCommandBytes } from '../../sdk/protocol/sealing/envelope.js';
 import { dealThresholdKeys } from '../crypto/scheme.js';
 import { DEFAULT_APPLICATION, isApplicationFile, loadApplication } from '../execution/load-application.js';
 import { type Addresses, hostOf } from '../node/addresses.js';
@@ -61,10 +65,25 @@ function completeLimits(chosen: Partial<Limits> = {}): Limits {
   };
 }
 
+/** Where sealing was asked for, the limit that was not chosen also makes room for an envelope. */
+function withRoomToSeal(replicas: number, chosen: Partial<Limits> = {}): Limits {
+  const limits = completeLimits(chosen);
+  if (chosen.requestBytes === undefined) {
+    while (!fitsSealed(replicas, limits) && limits.requestBytes > 256)
+      limits.requestBytes -= Math.ceil(limits.requestBytes / 16);
+  } else if (chosen.commandBytes === undefined) {
+    const needed = sealedCommandBytes(listBytes(1, limits.requestBytes), replicas, limits);
+    if (needed <= Math.min(MAX_COMMAND_BYTES, limits.backlogBytes))
+      limits.commandBytes = Math.max(limits.commandBytes, needed);
+  }
+  return limits;
+}
+
 /** With a group key, the cluster has threshold certificates. */
 export async function formCluster(replicas: Member[], terms: ClusterTerms, groupKey?: Hex): Promise<Cluster> {
   const application = await loadApplication(terms.application ?? DEFAULT_APPLICATION, '.');
-  const limits = completeLimits(terms.limits);
+  const limits =
+    sealingOf(terms) === 'off' ? completeLimits(terms.limits) : withRoomToSeal(replicas.length, terms.limits);
   const isFirstFormat = terms.format === 1;
   const strategy = terms.strategy ?? (isFirstFormat ? 'anchor' : 'anchor-high');
   // Limits that leave no room for sealing were valid before there was any, and stay so.

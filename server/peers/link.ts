@@ -44,6 +44,10 @@ export class Link {
     webSocket.on('close', () => this.drop('it closed the connection'));
   }
 
+  get features(): readonly string[] {
+    return this.connection.features;
+  }
+
   send(messages: readonly Uint8Array[]): void {
     for (const frame of packFrames(understoodWith(this.connection.features, messages))) {
       if (this.connection.webSocket.bufferedAmount + this.delayedBytes + frame.length > MAX_UNSENT_BYTES) {

@@ -50,7 +50,10 @@ export class Peer {
 
   get status(): PeerLinkStatus {
     const { replica } = this.options;
-    return this.link ? { replica, connected: true } : { replica, connected: false, problem: this.problem };
+    const { link, problem } = this;
+    return link
+      ? { replica, connected: true, features: link.features }
+      : { replica, connected: false, problem };
   }
 
   start(): void {

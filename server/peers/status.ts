@@ -20,6 +20,8 @@ export interface LinkProblem {
 export interface PeerLinkStatus {
   replica: number;
   connected: boolean;
+  /** What a connected peer's version can do beyond 0.1.0. */
+  features?: readonly string[];
   /** Why it is not connected. */
   problem?: LinkProblem;
 }

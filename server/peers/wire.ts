@@ -5,7 +5,7 @@ import type { WebSocket } from 'ws';
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { Writer } from '../../sdk/protocol/codec.js';
 import { FORWARD_KIND } from '../mempool/messages.js';
-import { CHANNELS } from '../replica/messages.js';
+import { CHANNELS, PING_KIND } from '../replica/messages.js';
 import type { LinkProblem } from './status.js';
 
 /** Replicas link only if this is equal. It rises with any change to a message that an older one would misread. */
@@ -16,6 +16,7 @@ export const HANDSHAKE_TIMEOUT_MS = 5000;
 /** Messages that the protocol can do without, and that are sent only to peers which list them. */
 const FEATURES: Record<string, (message: Uint8Array) => boolean> = {
   forward: (message) => CHANNELS[message[0] ?? 0] === 'mempool' && message[1] === FORWARD_KIND,
+  ping: (message) => CHANNELS[message[0] ?? 0] === 'replica' && message[1] === PING_KIND,
 };
 
 export const SOCKET_OPTIONS = {
@@ -44,7 +45,9 @@ export const greetingHeaders = ({ clusterId, version }: Greeting): Record<string
 });
 
 export const featuresIn = (headers: IncomingHttpHeaders): string[] =>
-  String(headers['phalanx-features'] ?? '').split(/\s*,\s*/);
+  String(headers['phalanx-features'] ?? '')
+    .split(/\s*,\s*/)
+    .filter((name) => Object.hasOwn(FEATURES, name));
 
 /** Leaves out the messages that a peer with these features would not know. */
 export function understoodWith(

@@ -37,9 +37,12 @@ export type ReplicaMessage =
   | { kind: 'recover'; nonce: Hex }
   | { kind: 'report'; report: RecoveryReport }
   /** Asks for a log, even an empty one. */
-  | { kind: 'nudge' };
+  | { kind: 'nudge' }
+  | { kind: 'ping' | 'pong'; name: number };
 
-const KINDS = ['heartbeat', 'recover', 'report', 'nudge'] as const;
+const KINDS = ['heartbeat', 'recover', 'report', 'nudge', 'ping', 'pong'] as const;
+
+export const PING_KIND = KINDS.indexOf('ping');
 
 export function encodeReplicaMessage(message: ReplicaMessage): Uint8Array {
   const writer = new Writer().u8(KINDS.indexOf(message.kind));
@@ -52,6 +55,8 @@ export function encodeReplicaMessage(message: ReplicaMessage): Uint8Array {
     writer.hex(nonce).bytes(engine).list(heads, writeLogCertificate).list(proposals, writeProposal);
   } else if (message.kind === 'recover') {
     writer.hex(message.nonce);
+  } else if (message.kind !== 'nudge') {
+    writer.u64(message.name);
   }
   return writer.finish();
 }
@@ -60,6 +65,7 @@ export function decodeReplicaMessage(bytes: Uint8Array, replicas: number): Repli
   return decode(bytes, (reader): ReplicaMessage => {
     const kind = reader.choice(KINDS);
     if (kind === 'nudge') return { kind };
+    if (kind === 'ping' || kind === 'pong') return { kind, name: reader.u64() };
     if (kind === 'recover') return { kind, nonce: reader.hex() };
     if (kind === 'heartbeat') {
       const [position, decidedHeight, wallUs] = [reader.u64(), reader.u64(), reader.u64()];

@@ -21,6 +21,7 @@ import type { Store } from '../storage/store.js';
 import type { Core, CoreStatus, Effects, Notice, PeerReport, ProposerStatus } from './core.js';
 import { CHANNELS, decodeReplicaMessage, encodeReplicaMessage } from './messages.js';
 import { Outbox } from './outbox.js';
+import { Pinger } from './pinger.js';
 import { Recovery } from './recovery.js';
 
 export const HEARTBEAT_MS = 1000;
@@ -45,6 +46,7 @@ export class Replica implements Core {
   private readonly checkpoints: Checkpoints;
   private readonly sealing: Opener;
   private readonly recovery: Recovery;
+  private readonly pinger: Pinger;
   private readonly outbox: Outbox;
   private readonly link: Link;
   private readonly reports = new Map<number, PeerReport>();
@@ -64,6 +66,7 @@ export class Replica implements Core {
     this.store = store;
     this.outbox = new Outbox(context);
     this.link = this.outbox.linkOn('replica');
+    this.pinger = new Pinger(context, this.link);
     this.sealing = new Opener(context, this.outbox.linkOn('sealing'), store.evidence);
     const executor = new Executor(context, store, options.runner, this.sealing);
     const { bodies, logs, consensus, meta } = store;
@@ -159,7 +162,9 @@ export class Replica implements Core {
     mempool.logs.advance();
     this.recovery.advance(executor.height);
     const { pace } = this;
+    const outstanding = mempool.author.proposal;
     mempool.advance(pace, !this.isCatchingUp);
+    if (mempool.author.proposal !== outstanding) this.pinger.ping();
     checkpoints.advance();
     if (context.isDue(this.heartbeatAtMs)) {
       this.link.broadcast(this.heartbeat());
@@ -230,7 +235,9 @@ export class Replica implements Core {
     if (message.kind === 'recover') this.recovery.answer(from, message.nonce);
     else if (message.kind === 'report') this.recovery.receive(from, message.report);
     else if (message.kind === 'nudge') this.mempool.author.nudge();
-    else {
+    else if (message.kind === 'ping') this.pinger.answer(from, message.name);
+    else if (message.kind === 'pong') this.pinger.answered(from, message.name);
+    else if (message.kind === 'heartbeat') {
       const { position, decidedHeight, wallUs, logs } = message.heartbeat;
       const clockOffsetMs = Math.round((wallUs - context.now.wallUs) / 1000);
       this.reports.set(from, {

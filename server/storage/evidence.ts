@@ -7,14 +7,12 @@ import { ifReadable } from './integrity.js';
 
 export class EvidenceTable implements EvidenceStore {
   private readonly insert: Statement;
-  private readonly exists: Statement;
   private readonly selectCount: Statement<number>;
   private readonly select: Statement<{ position: number; evidence: Uint8Array }>;
 
   constructor(database: Database) {
     // A damaged row may lie at a position that is still to come.
     this.insert = database.prepare('INSERT OR REPLACE INTO evidence VALUES (?, ?)');
-    this.exists = database.prepare('SELECT 1 FROM evidence WHERE position = ?');
     this.selectCount = database.prepare<unknown[], number>('SELECT count(*) FROM evidence').pluck();
     this.select = database.prepare('SELECT * FROM evidence WHERE position >= ? ORDER BY position LIMIT ?');
   }
@@ -26,10 +24,6 @@ export class EvidenceTable implements EvidenceStore {
   /** Of all rows, damaged ones too. */
   count(): number {
     return this.selectCount.get() ?? 0;
-  }
-
-  has(position: number): boolean {
-    return this.exists.get(position) !== undefined;
   }
 
   /** Peers check what they get from here. So a damaged row is left out, and another peer's serves. */

@@ -301,7 +301,8 @@ export const rules = {
       world.submit(command, [1, 2, 3]);
       world.run(200);
       assert.equal(world.machines[1].position, 1);
-      world.network.drop = ({ type }, from) => from === 0 && type === 'mempool/pre-order';
+      world.network.drop = ({ type }, from) =>
+        from === 0 && ['mempool/pre-order', 'engine/timeout'].includes(type);
       world.commit([command]);
     },
   },

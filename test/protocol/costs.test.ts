@@ -62,6 +62,8 @@ describe("a peer's message", () => {
       0,
     ],
     'replica/nudge': [{}, 0],
+    'replica/ping': [{ name: 1 }, 0],
+    'replica/pong': [{ name: 1 }, 0],
     'mempool/pre-order': [{ proposal, unshared: true }, 1],
     'mempool/vote': [{ number: 3, share: signature }, 1],
     'mempool/order': [{ head }, 3],

@@ -90,6 +90,43 @@ export const rules = {
     },
   },
 
+  'nor because the next leader does both': {
+    bug: [PACEMAKER, 'this.hurried === whom', 'this.hurried'],
+    run() {
+      const world = withFaulty(() => ({}));
+      const { engine } = world.machines[0].core;
+      const leaderOf = (ahead) => engine.standing.leaders.of(engine.status().round + ahead);
+      for (let left = 50; leaderOf(0) === 3 || leaderOf(1) !== 3; left--) {
+        assert(left > 0);
+        world.order('p');
+        world.run(20);
+      }
+      const [{ round }, leader] = [engine.status(), leaderOf(0)];
+      world.network.drop = ({ type }, from, to) =>
+        from === 3 &&
+        (type.startsWith('engine/') ||
+          type === 'replica/heartbeat' ||
+          (type === 'mempool/order' && to === leader));
+      world.run(500);
+      world.tell(0, 3, { type: 'replica/nudge' }, 300);
+      assert.equal(world.heard('engine/timeout', ({ from }) => from !== 3)[0].round, round + 1);
+    },
+  },
+
+  'bodies that come late do not stretch the round trip': {
+    bug: ['server/replica/pinger.ts', 'roundTrip.pings.add(nowMs - ping.atMs);', ''],
+    run() {
+      const world = new Script({ puppets: [3] });
+      for (let sequence = 1; sequence < 10; sequence++) {
+        const command = world.command('p', sequence);
+        world.submit(command, [0], { sentToAll: true });
+        world.commit([command]);
+      }
+      const { roundTrip } = world.machines[0].core.context;
+      assert(roundTrip.logs.ms > 10 && roundTrip.ms < 6);
+    },
+  },
+
   'the wait grows when blocks are slower than logs': {
     bug: [PATIENCE, 'this.change(1);', ''],
     run() {

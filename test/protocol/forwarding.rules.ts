@@ -40,6 +40,17 @@ export const rules = {
     },
   },
 
+  'a peer may forward only so many commands a second': {
+    bug: [FORWARDER, 'if (allowance.waitMs(context.nowMs) > 0) return;', ''],
+    run() {
+      const world = alone();
+      for (let sequence = 1; sequence <= 400; sequence++)
+        world.tell(3, 0, { type: 'mempool/forward', body: world.command('p', sequence).body }, 0);
+      world.run(1);
+      assert.equal(world.status(0).pending, 256);
+    },
+  },
+
   'a forwarded command must pass the checks of any other': {
     bug: [FORWARDER, ' || (rules.checkForm(command) ?? rules.checkSealing(command))', ''],
     run() {

@@ -156,6 +156,26 @@ export const rules = {
     },
   },
 
+  'a floor that one wrong clock and a liar bore out goes when that clock is corrected': {
+    bug: [
+      STAMPS,
+      'Math.max(now.wallUs, floorUs + 1)',
+      'Math.max(now.wallUs, (this.most = Math.max(this.most ?? 0, floorUs)) + 1)',
+    ],
+    run() {
+      const world = new Script();
+      for (const index of [0, 3]) world.machines[index].clockSkewMs = HOUR_MS;
+      world.run(1100);
+      world.order('p', 3);
+      for (const index of [0, 3]) world.machines[index].clockSkewMs = 0;
+      world.run(1100);
+      world.order('p', 3);
+      world.run(100);
+      for (const { index } of world.machines)
+        assert(world.entriesOf(index).at(-1).timestamp - world.machines[1].now().wallUs < 3e6);
+    },
+  },
+
   "a client's rival for a filled slot is refused": {
     bug: [INTAKE, 'rivals.some((rival) => rival.own || this.held.has(rival))', 'false'],
     run() {

@@ -8,7 +8,7 @@ export const MOST_ADDED_MS = 100;
 const WARM_UP_MS = 1000;
 const PROBES = 40;
 const PROBE_EVERY_MS = 97;
-const OWN_COMMAND_EVERY_MS = 61;
+const OWN_COMMAND_EVERY_MS = [61, 61, 7];
 
 /** The median time from sending a command to all until f+1 honest replicas have executed it, as the SDK needs. */
 function medianMs(world, attacks) {
@@ -22,12 +22,12 @@ function medianMs(world, attacks) {
   const durationMs = WARM_UP_MS + PROBES * PROBE_EVERY_MS;
   if (attacks.length > 0) {
     // As a client it reaches only some replicas, and says that it reaches all.
-    const reached = random.next() < 0.5 ? [faulty] : [faulty, (faulty + 1) % machines.length];
-    for (let sequence = 1; sequence * OWN_COMMAND_EVERY_MS < durationMs; sequence++) {
+    const [next, last] = [1, 2].map((ahead) => (faulty + ahead) % machines.length);
+    const reached = [[faulty], [faulty, next], [next, last]][random.below(3)];
+    const everyMs = OWN_COMMAND_EVERY_MS[random.below(OWN_COMMAND_EVERY_MS.length)];
+    for (let sequence = 1; sequence * everyMs < durationMs; sequence++) {
       const command = world.command('attacker', sequence);
-      agenda.after(sequence * OWN_COMMAND_EVERY_MS, () =>
-        world.submit(command, reached, { sentToAll: true }),
-      );
+      agenda.after(sequence * everyMs, () => world.submit(command, reached, { sentToAll: true }));
     }
   }
 

@@ -7,6 +7,7 @@ import type { Instant } from '../../context/context.js';
 import { unlessDamaged } from '../../context/damage.js';
 import { type SigningKey, signCommand, signingKey } from '../../crypto/ed25519.js';
 import { sodiumPrimitives } from '../../crypto/sealing.js';
+import type { PeerLinkStatus } from '../../peers/status.js';
 import type { Core } from '../../replica/core.js';
 import type { ReplicaService } from '../../replica/service.js';
 import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
@@ -25,7 +26,8 @@ const PAUSE_MS = 1;
 
 /** A request's place in a command that is on disk. The requests of one new command share the `command`. */
 export interface Placed {
-  command: CommandName;
+  /** Whether it is sealed is not known of an earlier command. */
+  command: CommandName & { sealed?: boolean };
   index: number;
 }
 
@@ -50,6 +52,7 @@ export class Gateway {
   constructor(
     private readonly service: ReplicaService,
     private readonly keptKeys: number,
+    private readonly links: () => PeerLinkStatus[],
   ) {
     this.idempotencyKeys = new IdempotencyKeyTable(service.store.database);
   }
@@ -146,13 +149,15 @@ export class Gateway {
       requests = seal.close(requests, randomBytes(32)).pieces;
     }
     const signed = signCommand(cluster.id, this.key, sequence, requests);
-    const admission = core.submit(signed, { sentToAll: true, forward: true }, now);
+    // A peer that takes no forwarded command must not wait for one.
+    const sentToAll = this.links().every(({ features }) => features?.includes('forward') ?? true);
+    const admission = core.submit(signed, { sentToAll, forward: true }, now);
     if (admission.status === 'refused') {
       const problem = new Problem(admission.code, admission.detail);
       for (const waiting of batch) waiting.outcome = problem;
       return;
     }
-    const command = { proposer, sequence, digest: signed.digest };
+    const command = { proposer, sequence, digest: signed.digest, sealed };
     this.last = { command, requests: batch.length };
     batch.forEach((waiting, index) => {
       waiting.outcome = { command, index };

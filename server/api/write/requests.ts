@@ -5,10 +5,11 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import * as z from 'zod';
 import { sha256, utf8 } from '../../../sdk/protocol/bytes.js';
 import { sealingOf } from '../../../sdk/protocol/cluster.js';
+import { requestsOf } from '../../../sdk/protocol/command.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { decodeResults, EMPTY_RESULT, type Result } from '../../../sdk/protocol/results.js';
 import { isTagged } from '../../../sdk/protocol/sealing/envelope.js';
-import { decodeRecord } from '../../../sdk/protocol/sealing/record.js';
+import { decodeRecord, envelopeIn } from '../../../sdk/protocol/sealing/record.js';
 import { DEFAULT_TUNING } from '../../context/tuning.js';
 import type { ReplicaService } from '../../replica/service.js';
 import type { ApiContext } from '../context.js';
@@ -20,7 +21,7 @@ import type { CommandName, Outcome } from '../read/commit-watcher.js';
 import { verdictJson, verdictSchema } from '../read/commitment-json.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import { clientOf } from '../scheduling/register.js';
-import { Gateway } from './gateway.js';
+import { Gateway, type Placed } from './gateway.js';
 import { idempotencyHeaders } from './idempotency-key.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, requestQuery } from './submit-answers.js';
 
@@ -63,13 +64,16 @@ const schema = {
 type Answer = (reply: FastifyReply, index: number, encoding: Encoding) => void;
 
 /** Does once what all requests of a command share. The JSON is joined by hand, as this is the hot path. */
-function answerFor(service: ReplicaService, { digest }: CommandName, outcome: Outcome): Answer {
+function answerFor(service: ReplicaService, { digest, sealed }: Placed['command'], outcome: Outcome): Answer {
   const { cluster, self, store } = service;
   if (outcome.status === 'lost') return (reply) => fail(reply, lostSlot(outcome.winner));
   if (outcome.status === 'pending')
     return (reply, index) => reply.send({ ...pending(reply, digest, cluster.replicas[self]?.api), index });
   const { position } = outcome.commitment;
-  const record = store.evidence.has(position) ? decodeRecord(outcome.commitment.results) : undefined;
+  const isSealed =
+    sealed ??
+    store.commitments.page(position, 1, 1).some(({ body }) => envelopeIn(cluster, requestsOf(body)));
+  const record = isSealed ? decodeRecord(outcome.commitment.results) : undefined;
   const encoded = (record ?? outcome.commitment).results;
   const results: Result[] =
     encoded.length === 0 ? [] : decodeResults(encoded, cluster.limits.requestsPerCommand);
@@ -132,7 +136,7 @@ export function registerRequests(app: Routes, context: ApiContext): void {
   const { service, settings, watcher, bodies, queues, rightOfWay } = context;
   const { requestBytes, backlogBytes } = service.cluster.limits;
   const api = service.cluster.replicas[service.self]?.api;
-  const gateway = new Gateway(service, settings.idempotencyKeys);
+  const gateway = new Gateway(service, settings.idempotencyKeys, context.links);
   app.addHook('onClose', async () => gateway.close());
   const uncommitted = new Quota({
     limit: Math.floor(backlogBytes * DEFAULT_TUNING.clientShare),

@@ -124,7 +124,7 @@ export function termsOf(flags: TermFlags): ClusterTerms {
 export function warnIfUnsealed(cluster: Cluster, { sealing, format }: TermFlags): void {
   if (sealing !== undefined || format === 1 || sealingOf(cluster) !== 'off') return;
   printWarning(
-    'sealing is off in this cluster, because its largest request would not fit a command once sealed; for a cluster with sealing, lower --request-bytes, or raise --command-bytes or --requests-per-command',
+    'sealing is off in this cluster, because its largest request would not fit a command once sealed; with --sealing allowed, the limits that you have not chosen make room for it',
   );
 }
 

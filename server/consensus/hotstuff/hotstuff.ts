@@ -224,7 +224,7 @@ export class HotStuff implements Engine {
       gatherMs: this.host.longestGatherMs(),
     };
     const isDue = pacemaker.shouldTimeOut(wait);
-    if (pacemaker.shouldHurry(wait)) this.hurry(round, wait.leader);
+    if (pacemaker.shouldHurry(wait, this.lastVote?.ballot.round === round)) this.hurry(round, wait.leader);
     if (!isDue) return false;
     if (!safety.tryTimeout(round)) return false;
     if (!pacemaker.timeoutOf(this.context.self)) this.timeouts++;

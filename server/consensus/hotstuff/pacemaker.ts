@@ -24,7 +24,8 @@ export class Pacemaker {
   tc: Tc | undefined;
   private timeouts = new Map<number, Timeout>();
   private waitingSinceMs: number | undefined;
-  private hasHurried = false;
+  /** Before its vote a replica hurries the leader, and after it the next one. Neither may use up the other. */
+  private hurried: 'leader' | 'next' | undefined;
   private readonly patience: Patience;
 
   constructor(private readonly context: Context) {
@@ -38,7 +39,7 @@ export class Pacemaker {
     this.tc = tc;
     this.timeouts = new Map();
     this.waitingSinceMs = undefined;
-    this.hasHurried = false;
+    this.hurried = undefined;
   }
 
   timeoutOf(replica: number): Timeout | undefined {
@@ -52,15 +53,17 @@ export class Pacemaker {
     return { round: this.round, timeouts: [...this.timeouts.values()].sort((a, b) => a.replica - b.replica) };
   }
 
-  /** True once in a round: when half of the wait has passed, or at once if it is for a doubtful next leader. */
-  shouldHurry(wait: Wait): boolean {
-    if (this.hasHurried || !wait.hasWork || this.waitingSinceMs === undefined) return false;
+  /** True once before and once after the vote: when half of the wait has passed, or at once for a doubtful next leader. */
+  shouldHurry(wait: Wait, hasVoted: boolean): boolean {
+    const whom = hasVoted ? 'next' : 'leader';
+    if (this.hurried === whom || !wait.hasWork || this.waitingSinceMs === undefined) return false;
     if (this.timeouts.has(this.context.self)) return false;
     const { leader, awaited } = wait;
     const isDoubtful =
       awaited !== leader && (this.patience.suspects(awaited) || this.context.peers.isDown(awaited));
-    this.hasHurried = isDoubtful || this.context.isDue(this.waitingSinceMs + this.firstWaitMs(wait) / 2);
-    return this.hasHurried;
+    if (!isDoubtful && !this.context.isDue(this.waitingSinceMs + this.firstWaitMs(wait) / 2)) return false;
+    this.hurried = whom;
+    return true;
   }
 
   /**

@@ -1,0 +1,57 @@
+// How far one author's backlog may run ahead of the others'. Clients' commands fill all backlogs alike. One replica's
+// own commands are valid too, but a full backlog of them would make every wave as slow as it is at peak load.
+import type { Context } from '../context/context.js';
+import type { Usage } from './budget.js';
+import type { Chain } from './chain.js';
+import type { Candidate } from './pool.js';
+
+/** The unit is what a small plain command costs a replica. */
+const BYTES_A_UNIT = 32 * 1024;
+const LEAST_UNITS = 32;
+/** Where waves take long anyway, a larger one delays little. */
+const UNITS_A_ROUND_TRIP_MS = 4;
+/** Past its lead, an author may still bring in so much. A hard limit could deadlock, as one on relay would. */
+const UNITS_A_MS = 0.4;
+/** Backlogs empty with every wave, so the others' largest is remembered for this long. */
+const MEMORY_MS = 2000;
+/** An author keeps to this part of what voters allow, since they see the backlogs at another moment. */
+export const OWN_PART = 1 / 2;
+
+export class Lead {
+  private peak = { commands: 0, bytes: 0, atMs: Number.NEGATIVE_INFINITY };
+
+  constructor(
+    private readonly context: Context,
+    private readonly chains: readonly Chain[],
+  ) {}
+
+  /** Call when a chain has grown. Of f+1 authors one is honest, so faulty ones cannot raise the mark. */
+  observe(): void {
+    const { faults, nowMs } = this.context;
+    const common = (field: keyof Usage): number =>
+      this.chains.map(({ backlog }) => backlog[field]).sort((a, b) => b - a)[faults] ?? 0;
+    const now = { commands: common('commands'), bytes: common('bytes'), atMs: nowMs };
+    if (nowMs > this.peak.atMs + MEMORY_MS || unitsOf(now, 1) >= unitsOf(this.peak, 1)) this.peak = now;
+  }
+
+  /**
+   * By the number of these new commands that its next log holds, how long after its last log an author must wait.
+   * `part` is 1 for a voter.
+   */
+  waitsMs(chain: Chain, introduced: readonly Candidate[], part: number): (count: number) => number {
+    const { replicas, roundTrip, nowMs } = this.context;
+    // Opening a sealed command takes an X25519 call for each member.
+    const weight = introduced.some(({ hasEnvelope }) => hasEnvelope) ? replicas : 1;
+    const others = nowMs > this.peak.atMs + MEMORY_MS ? 0 : unitsOf(this.peak, weight);
+    const lead = 2 * part * (LEAST_UNITS + UNITS_A_ROUND_TRIP_MS * (roundTrip.ms ?? 0) + 2 * others);
+    const room = Math.max(0, lead - unitsOf(chain.backlog, weight));
+    const bytesOfFirst = [0];
+    for (const { size } of introduced) bytesOfFirst.push((bytesOfFirst.at(-1) as number) + size);
+    return (commands) =>
+      Math.max(0, unitsOf({ commands, bytes: bytesOfFirst[commands] ?? 0 }, weight) - room) /
+      (2 * part * UNITS_A_MS);
+  }
+}
+
+const unitsOf = ({ commands, bytes }: Usage, weight: number): number =>
+  commands * weight + bytes / BYTES_A_UNIT;

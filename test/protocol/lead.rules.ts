@@ -1,0 +1,80 @@
+// One author's own commands must not make every wave as slow as it is at peak load.
+
+import assert from 'node:assert/strict';
+import { logStatement } from '../../server/mempool/log.js';
+import { alone, entryFor, Script } from './script.js';
+
+const LEAD = 'server/mempool/lead.ts';
+const batch = (count, make) => Array.from({ length: count }, (_, i) => make(i));
+
+/** How long replica 0 takes to vote for puppet 3's second log, which follows the first at once. */
+function msUntilVote(world, commands) {
+  const opener = world.command('opener', 1);
+  assert(world.offerLog([opener]));
+  const first = world.certifiedLog(3, [entryFor(opener)]);
+  first.certificate = world.certify(logStatement(world.cluster.id, first), [0, 1, 3]);
+  world.tell(3, 0, { type: 'mempool/order', head: first });
+  const startMs = world.agenda.nowMs;
+  world.offerLog(commands, undefined, { number: 2, previous: first.digest });
+  const votes = () => world.heard('mempool/vote', ({ number }) => number === 2);
+  world.until('it votes', () => votes().length > 0);
+  return votes()[0].atMs - startMs;
+}
+
+const sizesOfLogs = (world, author) =>
+  world
+    .heard('mempool/pre-order', ({ from, to }) => from === author && to === (author + 1) % 4)
+    .map(({ proposal }) => proposal.log.entries.length);
+
+export const rules = {
+  "a log that runs far ahead of the others' backlogs waits for its vote, but gets it": {
+    bug: ['server/mempool/voter.ts', '!this.isWithinLead(log) || ', ''],
+    run() {
+      const [small, large] = [50, 300].map((count) => {
+        const world = alone();
+        return msUntilVote(
+          world,
+          batch(count, (i) => world.command('p', i + 1)),
+        );
+      });
+      assert(small < 15 && large > 250 && large < 350);
+    },
+  },
+
+  'a sealed command counts once for each member': {
+    bug: [LEAD, '? replicas : 1', '? 1 : 1'],
+    run() {
+      const world = alone({ cluster: { sealing: 'allowed' } });
+      assert(
+        msUntilVote(
+          world,
+          batch(50, (i) => world.sealed('p', i + 1)),
+        ) > 100,
+      );
+    },
+  },
+
+  'an honest author that alone is flooded signs small logs, so that its votes never wait': {
+    bug: ['server/mempool/author.ts', 'this.withinLead(introduced)', 'introduced.length'],
+    run() {
+      const world = new Script();
+      world.order('warm-up');
+      const flood = batch(600, (i) => world.command('p', i + 1));
+      for (const command of flood) world.submit(command, [0]);
+      world.commit(flood.slice(-1), 400);
+      assert(Math.max(...sizesOfLogs(world, 0)) < 100);
+    },
+  },
+
+  'a load that reaches every replica is not held to that lead': {
+    bug: [LEAD, '+ 2 * others', ''],
+    run() {
+      const world = new Script();
+      world.order('warm-up');
+      const flood = batch(900, (i) => world.command('p', i + 1));
+      for (const command of flood) world.submit(command);
+      world.commit(flood.slice(-1));
+      assert(Math.max(...sizesOfLogs(world, 0)) > 300);
+    },
+  },
+};
