@@ -123,7 +123,11 @@ async function drain(flooders) {
 }
 
 const folder = mkdtempSync(join(tmpdir(), 'phalanx-overload-'));
-const cluster = await LocalCluster.create(folder, { replicas: 4, certificates: 'ed25519', baseline: false });
+const cluster = await LocalCluster.create(
+  folder,
+  { replicas: 4, certificates: 'ed25519', baseline: false },
+  new AbortController(),
+);
 const flooders = [];
 try {
   await cluster.start();

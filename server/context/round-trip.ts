@@ -2,10 +2,12 @@ const SAMPLES = 7;
 
 class RecentMedian {
   ms = Number.POSITIVE_INFINITY;
+  leastMs = Number.POSITIVE_INFINITY;
   private readonly samples: number[] = [];
 
   add(durationMs: number): void {
     if (this.samples.push(durationMs) > SAMPLES) this.samples.shift();
+    this.leastMs = Math.min(this.leastMs, durationMs);
     this.ms = this.samples.toSorted((a, b) => a - b)[this.samples.length >> 1] as number;
   }
 }
@@ -16,6 +18,11 @@ export class RoundTrip {
   readonly pings = new RecentMedian();
   /** Votes for a log also wait for its bodies, which a faulty client can make slow. */
   readonly logs = new RecentMedian();
+
+  /** The shortest ever, which is what the network alone takes. 0 until one is measured. */
+  get leastMs(): number {
+    return this.ms === undefined ? 0 : Math.min(this.pings.leastMs, this.logs.leastMs);
+  }
 
   /** Undefined until one is measured. */
   get ms(): number | undefined {

@@ -8,10 +8,11 @@ import type { Admission, CommandRules, Origin } from './admission.js';
 import type { Intake } from './intake.js';
 import type { MempoolLink } from './messages.js';
 import type { Pool } from './pool.js';
+import type { ReceiveOrder } from './receive-order.js';
 
 /** A gateway gathers requests while it is busy, so an honest one makes far fewer commands. */
 const COMMANDS_A_MS = 0.25;
-const BURST_COMMANDS = 256;
+const BURST_COMMANDS = 64;
 const BYTES_A_COMMAND = 64 * 1024;
 
 export class Forwarder {
@@ -23,6 +24,7 @@ export class Forwarder {
     private readonly pool: Pool,
     private readonly rules: CommandRules,
     private readonly intake: Intake,
+    private readonly order: ReceiveOrder,
   ) {}
 
   /** Hands a client's command to intake, and sends it on if its origin asks for that. */
@@ -43,6 +45,8 @@ export class Forwarder {
     allowance.spend(1 + body.length / BYTES_A_COMMAND, context.nowMs);
     const command = decodeCommand(context.cluster.id, body);
     if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
+    // Held back, such commands would gather, and then be logged in one burst.
+    if (this.order.hasGapBefore(command)) return;
     const isNew = !pool.byDigest(command.digest);
     if (this.intake.submit(command, { connection: `peer/${peer}`, sentToAll: true }).status !== 'accepted')
       return;

@@ -7,14 +7,14 @@ import type { Candidate } from './pool.js';
 
 /** The unit is what a small plain command costs a replica. */
 const BYTES_A_UNIT = 32 * 1024;
-const LEAST_UNITS = 32;
-/** Where waves take long anyway, a larger one delays little. */
+const LEAST_UNITS = 16;
+/** Where waves take long anyway, a larger one delays little. Load must not count, or a flood would widen its own lead. */
 const UNITS_A_ROUND_TRIP_MS = 4;
 /** Past its lead, an author may still bring in so much. A hard limit could deadlock, as one on relay would. */
-const UNITS_A_MS = 0.4;
+const UNITS_A_MS = 0.25;
 /** Backlogs empty with every wave, so the others' largest is remembered for this long. */
 const MEMORY_MS = 2000;
-/** An author keeps to this part of what voters allow, since they see the backlogs at another moment. */
+/** An author keeps to this part of the fixed lead and the rate, since voters see the backlogs at another moment. */
 export const OWN_PART = 1 / 2;
 
 export class Lead {
@@ -43,7 +43,7 @@ export class Lead {
     // Opening a sealed command takes an X25519 call for each member.
     const weight = introduced.some(({ hasEnvelope }) => hasEnvelope) ? replicas : 1;
     const others = nowMs > this.peak.atMs + MEMORY_MS ? 0 : unitsOf(this.peak, weight);
-    const lead = 2 * part * (LEAST_UNITS + UNITS_A_ROUND_TRIP_MS * (roundTrip.ms ?? 0) + 2 * others);
+    const lead = 2 * part * (LEAST_UNITS + UNITS_A_ROUND_TRIP_MS * roundTrip.leastMs) + 2 * others;
     const room = Math.max(0, lead - unitsOf(chain.backlog, weight));
     const bytesOfFirst = [0];
     for (const { size } of introduced) bytesOfFirst.push((bytesOfFirst.at(-1) as number) + size);

@@ -79,7 +79,7 @@ export class Mempool {
     this.fetcher = new BodyFetcher(context, link, this.pool, this.rules, bodies);
     this.order = new ReceiveOrder(context, this.pool);
     this.intake = new Intake(context, this.pool, this.order, this.rules, bodies);
-    this.forwarder = new Forwarder(context, link, this.pool, this.rules, this.intake);
+    this.forwarder = new Forwarder(context, link, this.pool, this.rules, this.intake, this.order);
     this.logs = new CertifiedLogs(context, link, logs, {
       proposalOf: (author) =>
         author === context.self ? this.author.proposal : this.voters.get(author)?.pinned,

@@ -51,10 +51,16 @@ describe.each(['init', 'assemble'])('%s', (command) => {
     expect(cluster).toMatchObject({ format: 1, strategy: 'anchor', limits: DEFAULT_LIMITS });
   });
 
+  test('lets the limits that were not chosen make room for sealing', async () => {
+    const { cluster } = await make(command, '--sealing allowed --command-bytes 65536');
+    expect(cluster).toMatchObject({ sealing: 'allowed', limits: { commandBytes: 65_536 } });
+    expect(cluster.limits.requestBytes).toBeGreaterThan(50_000);
+  });
+
   test('warns when the limits leave sealing off', async () => {
     expect(await make(command, '--command-bytes 1000')).toMatchObject({
       status: 0,
-      stderr: expect.stringMatching(/^warning: sealing is off.*--request-bytes/),
+      stderr: expect.stringMatching(/^warning: sealing is off.*--sealing allowed/),
       cluster: { sealing: 'off' },
     });
   });
@@ -66,10 +72,15 @@ test.each([
   ['assemble', '--format 1 --strategy anchor-high', 2, '--format 1 has neither sealing nor'],
   ['init', '--format 3', 2, 'from 1 to 2'],
   ['init', '--sealing on', 2, 'off, allowed, required'],
-  ['init', '--sealing allowed --command-bytes 1000', 1, 'must fit a command once it is padded and sealed'],
+  [
+    'init',
+    '--sealing allowed --command-bytes 1000 --request-bytes 800',
+    1,
+    'must fit a command once it is padded and sealed',
+  ],
   [
     'dev',
-    '--sealing required --requests-per-command 1',
+    '--sealing required --requests-per-command 1 --request-bytes 5000',
     1,
     'must fit a command once it is padded and sealed',
   ],

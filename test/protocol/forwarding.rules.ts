@@ -47,7 +47,16 @@ export const rules = {
       for (let sequence = 1; sequence <= 400; sequence++)
         world.tell(3, 0, { type: 'mempool/forward', body: world.command('p', sequence).body }, 0);
       world.run(1);
-      assert.equal(world.status(0).pending, 256);
+      assert.equal(world.status(0).pending, 64);
+    },
+  },
+
+  'a forwarded command is never held back': {
+    bug: [FORWARDER, 'if (this.order.hasGapBefore(command)) return;', ''],
+    run() {
+      const world = alone();
+      forward(world, world.command('p', 2));
+      assert.equal(world.status(0).pending, 0);
     },
   },
 

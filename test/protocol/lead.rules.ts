@@ -30,14 +30,14 @@ export const rules = {
   "a log that runs far ahead of the others' backlogs waits for its vote, but gets it": {
     bug: ['server/mempool/voter.ts', '!this.isWithinLead(log) || ', ''],
     run() {
-      const [small, large] = [50, 300].map((count) => {
+      const [small, large] = [30, 300].map((count) => {
         const world = alone();
         return msUntilVote(
           world,
           batch(count, (i) => world.command('p', i + 1)),
         );
       });
-      assert(small < 15 && large > 250 && large < 350);
+      assert(small < 15 && large > 500 && large < 560);
     },
   },
 
