@@ -2,16 +2,13 @@
 // Run it after a build, on a quiet machine: node scripts/measure-attacks.js [attack ...]
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from '../dist/sdk/index.js';
-import { LocalCluster } from '../dist/server/bench/local-cluster.js';
 import { signCommand } from '../dist/server/crypto/ed25519.js';
 import { replicaFolderIn } from '../dist/server/node/folder.js';
 import { CLIENT_ATTACKS, commandsFrame, newKey, openSocket } from './attacks/clients.js';
 import { PEER_ATTACKS } from './attacks/peers.js';
+import { withLocalCluster } from './local-cluster.js';
 
 const WARM_UP_MS = 1500;
 const MEASURE_MS = 4000;
@@ -63,15 +60,10 @@ async function probe(client, durationMs) {
   return { median: sorted[sorted.length >> 1], worst: sorted.at(-1) };
 }
 
-const folder = mkdtempSync(join(tmpdir(), 'phalanx-attacks-'));
-const plan = { replicas: 4, certificates: 'ed25519', baseline: false };
-const local = await LocalCluster.create(folder, plan, new AbortController());
-let client;
-try {
-  await local.start();
+await withLocalCluster({}, async (local, folder) => {
   const { id, replicas } = local.cluster;
   const apis = replicas.map(({ api }) => api);
-  client = await connect({ cluster: local.cluster });
+  const client = await connect({ cluster: local.cluster });
   const history = await writeHistory(client, id, apis);
   await probe(client, WARM_UP_MS);
   const quiet = await probe(client, MEASURE_MS);
@@ -92,8 +84,5 @@ try {
     if (isPeer) await local.start([3]);
     await probe(client, 500);
   }
-} finally {
-  await client?.close();
-  await local.stop();
-  rmSync(folder, { recursive: true, force: true });
-}
+  await client.close();
+});

@@ -2,14 +2,11 @@
 // bear. The SDK would slow down, so this speaks the socket's frames itself. Run it after a build:
 //   node scripts/measure-overload.js [requests in a command] [turns]
 import { randomBytes } from 'node:crypto';
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { encodeClientFrame } from '../dist/sdk/protocol/frames.js';
 import { Replicas } from '../dist/sdk/replicas.js';
-import { LocalCluster } from '../dist/server/bench/local-cluster.js';
 import { signCommand, signingKey } from '../dist/server/crypto/ed25519.js';
+import { withLocalCluster } from './local-cluster.js';
 
 const [batch = 200, turns = 3] = process.argv.slice(2).map(Number);
 const PROPOSERS = 16;
@@ -122,15 +119,8 @@ async function drain(flooders) {
   }
 }
 
-const folder = mkdtempSync(join(tmpdir(), 'phalanx-overload-'));
-const cluster = await LocalCluster.create(
-  folder,
-  { replicas: 4, certificates: 'ed25519', baseline: false },
-  new AbortController(),
-);
-const flooders = [];
-try {
-  await cluster.start();
+await withLocalCluster({}, async (cluster) => {
+  const flooders = [];
   while (flooders.length < PROPOSERS) flooders.push(new Flooder(cluster.cluster));
   while (!flooders.every(({ replicas }) => replicas.links.every(({ isUp }) => isUp))) await sleep(10);
   const topUp = () => {
@@ -146,8 +136,5 @@ try {
     before = after;
   }
   console.log(`Kept: ${shares.join(', ')}`);
-} finally {
   for (const { replicas } of flooders) replicas.close();
-  await cluster.stop();
-  rmSync(folder, { recursive: true, force: true });
-}
+});
