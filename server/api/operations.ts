@@ -68,8 +68,12 @@ export function registerOperations(app: Routes, context: ApiContext): void {
     description: "Prometheus's text format.",
     content: { 'text/plain': { schema: z.string() } },
   };
-  app.get('/metrics', { schema: { summary: 'Metrics', tags, response: { 200: text } } }, async (_, reply) => {
-    const { contentType, text } = await context.metrics.render();
-    return reply.type(contentType).send(text);
-  });
+  app.get(
+    '/metrics',
+    { config, schema: { summary: 'Metrics', tags, response: { 200: text } } },
+    async (_, reply) => {
+      const { contentType, text } = await context.metrics.render();
+      return reply.type(contentType).send(text);
+    },
+  );
 }

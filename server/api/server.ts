@@ -48,7 +48,7 @@ function createContext(options: ApiOptions): ApiContext {
     unit: 'subscriptions',
   });
   metrics.gauge('phalanx_api_subscriptions', 'Open subscriptions.', () => subscriptions.used);
-  const queues = createQueues(() => service.isOrdering);
+  const queues = createQueues(service);
   return {
     ...options,
     history: service,

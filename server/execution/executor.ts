@@ -23,6 +23,8 @@ import { ReleasedSequences } from './released-sequences.js';
 const MAX_BATCHES_A_TURN = 64;
 /** So many decisions later, peers' answers for a batch have come or were missed. */
 const BEHIND_HEIGHTS = 8;
+/** So much of a batch's envelopes stays in memory from the answer to the verdict. The rest is read twice. */
+const KEPT_ENVELOPE_BYTES = 8 * 1024 * 1024;
 
 /** How long a command spent in each stage here. Unknown for one that this replica did not log in time. */
 export interface StageTimes {
@@ -151,11 +153,18 @@ export class Executor implements TakenSlots {
   }
 
   private sealedAmong(next: readonly Picked[], pool: Pool): SealedCommand[] {
+    let roomBytes = KEPT_ENVELOPE_BYTES;
     return next.flatMap(({ proposer, sequence, digest }, index) => {
       const { bodyId, size = 0, hasEnvelope } = pool.byDigest(digest) ?? {};
       if (!hasEnvelope || bodyId === undefined) return [];
-      const readEnvelope = (): Uint8Array =>
-        unwrap(requestsOf(this.store.bodies.read(bodyId, digest))) as Uint8Array;
+      roomBytes -= size;
+      const isKept = roomBytes >= 0;
+      let kept: Uint8Array | undefined;
+      const readEnvelope = (): Uint8Array => {
+        const envelope = kept ?? (unwrap(requestsOf(this.store.bodies.read(bodyId, digest))) as Uint8Array);
+        kept = isKept && !kept ? envelope : undefined;
+        return envelope;
+      };
       return [{ proposer, sequence, digest, size, readEnvelope, position: this.position + 1 + index }];
     });
   }

@@ -127,7 +127,7 @@ const ROUTES = {
   'GET /v1/decisions': 'reads',
   'GET /v1/conflicts': 'reads',
   'GET /v1/cluster': 'reads',
-  'GET /metrics': 'reads',
+  'GET /metrics': 'intake',
   'GET /openapi.json': 'reads',
   'GET /': 'reads',
   'GET /explorer/script.js': 'reads',

@@ -3,7 +3,7 @@ import { Allowance } from '../../context/allowance.js';
 import { Rotation } from './rotation.js';
 
 /** A slice ends with the job that passes this. Ordering a command takes about ten turns, and each may wait for one. */
-const SLICE_MS = 2;
+export const SLICE_MS = 2;
 /** A job that has waited longer is told so, and should refuse. So is one that would have to. */
 const MAX_WAIT_MS = 2000;
 /** A longer slice may be a stall of the whole process, which must not shut a queue for minutes. */
@@ -39,7 +39,10 @@ export class FairQueue {
   private readonly allowance: Allowance | undefined;
   private isAwake = false;
 
-  constructor(private readonly limit?: QueueLimit) {
+  constructor(
+    private readonly limit?: QueueLimit,
+    private readonly sliceMs = (): number => SLICE_MS,
+  ) {
     this.allowance = limit && new Allowance(limit.share, limit.burstMs);
   }
 
@@ -54,6 +57,10 @@ export class FairQueue {
     if (this.isAwake) return;
     this.isAwake = true;
     this.wake();
+  }
+
+  get hasJobs(): boolean {
+    return !this.rotation.isEmpty;
   }
 
   /** Whether a job would be late for certain. */
@@ -78,8 +85,9 @@ export class FairQueue {
 
   private async runSlice(): Promise<void> {
     const startMs = performance.now();
+    const endMs = startMs + this.sliceMs();
     let nowMs = startMs;
-    while (!this.rotation.isEmpty && nowMs - startMs < SLICE_MS) {
+    while (!this.rotation.isEmpty && nowMs < endMs) {
       const address = this.rotation.next() as string;
       const { connections, jobs } = this.addresses.get(address) as Address;
       const connection = connections.next() as object;

@@ -1,10 +1,16 @@
 // Every kind of work that a client can cause, and how much of the replica's time it may have.
-import { FairQueue } from './fair-queue.js';
+import { FairQueue, SLICE_MS } from './fair-queue.js';
 
 /** A larger command or body takes too long to check for it to be part of `intake`. */
 export const BULK_BYTES = 256 * 1024;
 /** While nothing is being ordered, only what a slice takes beyond this counts. */
 const FREE_WHEN_IDLE_MS = 8;
+/**
+ * With many commands on their way every turn is long. Short slices would then leave clients' commands unread, and
+ * peers would fetch and relay them, which costs far more.
+ */
+const SLICE_MS_A_COMMAND = 1 / 8;
+const LONGEST_SLICE_MS = 20;
 const A_TENTH = { share: 0.1, burstMs: 500 };
 
 export interface Queues {
@@ -18,12 +24,14 @@ export interface Queues {
   explorer: FairQueue;
 }
 
-export const createQueues = (isOrdering: () => boolean): Queues => ({
-  intake: new FairQueue(),
+export const createQueues = (load: { isOrdering: boolean; ownBacklog: number }): Queues => ({
+  intake: new FairQueue(undefined, () =>
+    Math.min(SLICE_MS + load.ownBacklog * SLICE_MS_A_COMMAND, LONGEST_SLICE_MS),
+  ),
   reads: new FairQueue({
     share: 1 / 3,
     burstMs: 4,
-    countedMs: (sliceMs) => (isOrdering() ? sliceMs : Math.max(0, sliceMs - FREE_WHEN_IDLE_MS)),
+    countedMs: (sliceMs) => (load.isOrdering ? sliceMs : Math.max(0, sliceMs - FREE_WHEN_IDLE_MS)),
   }),
   queries: new FairQueue(A_TENTH),
   explanations: new FairQueue(A_TENTH),

@@ -5,7 +5,7 @@ import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { refuseWith } from '../http/body-limits.js';
 import { Problem } from '../http/problems.js';
 import type { Client, FairQueue } from './fair-queue.js';
-import { MeteredSocket } from './metered-socket.js';
+import { MeteredSocket, wideBuffers } from './metered-socket.js';
 import { BULK_BYTES, type Queues } from './queues.js';
 
 declare module 'fastify' {
@@ -52,9 +52,10 @@ export function registerScheduling(app: FastifyInstance, queues: Queues): void {
     meters.set(socket, new MeteredSocket(socket, queues.intake, clientAt(socket))),
   );
 
+  const wide = wideBuffers();
   const upgrades = new WeakMap<object, Client>();
   app.websocketServer.on('connection', (_, { socket }) =>
-    meters.get(socket)?.upgraded(upgrades.get(socket) ?? clientAt(socket)),
+    meters.get(socket)?.upgraded(upgrades.get(socket) ?? clientAt(socket), wide),
   );
 
   const waiting = new WeakMap<object, number>();

@@ -13,14 +13,18 @@ import type { ReplicaService } from '../../replica/service.js';
 import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
 import { Problem } from '../http/problems.js';
 import type { CommandName } from '../read/commit-watcher.js';
+import type { FairQueue } from '../scheduling/fair-queue.js';
 import { keyReused, spellingsOf } from './idempotency-key.js';
 import { splitIntoCommands } from './split.js';
 
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
 export const GATEWAY_KEY = 'gateway-key';
 
-/** The longest that a request waits for others. A command costs the cluster as much as hundreds of requests. */
-const MAX_GATHER_MS = 20;
+/** How long a request may wait for others. A command costs the cluster as much as hundreds of requests. */
+const GATHER_MS = 20;
+/** Reading a crowd takes time, and a command in its midst would slow the reading of the rest. */
+const GATHER_MS_A_REQUEST = 0.5;
+const MAX_GATHER_MS = 100;
 /** Clients that were answered together come back together. A pause this long means that they all have. */
 const PAUSE_MS = 1;
 
@@ -53,6 +57,7 @@ export class Gateway {
     private readonly service: ReplicaService,
     private readonly keptKeys: number,
     private readonly links: () => PeerLinkStatus[],
+    private readonly intake: Pick<FairQueue, 'hasJobs'>,
   ) {
     this.idempotencyKeys = new IdempotencyKeyTable(service.store.database);
   }
@@ -68,7 +73,7 @@ export class Gateway {
     if (this.waiting.push({ request, sealed, idempotency, outcome: undefined, done }) > 1) return;
     const isAlone = !this.last || (this.last.requests === 1 && !this.isBusy);
     if (isAlone) this.flush();
-    else this.gather(performance.now() + MAX_GATHER_MS);
+    else this.gather(performance.now());
   }
 
   close(): void {
@@ -80,11 +85,14 @@ export class Gateway {
   }
 
   /** Waits until the last command has committed and requests have stopped coming. */
-  private gather(endMs: number): void {
+  private gather(startMs: number): void {
     const { isBusy } = this;
     const count = this.waiting.length;
     this.timer = setTimeout(() => {
-      if ((isBusy || this.waiting.length > count) && performance.now() < endMs) this.gather(endMs);
+      const { length } = this.waiting;
+      const mostMs = Math.min(GATHER_MS + (length - 1) * GATHER_MS_A_REQUEST, MAX_GATHER_MS);
+      const expectsMore = isBusy || length > count || this.intake.hasJobs;
+      if (expectsMore && performance.now() < startMs + mostMs) this.gather(startMs);
       else this.flush();
     }, PAUSE_MS);
   }

@@ -136,7 +136,7 @@ export function registerRequests(app: Routes, context: ApiContext): void {
   const { service, settings, watcher, bodies, queues, rightOfWay } = context;
   const { requestBytes, backlogBytes } = service.cluster.limits;
   const api = service.cluster.replicas[service.self]?.api;
-  const gateway = new Gateway(service, settings.idempotencyKeys, context.links);
+  const gateway = new Gateway(service, settings.idempotencyKeys, context.links, queues.intake);
   app.addHook('onClose', async () => gateway.close());
   const uncommitted = new Quota({
     limit: Math.floor(backlogBytes * DEFAULT_TUNING.clientShare),
