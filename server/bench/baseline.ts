@@ -119,6 +119,10 @@ export class PlainHotStuff implements Core, EngineHost {
     return false;
   }
 
+  get load(): number {
+    return this.pending.size;
+  }
+
   isPending(digest: Hex): boolean {
     return this.pending.has(digest);
   }

@@ -3,6 +3,7 @@ import type { Context } from '../context/context.js';
 
 const LEAST_MS = 20;
 const ROUND_TRIPS = 3;
+const SPREADS = 2;
 /** Of the wait, for a leader that has lately let a round time out. */
 const SUSPECTS_PART = 1 / 3;
 /** How long a leader stays a suspect, and how long the wait stays doubled. */
@@ -23,7 +24,8 @@ export class Patience {
     if (this.doublings > 0 && nowMs > this.changedAtMs + MEMORY_MS) this.change(-1);
     const tripMs = roundTrip.ms ?? Number.POSITIVE_INFINITY;
     const waitMs = (LEAST_MS + gatherMs + ROUND_TRIPS * tripMs) * 2 ** this.doublings;
-    return this.suspects(leader) ? waitMs * SUSPECTS_PART : waitMs;
+    // Under load some turns are far longer than most, a suspect's too.
+    return (this.suspects(leader) ? waitMs * SUSPECTS_PART : waitMs) + SPREADS * roundTrip.pings.spreadMs;
   }
 
   /** True for at most f leaders at a time. */

@@ -3,12 +3,15 @@ const SAMPLES = 7;
 class RecentMedian {
   ms = Number.POSITIVE_INFINITY;
   leastMs = Number.POSITIVE_INFINITY;
+  /** By how much the slowest recent one passed the median. */
+  spreadMs = 0;
   private readonly samples: number[] = [];
 
   add(durationMs: number): void {
     if (this.samples.push(durationMs) > SAMPLES) this.samples.shift();
     this.leastMs = Math.min(this.leastMs, durationMs);
     this.ms = this.samples.toSorted((a, b) => a - b)[this.samples.length >> 1] as number;
+    this.spreadMs = Math.max(...this.samples) - this.ms;
   }
 }
 

@@ -213,6 +213,10 @@ export class Replica implements Core {
     return this.mempool.order.backlog.hasUsedItsPart(proposer);
   }
 
+  get load(): number {
+    return this.mempool.load;
+  }
+
   isPending(digest: Hex): boolean {
     return this.mempool.pool.byDigest(digest) !== undefined;
   }

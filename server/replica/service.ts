@@ -80,11 +80,6 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
     return backlog.commands + open > 0;
   }
 
-  /** The pending commands that clients brought to this replica. */
-  get ownBacklog(): number {
-    return this.core.status().backlog.commands;
-  }
-
   receipt(position: number): Receipt | undefined {
     return this.receipts.at(position);
   }

@@ -101,6 +101,10 @@ class FaultyReplica implements Core {
     return this.honest.hasUsedItsPart(proposer);
   }
 
+  get load(): number {
+    return this.honest.load;
+  }
+
   isPending(digest: Hex): boolean {
     return this.honest.isPending(digest);
   }

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
 import { FairQueue } from '../../server/api/scheduling/fair-queue.js';
+import { intakeSliceMs } from '../../server/api/scheduling/queues.js';
 import { RightOfWay } from '../../server/api/scheduling/right-of-way.js';
 import { until } from '../support/basics.js';
 import { clusterWith, range, rawSocket } from './helpers.js';
@@ -45,6 +46,23 @@ test('a limited queue has its burst, then its share, and tells jobs that waited 
   expect(Math.round(ran[30].atMs - ran[20].atMs)).toBe(1000);
   expect(ran.map(({ isLate }) => isLate)).toEqual(ran.map(({ atMs }) => atMs - ran[0].atMs > 2000));
   expect(ran.at(-1).isLate).toBe(true);
+});
+
+test.each([
+  ['long turns under load', 10, 200, 20],
+  ['very long turns under load', 500, 200, 40],
+  ['short turns under load', 0, 200, 2],
+  ['long turns with few commands on their way', 10, 1, 2],
+])('%s leave clients a slice to match', async (_, turnMs, load, sliceMs) => {
+  vi.useFakeTimers({ toFake: ['performance'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const queue = new FairQueue(undefined, (waitedMs) => intakeSliceMs(waitedMs, load));
+  const client = { address: 'x', connection: {} };
+  let ran = 0;
+  for (const _ of range(1, 100)) queue.push(client, () => vi.advanceTimersByTime(++ran && 1));
+  vi.advanceTimersByTime(turnMs);
+  await new Promise(setImmediate);
+  expect(ran).toBe(sliceMs);
 });
 
 test('a heavy socket gives way only while a light client is there, and owes little for the time before', () => {

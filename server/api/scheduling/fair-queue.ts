@@ -38,10 +38,12 @@ export class FairQueue {
   private readonly rotation = new Rotation<string>();
   private readonly allowance: Allowance | undefined;
   private isAwake = false;
+  private waitingSinceMs = 0;
 
   constructor(
     private readonly limit?: QueueLimit,
-    private readonly sliceMs = (): number => SLICE_MS,
+    /** By how long the jobs have been kept waiting by other work. */
+    private readonly sliceMs = (_waitedMs: number): number => SLICE_MS,
   ) {
     this.allowance = limit && new Allowance(limit.share, limit.burstMs);
   }
@@ -56,6 +58,7 @@ export class FairQueue {
     this.rotation.join(address);
     if (this.isAwake) return;
     this.isAwake = true;
+    this.waitingSinceMs = sinceMs;
     this.wake();
   }
 
@@ -85,7 +88,7 @@ export class FairQueue {
 
   private async runSlice(): Promise<void> {
     const startMs = performance.now();
-    const endMs = startMs + this.sliceMs();
+    const endMs = startMs + this.sliceMs(startMs - this.waitingSinceMs);
     let nowMs = startMs;
     while (!this.rotation.isEmpty && nowMs < endMs) {
       const address = this.rotation.next() as string;
@@ -106,6 +109,7 @@ export class FairQueue {
     }
     const sliceMs = Math.min(nowMs - startMs, LONGEST_CHARGE_MS);
     this.allowance?.spend(this.limit?.countedMs?.(sliceMs) ?? sliceMs, nowMs);
+    this.waitingSinceMs = nowMs;
     this.isAwake = !this.rotation.isEmpty;
     // One round of the event loop is left free, so that what peers sent meanwhile gets its turn first.
     if (this.isAwake) setImmediate(() => this.wake());

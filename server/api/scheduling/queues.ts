@@ -5,12 +5,8 @@ import { FairQueue, SLICE_MS } from './fair-queue.js';
 export const BULK_BYTES = 256 * 1024;
 /** While nothing is being ordered, only what a slice takes beyond this counts. */
 const FREE_WHEN_IDLE_MS = 8;
-/**
- * With many commands on their way every turn is long. Short slices would then leave clients' commands unread, and
- * peers would fetch and relay them, which costs far more.
- */
-const SLICE_MS_A_COMMAND = 1 / 8;
-const LONGEST_SLICE_MS = 20;
+const SLICE_MS_A_COMMAND = 1 / 2;
+const LONGEST_SLICE_MS = 40;
 const A_TENTH = { share: 0.1, burstMs: 500 };
 
 export interface Queues {
@@ -24,14 +20,19 @@ export interface Queues {
   explorer: FairQueue;
 }
 
-export const createQueues = (load: { isOrdering: boolean; ownBacklog: number }): Queues => ({
-  intake: new FairQueue(undefined, () =>
-    Math.min(SLICE_MS + load.ownBacklog * SLICE_MS_A_COMMAND, LONGEST_SLICE_MS),
-  ),
+/**
+ * With many commands on their way every turn is long. Short slices would then leave clients' commands unread, and
+ * they would be fetched from peers as well, which makes turns longer still.
+ */
+export const intakeSliceMs = (waitedMs: number, load: number): number =>
+  Math.max(SLICE_MS, Math.min(2 * waitedMs, load * SLICE_MS_A_COMMAND, LONGEST_SLICE_MS));
+
+export const createQueues = (replica: { isOrdering: boolean; core: { load: number } }): Queues => ({
+  intake: new FairQueue(undefined, (waitedMs) => intakeSliceMs(waitedMs, replica.core.load)),
   reads: new FairQueue({
     share: 1 / 3,
     burstMs: 4,
-    countedMs: (sliceMs) => (load.isOrdering ? sliceMs : Math.max(0, sliceMs - FREE_WHEN_IDLE_MS)),
+    countedMs: (sliceMs) => (replica.isOrdering ? sliceMs : Math.max(0, sliceMs - FREE_WHEN_IDLE_MS)),
   }),
   queries: new FairQueue(A_TENTH),
   explanations: new FairQueue(A_TENTH),
