@@ -1,11 +1,10 @@
 // Finds the cluster file that `connect` was given, or told where to get.
 
-import { concatBytes } from '@noble/hashes/utils.js';
 import * as z from 'zod/mini';
 import { ConnectError } from './errors.js';
+import { fetchDocument } from './fetch-document.js';
 import { quoteReplica } from './link.js';
 import { MAX_DELAY_MS } from './options.js';
-import { download } from './platform/transport.js';
 import { type Cluster, parseCluster } from './protocol/cluster.js';
 import { exceedsItems, hexField, parseDocument, parseMessage } from './protocol/documents.js';
 import { FormatError } from './protocol/errors.js';
@@ -29,19 +28,6 @@ export function readCluster(content: unknown): Cluster {
 export const connectAborted = (signal: AbortSignal): ConnectError =>
   new ConnectError('aborted', 'connecting was aborted', { cause: signal.reason });
 
-async function fetchFile(url: URL, signal: AbortSignal): Promise<Uint8Array> {
-  const { status, body } = await download(url, signal);
-  const chunks: Uint8Array[] = [];
-  let size = 0;
-  for await (const chunk of body) {
-    size += chunk.length;
-    if (size > MAX_CLUSTER_FILE_BYTES) throw new Error('the answer is too long for a cluster file');
-    chunks.push(chunk);
-  }
-  if (status !== 200) throw new Error(`the answer has status ${status}`);
-  return chunks.reduce((all, chunk) => concatBytes(all, chunk), new Uint8Array());
-}
-
 async function fetchCluster(
   base: string,
   timeoutMs: number,
@@ -54,7 +40,7 @@ async function fetchCluster(
   const stop = (): void => limit.abort(new Error(`no answer within ${timeoutMs} ms`));
   const timer = setTimeout(stop, Math.min(timeoutMs, MAX_DELAY_MS));
   signal?.addEventListener('abort', stop);
-  const file = await fetchFile(url, limit.signal)
+  const file = await fetchDocument(url, limit.signal, MAX_CLUSTER_FILE_BYTES, 'a cluster file')
     .catch((cause: Error & { code?: string }) => {
       if (signal?.aborted) throw connectAborted(signal);
       const reason = quoteReplica((limit.signal.reason ?? cause).message || String(cause.code));

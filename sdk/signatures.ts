@@ -1,10 +1,12 @@
 // Checks replicas' signatures. What is known here is shared by all clients of the process.
+
 import { createVerifier } from './platform/ed25519.js';
 import { isUsableKey, isWellFormed } from './platform/ed25519-rules.js';
 import type { Verifier } from './platform/types.js';
 import { fromHex, type Hex } from './protocol/bytes.js';
 import { type Cluster, faultsTolerated } from './protocol/cluster.js';
 import { type Checkpoint, checkpointStatement } from './protocol/commitment.js';
+import type { Verify } from './protocol/epochs/epoch.js';
 import type { ReplicaSignature } from './protocol/frames.js';
 
 const CACHED = 256;
@@ -34,6 +36,8 @@ export function verifierOf(publicKey: Hex | undefined): Verifier {
     };
   });
 }
+
+export const verifyNow: Verify = (key, message, signature) => verifierOf(key).verifyNow(message, signature);
 
 /** The valid signatures of one checkpoint that have been seen. It stops at f+1. */
 export class CheckpointSignatures {

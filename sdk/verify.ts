@@ -1,19 +1,21 @@
 // Checks a receipt, and the commitment that it stands for, with nothing but the cluster file.
+
 import * as z from 'zod/mini';
 import { readCluster } from './cluster-source.js';
 import { refuseNearMisses } from './option-names.js';
 import { equalBytes, fromBase64, fromHex, utf8 } from './protocol/bytes.js';
-import { type Cluster, faultsTolerated } from './protocol/cluster.js';
+import { checkReceiptIn } from './protocol/check-receipt.js';
+import type { Cluster } from './protocol/cluster.js';
 import { buildCommand } from './protocol/command.js';
-import { chainHash, checkpointStatement, PATHS } from './protocol/commitment.js';
+import { chainHash, PATHS } from './protocol/commitment.js';
 import { hexField, integerField, parseDocument } from './protocol/documents.js';
+import { firstEpoch } from './protocol/epochs/epoch.js';
 import { VerificationError } from './protocol/errors.js';
-import { rootFromProof } from './protocol/merkle.js';
 import { type Receipt, receiptSchema } from './protocol/receipt.js';
 import { encodeResults, hashResults, type Result } from './protocol/results.js';
 import { primitives } from './protocol/sealing/primitives.js';
 import { contentOf, encodeRecord, envelopeIn, VERDICTS, type Verdict } from './protocol/sealing/record.js';
-import { verifierOf } from './signatures.js';
+import { verifyNow } from './signatures.js';
 
 /** How strings stand for bytes in the HTTP API's JSON. */
 export type Encoding = 'base64' | 'utf8';
@@ -66,33 +68,8 @@ export function bytesOf(shown: BytesField, encoding: Encoding): Uint8Array {
   throw new VerificationError(`a request or result is not ${encoding}`, { remedy: encodingRemedy(encoding) });
 }
 
-export function checkReceipt(receipt: Receipt, cluster: Cluster): void {
-  const { checkpoint, signatures } = receipt;
-  if (receipt.cluster !== cluster.id) {
-    throw new VerificationError(`the receipt is of cluster ${receipt.cluster}, not of ${cluster.id}`);
-  }
-  const chain = chainHash(receipt.previous, receipt);
-  if (
-    rootFromProof(chain, receipt.position - checkpoint.first, checkpoint.count, receipt.proof) !==
-    checkpoint.root
-  ) {
-    throw new VerificationError("the receipt's contents do not lead to the root of its checkpoint");
-  }
-  const needed = faultsTolerated(cluster.replicas.length) + 1;
-  if (signatures.length < needed) {
-    throw new VerificationError(`the receipt needs ${needed} signatures, and has ${signatures.length}`);
-  }
-  const statement = checkpointStatement(cluster.id, checkpoint);
-  // Every one is checked, not just f+1, so that a receipt cannot name a replica that did not sign.
-  signatures.forEach(({ replica, signature }, i) => {
-    if (replica <= (signatures[i - 1]?.replica ?? -1)) {
-      throw new VerificationError("the receipt's signatures are not of distinct replicas in rising order");
-    }
-    if (!verifierOf(cluster.replicas[replica]?.key).verifyNow(statement, fromHex(signature))) {
-      throw new VerificationError(`the signature of replica ${replica} does not hold`);
-    }
-  });
-}
+export const checkReceipt = (receipt: Receipt, cluster: Cluster): void =>
+  checkReceiptIn(firstEpoch(cluster), receipt, verifyNow);
 
 /** What the chain records of these results. A sealed command's record holds its seed too. */
 export function recordOf(results: readonly Result[], sealed: ShownVerdict | undefined): Uint8Array {

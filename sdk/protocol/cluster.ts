@@ -53,7 +53,7 @@ export interface Member {
 }
 
 export interface Cluster {
-  /** 2 if it has a term that format 1 lacks: sealing, or the strategy `anchor-high`. */
+  /** 2 if it has a term that format 1 lacks: sealing, the strategy `anchor-high`, or an application's hash. */
   format: 1 | 2;
   id: Hex;
   nonce: Hex;
@@ -62,6 +62,8 @@ export interface Cluster {
   /** The BLS group key, with threshold certificates. */
   groupKey?: Hex;
   application: string;
+  /** The hash of the application's code, with all that it imports. None for a built-in application. */
+  applicationHash?: Hex;
   /** Whether commands may be sealed, or must be. Off if absent, as it always is in format 1. */
   sealing?: Sealing;
   limits: Limits;
@@ -70,6 +72,9 @@ export interface Cluster {
   replicas: Member[];
 }
 
+/** The members, and all that they must agree on. An epoch can change any of it. */
+export type Terms = Omit<Cluster, 'format' | 'id' | 'nonce'>;
+
 /** f, the number of faulty replicas that n tolerate. */
 export const faultsTolerated = (replicas: number): number => Math.floor((replicas - 1) / 3);
 
@@ -77,18 +82,27 @@ export const quorumSize = (replicas: number): number => replicas - faultsTolerat
 
 export const sealingOf = (cluster: Pick<Cluster, 'sealing'>): Sealing => cluster.sealing ?? 'off';
 
-export const leastFormatOf = (terms: Pick<Cluster, 'sealing' | 'strategy'>): Cluster['format'] =>
-  sealingOf(terms) !== 'off' || terms.strategy === 'anchor-high' ? 2 : 1;
+export const leastFormatOf = (
+  terms: Pick<Cluster, 'sealing' | 'strategy' | 'applicationHash'>,
+): Cluster['format'] =>
+  sealingOf(terms) !== 'off' || terms.strategy === 'anchor-high' || terms.applicationHash ? 2 : 1;
 
 /** Whether one largest request fits a command when it is sealed. */
 export const fitsSealed = (replicas: number, limits: Limits): boolean =>
   sealedCommandBytes(listBytes(1, limits.requestBytes), replicas, limits) <= limits.commandBytes;
 
+/** A check takes milliseconds, and each epoch names most keys again. */
+const soundKeys = new Set<Hex>();
+
 /** Refuses the keys on which Ed25519 libraries disagree: non-canonical, or outside the prime-order group. */
 function isSoundKey(key: Hex): boolean {
+  if (soundKeys.has(key)) return true;
   try {
     const point = ed25519.Point.fromHex(key, false);
-    return !point.isSmallOrder() && point.isTorsionFree();
+    if (point.isSmallOrder() || !point.isTorsionFree()) return false;
+    if (soundKeys.size >= 10 * MAX_REPLICAS) soundKeys.clear();
+    soundKeys.add(key);
+    return true;
   } catch {
     return false;
   }
@@ -127,19 +141,12 @@ export const memberSchema = z.strictObject({
   peer: urlField('wss'),
 });
 
-export const clusterSchema = z.strictObject({
-  format: z.literal([1, 2], {
-    error: ({ input }) =>
-      typeof input === 'number'
-        ? 'expected 1 or 2; a higher format needs a newer Phalanx'
-        : 'expected the number 1 or 2',
-  }),
-  id: hexField(32),
-  nonce: hexField(32),
+export const termsShape = {
   strategy: z.enum(STRATEGIES),
   certificates: z.enum(CERTIFICATE_KINDS),
   groupKey: z.optional(hexField(48)),
   application: nameField,
+  applicationHash: z.optional(hexField(32)),
   sealing: z.optional(z.enum(SEALING_MODES)),
   limits: z.strictObject({
     requestBytes: integerField(1, MAX_COMMAND_BYTES),
@@ -155,35 +162,54 @@ export const clusterSchema = z.strictObject({
       z.minLength(4, 'expected at least 4 replicas'),
       z.maxLength(MAX_REPLICAS, `expected at most ${MAX_REPLICAS} replicas`),
     ),
+};
+
+export const clusterSchema = z.strictObject({
+  format: z.literal([1, 2], {
+    error: ({ input }) =>
+      typeof input === 'number'
+        ? 'expected 1 or 2; a higher format needs a newer Phalanx'
+        : 'expected the number 1 or 2',
+  }),
+  id: hexField(32),
+  nonce: hexField(32),
+  ...termsShape,
 });
 
-/** The hash of all that replicas must share. Names and addresses are left out, so they can change. */
-export function clusterId(cluster: Omit<Cluster, 'id'>): Hex {
-  const { limits } = cluster;
-  // By the terms, so that a file of format 1 keeps its id when it is written as format 2.
-  const version = leastFormatOf(cluster);
-  const hex = (writer: Writer, value: Hex): Writer => writer.hex(value);
-  const writer = new Writer()
-    .raw(utf8(`phalanx/cluster/v${version}`))
-    .hex(cluster.nonce)
-    .list(cluster.replicas, (out, member) => out.hex(member.key).optional(member.shareKey, hex))
-    .text(cluster.strategy)
-    .text(cluster.certificates)
-    .optional(cluster.groupKey, hex)
-    .text(cluster.application)
+/** Names and addresses are left out, so they can change. */
+export function writeTerms(writer: Writer, terms: Terms, version: Cluster['format'] = 2): Writer {
+  const { limits } = terms;
+  const hex = (out: Writer, value: Hex): Writer => out.hex(value);
+  writer
+    .list(terms.replicas, (out, member) => out.hex(member.key).optional(member.shareKey, hex))
+    .text(terms.strategy)
+    .text(terms.certificates)
+    .optional(terms.groupKey, hex)
+    .text(terms.application)
     .u32(limits.requestBytes)
     .u32(limits.commandBytes)
     .u32(limits.requestsPerCommand)
     .u32(limits.backlogCommands)
     .u32(limits.backlogBytes)
-    .list([...new Set(cluster.proposers)].sort(), hex);
+    .list([...new Set(terms.proposers)].sort(), hex);
+  if (version === 1) return writer;
   // By name, and only if set, so that a later term changes no id that was made without it.
-  const named = sealingOf(cluster) === 'off' ? [] : [['sealing', sealingOf(cluster)] as const];
-  if (version > 1) writer.list(named, (out, [name, value]) => out.text(name).text(value));
-  return sha256(writer.finish());
+  const named: [name: string, value: string][] = [];
+  if (terms.applicationHash) named.push(['applicationHash', terms.applicationHash]);
+  if (sealingOf(terms) !== 'off') named.push(['sealing', sealingOf(terms)]);
+  return writer.list(named, (out, [name, value]) => out.text(name).text(value));
 }
 
-function inconsistency(cluster: Cluster): string | undefined {
+/** The hash of all that the first replicas must share. */
+export function clusterId(cluster: Omit<Cluster, 'id'>): Hex {
+  // By the terms, so that a file of format 1 keeps its id when it is written as format 2.
+  const version = leastFormatOf(cluster);
+  const writer = new Writer().raw(utf8(`phalanx/cluster/v${version}`)).hex(cluster.nonce);
+  return sha256(writeTerms(writer, cluster, version).finish());
+}
+
+/** Says why these terms cannot work together, if they cannot. */
+export function faultOfTerms(cluster: Terms): string | undefined {
   const { replicas, limits } = cluster;
   const repeated = replicas.findIndex(({ key }, i) => replicas.findIndex((other) => other.key === key) < i);
   if (repeated >= 0) return `replicas[${repeated}].key: expected a key that no other replica has`;
@@ -198,10 +224,14 @@ function inconsistency(cluster: Cluster): string | undefined {
     return 'limits.commandBytes: expected at least requestBytes + 112, to fit one request with its signature';
   }
   if (limits.backlogBytes < limits.commandBytes) return 'limits.backlogBytes: expected at least commandBytes';
-  if (cluster.format < leastFormatOf(cluster) || (cluster.format === 1 && cluster.sealing))
-    return 'format: expected 2, since format 1 has neither sealing nor the strategy anchor-high';
   if (sealingOf(cluster) !== 'off' && !fitsSealed(replicas.length, limits))
     return 'limits: with sealing, the largest request must fit a command once it is padded and sealed; raise commandBytes or requestsPerCommand, or lower requestBytes';
+  return undefined;
+}
+
+function faultOfName(cluster: Cluster): string | undefined {
+  if (cluster.format < leastFormatOf(cluster) || (cluster.format === 1 && cluster.sealing))
+    return "format: expected 2, since format 1 has neither sealing nor the strategy anchor-high, nor an application's hash";
   const id = clusterId(cluster);
   if (cluster.id === id) return undefined;
   return `id: the contents hash to ${id}; only names and addresses may be edited`;
@@ -210,7 +240,7 @@ function inconsistency(cluster: Cluster): string | undefined {
 /** Checks a cluster file, given as bytes, text or parsed JSON. `source` names it in errors. */
 export function parseCluster(content: unknown, source = 'cluster file'): Cluster {
   const cluster: Cluster = parseDocument(clusterSchema, content, source);
-  const fault = inconsistency(cluster);
+  const fault = faultOfTerms(cluster) ?? faultOfName(cluster);
   if (fault) throw new FormatError(`${source}: ${fault}`);
   return cluster;
 }

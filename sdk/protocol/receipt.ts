@@ -5,6 +5,9 @@ import { MAX_REPLICAS } from './cluster.js';
 import { type Checkpoint, PATHS, type Placement } from './commitment.js';
 import { hexField, integerField } from './documents.js';
 
+/** Each key that ever becomes a member gets the next number, and keeps it for life. */
+export const MAX_KEY_NUMBER = 65_535;
+
 export interface Receipt extends Placement {
   format: 1;
   /** The cluster id. */
@@ -14,7 +17,7 @@ export interface Receipt extends Placement {
   /** The Merkle path from this position's chain value to the checkpoint's root. */
   proof: Hex[];
   checkpoint: Checkpoint;
-  /** At least f+1 signatures of the checkpoint, by rising replica index. */
+  /** At least f+1 signatures of the checkpoint, by the rising number of their key. */
   signatures: { replica: number; signature: Hex }[];
 }
 
@@ -30,6 +33,6 @@ export const receiptSchema = z.strictObject({
   proof: z.array(hexField(32)).check(z.maxLength(32, 'expected at most 32 hashes')),
   checkpoint: z.strictObject({ first: integerField(1), count: integerField(1, 2 ** 31), root: hexField(32) }),
   signatures: z
-    .array(z.strictObject({ replica: integerField(0, MAX_REPLICAS - 1), signature: hexField(64) }))
+    .array(z.strictObject({ replica: integerField(0, MAX_KEY_NUMBER), signature: hexField(64) }))
     .check(z.maxLength(MAX_REPLICAS, `expected at most ${MAX_REPLICAS} signatures`)),
 });

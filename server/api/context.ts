@@ -1,8 +1,7 @@
 import type { Logger } from 'pino';
 import type { Result } from '../../sdk/protocol/results.js';
-import type { SigningKey } from '../crypto/ed25519.js';
 import type { PeerLinkStatus } from '../peers/status.js';
-import type { ReplicaService } from '../replica/service.js';
+import type { ReplicaService } from '../service/service.js';
 import type { BodyLimits } from './http/body-limits.js';
 import type { Quota } from './http/quota.js';
 import type { Metrics } from './metrics.js';
@@ -14,16 +13,16 @@ import type { ApiSettings } from './settings.js';
 
 export interface ApiOptions {
   service: ReplicaService;
-  /** The replica's own key, which signs its answers to the SDK's queries. */
-  key: SigningKey;
   settings: ApiSettings;
   logger: Logger;
   /** Results up to this position were stored before the start, and may be those of a replica that diverged. */
   unconfirmedThrough?: number;
   droppedLogLines?: () => number;
+  /** The code that runs now: its hash, unless it is built in, and whether it is other than the terms name. */
+  code?: () => { applicationHash?: string; patched: boolean };
   links: () => PeerLinkStatus[];
-  /** The application's read-only query. Without one, the replica only orders. */
-  query?: (request: Uint8Array) => Result;
+  /** The current epoch's application. Without one, the replica only orders. */
+  runner(): { query(request: Uint8Array): Result } | undefined;
 }
 
 /** What the read routes are given. Connections are limited before any route sees them. */

@@ -11,14 +11,14 @@ const tags = ['replica'];
 const config = { queue: 'intake' } as const;
 
 export function registerOperations(app: Routes, context: ApiContext): void {
-  const { cluster } = context.service;
+  const { service } = context;
 
   app.get(
     '/v1/cluster',
     {
-      schema: { summary: 'The cluster file, with its id', tags, response: { 200: clusterSchema } },
+      schema: { summary: 'The first cluster file, with its id', tags, response: { 200: clusterSchema } },
     },
-    () => cluster,
+    () => service.epochs.first,
   );
 
   app.get(
@@ -51,7 +51,7 @@ export function registerOperations(app: Routes, context: ApiContext): void {
       if (status.recovering)
         throw new Problem('recovering', 'this replica is getting its history back from its peers');
       const down = status.peers.filter(({ connected }) => !connected).map(({ replica }) => replica);
-      const { length } = cluster.replicas;
+      const { length } = service.cluster.replicas;
       if (length - down.length >= quorumSize(length))
         throw new Problem(
           'no-receipt-yet',

@@ -27,7 +27,7 @@ const peerSchema = z.object({
 export const statusSchema = z
   .object({
     cluster: z.string().describe('The cluster id.'),
-    replica: z.int(),
+    replica: z.int().describe("Its key's number, or -1 for a newcomer that has none yet."),
     ready: z
       .boolean()
       .describe(
@@ -47,9 +47,17 @@ export const statusSchema = z
     open: z.int().describe('Commands in agreed logs that the rule has not picked.'),
     backlog: usage,
     heldBack: usage,
-    logs: z.array(z.int()).describe('By author, the number of the last certified log held.'),
+    logs: z
+      .array(z.int())
+      .describe('In the order of the member list, the number of the last certified log held.'),
     peers: z.array(peerSchema),
     // Optional, because replicas of the first release do not send them.
+    epoch: z.int().optional().describe('The epoch that it executes, from 0.'),
+    epochId: z.string().optional(),
+    role: z.enum(['member', 'learner', 'leaving']).optional(),
+    applicationHash: z.string().optional().describe('Of the code that it runs, unless that is built in.'),
+    patched: z.boolean().optional().describe('It runs other code than the terms name.'),
+    lacks: z.string().optional().describe('Why it cannot enter the next epoch.'),
     strategy: z.enum(STRATEGIES).optional(),
     sealing: z.enum(SEALING_MODES).optional(),
     agreedTimeAheadMs: z
@@ -69,18 +77,19 @@ export type PeerStatus = z.output<typeof peerSchema>;
 export function readStatus({
   service,
   links,
+  code,
   unconfirmedThrough = 0,
-}: Pick<ApiOptions, 'service' | 'links' | 'unconfirmedThrough'>): Status {
+}: Pick<ApiOptions, 'service' | 'links' | 'code' | 'unconfirmedThrough'>): Status {
   const { cluster, self } = service;
-  const { peers: reports, ...core } = service.core.status();
+  const { peers: reports, isCut: _, ...core } = service.core.status();
   const linkStatuses = links();
-  const peers = cluster.replicas.flatMap((_, replica): PeerStatus[] => {
-    if (replica === self) return [];
-    const link = linkStatuses.find((status) => status.replica === replica);
-    const report = reports.find((status) => status.replica === replica);
+  const peers = cluster.replicas.flatMap(({ key }, place): PeerStatus[] => {
+    if (place === self) return [];
+    const link = linkStatuses.find((status) => status.key === key);
+    const report = reports.find((status) => status.replica === place);
     return [
       {
-        replica,
+        replica: cluster.numbers[place] as number,
         connected: link?.connected ?? false,
         problem: link?.problem,
         position: report?.position ?? null,
@@ -92,7 +101,9 @@ export function readStatus({
     ];
   });
   const reachable = 1 + peers.filter(({ connected }) => connected).length;
+  const role = service.core.handover ? 'leaving' : self < 0 ? 'learner' : 'member';
   const ready =
+    role === 'member' &&
     !core.recovering &&
     core.receiptPosition >= unconfirmedThrough &&
     reachable >= quorumSize(cluster.replicas.length);
@@ -102,9 +113,14 @@ export function readStatus({
   const damaged = [...service.store.integrity.damaged];
   const identity = {
     cluster: cluster.id,
-    replica: self,
+    replica: service.number ?? -1,
+    epoch: cluster.epoch,
+    epochId: cluster.epochId,
+    role,
+    lacks: service.core.lacks,
     strategy: cluster.strategy,
     sealing: sealingOf(cluster),
-  };
-  return { ...identity, ready, timeMs, ...core, peers, agreedTimeAheadMs, damaged };
+  } as const;
+  const leader = cluster.numbers[core.leader] as number;
+  return { ...identity, ...code?.(), ready, timeMs, ...core, leader, peers, agreedTimeAheadMs, damaged };
 }

@@ -85,7 +85,10 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
   void node.failure.then((error) => process.exit(reportError(error)));
   if (process.connected) process.send?.('ready', () => {});
 
-  await whenAborted(stop);
+  const retired = node.retirement.then(() =>
+    logger.info('this replica has left the cluster and handed everything over; erase its key'),
+  );
+  await Promise.race([whenAborted(stop), retired]);
   logger.info('stopping');
   setTimeout(() => {
     logger.warn('stopped with connections still open');

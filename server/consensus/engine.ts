@@ -61,8 +61,8 @@ export interface Engine {
   report(): Uint8Array;
   /** After a lost disk: sign nothing until `rejoin`. */
   suspend(): void;
-  /** A quorum's reports were received. Returns the height that they prove to be decided. */
-  rejoin(): number;
+  /** A quorum's reports were received. Returns what they prove of the height that had been decided. */
+  rejoin(): { atLeast: number; atMost: number };
 }
 
 export interface EngineOptions {
@@ -72,3 +72,10 @@ export interface EngineOptions {
 }
 
 export type CreateEngine = (host: EngineHost, options: EngineOptions) => Engine;
+
+/** Answers a peer that still follows an epoch which is over here. Throws a FormatError for malformed bytes. */
+export type AnswerFromArchive = (
+  message: Uint8Array,
+  store: Pick<EngineStore, 'decisions' | 'decidedHeight'>,
+  replicas: number,
+) => Uint8Array | undefined;

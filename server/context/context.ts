@@ -1,6 +1,7 @@
 // All that protocol code knows of the world. It reads the time from here, and leaves here what it wants done.
 
-import { type Cluster, faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
+import { faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { CertificateScheme } from '../crypto/certificates.js';
 import type { SigningKey } from '../crypto/ed25519.js';
@@ -8,6 +9,7 @@ import { PeerChooser } from './peer-chooser.js';
 import { PeerClocks } from './peer-clocks.js';
 import { RECOVERY_CAUTION } from './remedies.js';
 import { RoundTrip } from './round-trip.js';
+import { Switches } from './switches.js';
 import type { Tuning } from './tuning.js';
 
 export interface Instant {
@@ -40,16 +42,25 @@ export interface Conflict {
   second: SignedStatement;
 }
 
+/** In place of a place in the member list, for a replica that follows an epoch and signs nothing in it. */
+export const LEARNER = -1;
+/** A peer that is no member of the epoch is known by a number from here on. It may ask, and give what proves itself. */
+export const FIRST_GUEST = 1000;
+
 export interface Identity {
-  cluster: Cluster;
+  /** The members and terms of one epoch. */
+  cluster: Epoch;
+  /** This replica's place in the member list, or LEARNER. */
   self: number;
   key: SigningKey;
   certificates: CertificateScheme;
   tuning: Tuning;
+  /** The guests that are members of a later epoch, and so hold this one's history. The caller keeps it up to date. */
+  successors?: readonly number[];
 }
 
 export class Context implements Identity {
-  readonly cluster: Cluster;
+  readonly cluster: Epoch;
   readonly self: number;
   readonly key: SigningKey;
   readonly certificates: CertificateScheme;
@@ -58,6 +69,8 @@ export class Context implements Identity {
   readonly faults: number;
   readonly quorum: number;
   readonly others: readonly number[];
+  readonly isMember: boolean;
+  readonly switches: Switches;
   readonly peers: PeerChooser;
   readonly clocks = new PeerClocks();
   readonly roundTrip = new RoundTrip();
@@ -82,7 +95,9 @@ export class Context implements Identity {
     this.faults = faultsTolerated(this.replicas);
     this.quorum = quorumSize(this.replicas);
     this.others = this.cluster.replicas.map((_, index) => index).filter((index) => index !== this.self);
-    this.peers = new PeerChooser(this.others);
+    this.peers = new PeerChooser(this.others, identity.successors);
+    this.isMember = this.self !== LEARNER;
+    this.switches = new Switches(this.cluster);
   }
 
   get nowMs(): number {

@@ -5,7 +5,15 @@ export class PeerChooser {
   private readonly down = new Set<number>();
   private readonly avoidedUntilMs = new Map<number, number>();
 
-  constructor(private readonly others: readonly number[]) {}
+  constructor(
+    private readonly others: readonly number[],
+    private readonly successors: readonly number[] = [],
+  ) {}
+
+  /** Everyone who may have what this replica lacks. */
+  get sources(): readonly number[] {
+    return this.successors.length === 0 ? this.others : [...this.others, ...this.successors];
+  }
 
   setLink(peer: number, up: boolean): void {
     if (up) this.down.delete(peer);
@@ -24,7 +32,7 @@ export class PeerChooser {
    * The first peer from index `start` on, going round. Every fourth attempt takes an avoided peer too,
    * since it may be the only one that has the answer.
    */
-  choose(start: number, attempt: number, nowMs: number, among = this.others): number {
+  choose(start: number, attempt: number, nowMs: number, among = this.sources): number {
     const inTurn = [...among.filter((peer) => peer >= start), ...among.filter((peer) => peer < start)];
     const up = inTurn.filter((peer) => !this.down.has(peer));
     const trusted = up.filter((peer) => (this.avoidedUntilMs.get(peer) ?? 0) <= nowMs);

@@ -53,7 +53,7 @@ export class Pursuit {
     }
     if (this.leastGraceMs > 0 && have > this.had) this.dueAtMs = undefined;
     this.had = have;
-    const among = context.others.filter(
+    const among = context.peers.sources.filter(
       (peer) =>
         (proven || claims.has(peer)) &&
         !asked.has(peer) &&

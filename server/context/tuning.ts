@@ -12,6 +12,8 @@ export interface Tuning {
   heldBackSeconds: number;
   /** The part of the backlog, and of the held-back commands, that one key or one connection may fill. */
   clientShare: number;
+  /** How long a replica takes clients' commands before it says that it is ready for a new epoch. */
+  listenSeconds: number;
 }
 
 export const DEFAULT_TUNING: Tuning = {
@@ -22,4 +24,5 @@ export const DEFAULT_TUNING: Tuning = {
   heldBackBytes: 32 * 2 ** 20,
   heldBackSeconds: 600,
   clientShare: 0.25,
+  listenSeconds: 10,
 };

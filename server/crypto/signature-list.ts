@@ -1,5 +1,5 @@
 // The default certificate: a quorum of (replica, Ed25519 signature), by rising replica index.
-import { type Cluster, quorumSize } from '../../sdk/protocol/cluster.js';
+import { quorumSize, type Terms } from '../../sdk/protocol/cluster.js';
 import { Writer } from '../../sdk/protocol/codec.js';
 import { SIGNATURE_BYTES } from '../../sdk/protocol/command.js';
 import type { CertificateScheme, CertificateVerifier } from './certificates.js';
@@ -14,7 +14,7 @@ const shareAt = (certificate: Uint8Array, index: number): Uint8Array =>
 export class SignatureListVerifier implements CertificateVerifier {
   protected readonly verified = new VerifiedCache();
 
-  constructor(private readonly cluster: Cluster) {}
+  constructor(private readonly cluster: Terms) {}
 
   verifyShare(replica: number, statement: Uint8Array, share: Uint8Array): boolean {
     const key = this.cluster.replicas[replica]?.key;
@@ -44,7 +44,7 @@ export class SignatureListVerifier implements CertificateVerifier {
 
 export class SignatureListScheme extends SignatureListVerifier implements CertificateScheme {
   constructor(
-    cluster: Cluster,
+    cluster: Terms,
     private readonly self: number,
     private readonly key: SigningKey,
   ) {

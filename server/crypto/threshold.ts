@@ -3,7 +3,7 @@
 import { createRequire } from 'node:module';
 import type * as Blst from '@chainsafe/blst';
 import { fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
-import { type Cluster, quorumSize } from '../../sdk/protocol/cluster.js';
+import { quorumSize, type Terms } from '../../sdk/protocol/cluster.js';
 import { FormatError, PhalanxError } from '../../sdk/protocol/errors.js';
 import type { CertificateScheme, CertificateVerifier } from './certificates.js';
 import { allExcept, weightOf } from './threshold-sharing.js';
@@ -32,7 +32,7 @@ export class ThresholdVerifier implements CertificateVerifier {
   protected readonly shareKeys: Blst.PublicKey[];
   private readonly groupKey: Blst.PublicKey;
 
-  constructor(cluster: Cluster) {
+  constructor(cluster: Terms) {
     this.groupKey = this.parseKey(cluster.groupKey, 'groupKey');
     this.shareKeys = cluster.replicas.map(({ shareKey }, i) =>
       this.parseKey(shareKey, `replicas[${i}].shareKey`),
@@ -81,7 +81,7 @@ export class ThresholdScheme extends ThresholdVerifier implements CertificateSch
   private readonly secret: Blst.SecretKey;
 
   constructor(
-    cluster: Cluster,
+    cluster: Terms,
     private readonly self: number,
     secret: Uint8Array | undefined,
   ) {

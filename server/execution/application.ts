@@ -53,6 +53,8 @@ export interface RequestContext extends QueryContext {
   readonly index: number;
   /** Agreed time in microseconds since 1970. It never decreases. */
   readonly timestamp: number;
+  /** The number of the position's epoch, from 0. */
+  readonly epoch: number;
 }
 
 /**

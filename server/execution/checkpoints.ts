@@ -1,7 +1,8 @@
 // Signs what this replica executed, and gathers f more signatures so that it can serve whole receipts alone.
 
+import { NO_BYTES } from '../../sdk/protocol/bytes.js';
 import { type Checkpoint, checkpointStatement } from '../../sdk/protocol/commitment.js';
-import type { Context, Link } from '../context/context.js';
+import { type Context, FIRST_GUEST, type Link } from '../context/context.js';
 import { Pursuit } from '../context/pursuit.js';
 import { verifySignature } from '../crypto/ed25519.js';
 import {
@@ -32,20 +33,21 @@ export class Checkpoints {
   ) {
     this.receiptPosition = this.findReceiptPosition();
     this.divergence = new Divergence(context);
-    this.pursuit = new Pursuit(context, context.self, LAZY_SIGNATURE_MS);
+    this.pursuit = new Pursuit(context, context.self, context.isMember ? LAZY_SIGNATURE_MS : 0);
   }
 
-  /** Returns this replica's signature. */
+  /** Returns this replica's signature. A learner's would count for nothing, so it is empty. */
   sign(checkpoint: Checkpoint, urgent: boolean): Uint8Array {
-    const { cluster, key, self } = this.context;
-    const signature = key.sign(checkpointStatement(cluster.id, checkpoint));
+    const { cluster, key, self, isMember } = this.context;
+    const signature = isMember ? key.sign(checkpointStatement(cluster.id, checkpoint)) : NO_BYTES;
     const { first, count, root } = checkpoint;
-    const signed = { first, count, root, signatures: [{ replica: self, signature }] };
+    const signed = { first, count, root, signatures: isMember ? [{ replica: self, signature }] : [] };
     this.store.save(signed, false);
     this.position = first + count - 1;
-    this.link[urgent ? 'broadcast' : 'broadcastLazily'](
-      encodeCheckpointMessage({ kind: 'signed', checkpoint: signed }),
-    );
+    if (isMember)
+      this.link[urgent ? 'broadcast' : 'broadcastLazily'](
+        encodeCheckpointMessage({ kind: 'signed', checkpoint: signed }),
+      );
     for (const [peer, waiting] of this.early) {
       // An honest peer signs a checkpoint once, and this work is charged to nobody, so only its first is checked.
       const theirs = waiting.find((early) => early.first <= this.position);
@@ -97,10 +99,12 @@ export class Checkpoints {
 
   private compare(from: number, theirs: SignedCheckpoint): void {
     const { faults } = this.context;
-    const ours = this.store.covering(theirs.first);
+    const ours = theirs.first > this.context.cluster.after ? this.store.covering(theirs.first) : undefined;
     if (!ours) return;
     if (ours.first !== theirs.first || ours.count !== theirs.count || ours.root !== theirs.root) {
-      this.noteDissent(from, theirs, ours);
+      // A guest signs nothing here, but passes on the signatures of members that may be gone.
+      const signers = from < FIRST_GUEST ? [from] : theirs.signatures.map(({ replica }) => replica);
+      for (const signer of new Set(signers)) if (!this.noteDissent(signer, theirs, ours)) break;
       return;
     }
     this.divergence.agreed(from, theirs.first);
@@ -121,10 +125,10 @@ export class Checkpoints {
     if (ours.first === this.receiptPosition + 1) this.receiptPosition = this.findReceiptPosition();
   }
 
-  private noteDissent(from: number, theirs: SignedCheckpoint, ours: SignedCheckpoint): void {
+  private noteDissent(from: number, theirs: SignedCheckpoint, ours: SignedCheckpoint): boolean {
     const { context } = this;
     const against = theirs.signatures.find(({ replica }) => replica === from);
-    if (!against || !this.isValid(theirs, against)) return;
+    if (!against || !this.isValid(theirs, against)) return false;
     const earlier = ours.signatures.find(({ replica }) => replica === from);
     if (earlier && ours.first === theirs.first) {
       const { id } = context.cluster;
@@ -133,6 +137,7 @@ export class Checkpoints {
       context.keepConflict({ kind: 'checkpoint', replica: from, first, second });
     }
     this.divergence.contradicted(from, ours);
+    return true;
   }
 
   private isValid(checkpoint: Checkpoint, { replica, signature }: CheckpointSignature): boolean {

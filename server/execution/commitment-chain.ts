@@ -1,9 +1,11 @@
-import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { type Hex, utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { type Checkpoint, chainHash } from '../../sdk/protocol/commitment.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import { resultsOfSwitch } from '../../sdk/protocol/epochs/switch.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
-import { hashResults } from '../../sdk/protocol/results.js';
+import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
 import type { Verdict } from '../../sdk/protocol/sealing/record.js';
+import { type SignedSwitch, Switches } from '../context/switches.js';
 import type { BodyStore } from '../mempool/ports.js';
 import type { Picked } from '../ordering/types.js';
 import type { CommandRunner, Commitment, CommitmentStore } from './ports.js';
@@ -17,13 +19,16 @@ export interface CommitmentBatch {
 
 /** Gives each command its position, runs it, and links it to the one before. */
 export class CommitmentChain {
+  /** Set once a switch has taken effect. */
+  switched: { position: number; epochId: Hex } | undefined;
   private last: Commitment | undefined;
   private batch: Commitment[] = [];
 
   constructor(
-    private readonly cluster: Cluster,
+    private readonly cluster: Epoch,
     private readonly store: { commitments: CommitmentStore; bodies: BodyStore },
     private readonly runner: CommandRunner | undefined,
+    private readonly switches = new Switches(cluster),
   ) {
     this.last = store.commitments.last();
   }
@@ -39,14 +44,11 @@ export class CommitmentChain {
     const previous = this.last?.chain ?? ZERO_HASH;
     const timestamp = Math.max(pick.timestamp, this.last?.timestamp ?? 0);
     const readBody = (): Uint8Array => bodies.read(bodyId, digest);
-    const results = resultsOf(this.cluster, this.runner, {
-      proposer,
-      sequence,
-      position,
-      timestamp,
-      verdict,
-      readBody,
-    });
+    const change = this.switches.in(proposer, readBody);
+    const context = { proposer, sequence, position, timestamp, epoch: this.cluster.epoch, verdict, readBody };
+    const results = change
+      ? this.switchAt(position, timestamp, change)
+      : resultsOf(this.cluster, this.runner, context);
     const resultsHash = hashResults(results);
     const chain = chainHash(previous, { position, digest, path, timestamp, resultsHash });
     this.last = {
@@ -64,6 +66,19 @@ export class CommitmentChain {
     commitments.add(this.last, bodyId, pickedAtHeight);
     bodies.settle(bodyId);
     this.batch.push(this.last);
+  }
+
+  /** A switch never reaches the application, which could be led to give a refused one the result of a true one. */
+  private switchAt(
+    position: number,
+    timestamp: number,
+    { epochId, plan, isCurrent }: SignedSwitch,
+  ): Uint8Array {
+    const refusal = (reason: string): Uint8Array => encodeResults([{ refused: true, value: utf8(reason) }]);
+    if (!isCurrent || this.switched) return refusal('another switch came first');
+    if (timestamp > plan.deadline) return refusal('the plan has expired');
+    this.switched = { position, epochId };
+    return resultsOfSwitch(epochId);
   }
 
   /** What was appended since the last call, if anything. */

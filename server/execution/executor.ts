@@ -62,6 +62,8 @@ export class Executor implements TakenSlots {
   /** Every decision up to here is executed. */
   height: number;
   decidedHeight = 0;
+  /** The epoch has ended, and no later decision is ever executed. */
+  isCut: boolean;
   readonly rule: OrderingRule;
   private readonly chain: CommitmentChain;
   private readonly released: ReleasedSequences;
@@ -76,7 +78,8 @@ export class Executor implements TakenSlots {
   ) {
     const parked = store.rule.parked();
     this.height = store.rule.lastCursors()?.height ?? 0;
-    this.chain = new CommitmentChain(context.cluster, store, runner);
+    this.chain = new CommitmentChain(context.cluster, store, runner, context.switches);
+    this.isCut = store.rule.cut() !== undefined;
     this.released = new ReleasedSequences(store.commitments);
     this.parked = new Map(parked.map((pick) => [slotKey(pick), pick]));
     const { replicas, cluster } = context;
@@ -106,7 +109,7 @@ export class Executor implements TakenSlots {
   advance(mempool: Mempool): Executed[] {
     const done: Executed[] = [];
     this.opener.beginTurn();
-    for (let batches = 0; this.height < this.decidedHeight; batches++) {
+    for (let batches = 0; this.height < this.decidedHeight && !this.isCut; batches++) {
       if (batches === MAX_BATCHES_A_TURN) {
         this.context.wakeAt(this.context.nowMs);
         break;
@@ -199,6 +202,11 @@ export class Executor implements TakenSlots {
     store.rule.saveCursors(height, picks.cursors);
     this.released.written();
     this.height = height;
+    const { switched } = this.chain;
+    if (switched) store.rule.saveCut({ ...switched, height, last: this.position });
+    this.isCut = switched !== undefined;
+    // The next epoch waits for this batch's receipt.
+    relayed ||= this.isCut;
 
     const batch = this.chain.closeBatch();
     return batch && Object.assign(batch, { stageTimes, verdicts, relayed });

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { isAsyncFunction } from 'node:util/types';
-import { type Cluster, nameField } from '../../sdk/protocol/cluster.js';
+import { nameField, type Terms } from '../../sdk/protocol/cluster.js';
 import { detectEncoding } from '../../sdk/protocol/documents.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { Application } from './application.js';
@@ -38,7 +38,7 @@ export async function loadApplication(nameOrPath: string, baseDir: string): Prom
 }
 
 /** A replica that ran another application than its peers would sign results that nobody shares. */
-export function checkApplication(application: Application, cluster: Cluster): void {
+export function checkApplication(application: Application, cluster: Terms): void {
   if (application.name === cluster.application) return;
   throw new PhalanxError(
     'wrong-application',

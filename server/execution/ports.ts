@@ -25,6 +25,7 @@ export interface CommandContext {
   position: number;
   /** Agreed time in microseconds. It never decreases. */
   timestamp: number;
+  epoch: number;
 }
 
 /** Runs an application's requests. A refusal is a result. Anything thrown stops the replica. */
@@ -38,7 +39,19 @@ export interface DecisionSource {
   nextDecision(afterHeight: number): Decision | undefined;
 }
 
+/** The end of an epoch: the order-batch that released its switch. */
+export interface Cut {
+  height: number;
+  /** The switch's position, and the batch's last. */
+  position: number;
+  last: number;
+  /** The id of the next epoch. */
+  epochId: Hex;
+}
+
 export interface RuleStore {
+  cut(): Cut | undefined;
+  saveCut(cut: Cut): void;
   /** The rule's cursors after the last executed order-batch. */
   lastCursors(): { height: number; cursors: ChainCursor[] } | undefined;
   saveCursors(height: number, cursors: readonly ChainCursor[]): void;

@@ -54,7 +54,7 @@ export class ApplicationRunner implements CommandRunner {
     private readonly onException: ExceptionListener = () => {},
   ) {}
 
-  run(requests: readonly Uint8Array[], { proposer, position, timestamp }: CommandContext): Uint8Array {
+  run(requests: readonly Uint8Array[], { proposer, position, timestamp, epoch }: CommandContext): Uint8Array {
     let roomBytes = roomFor(requests);
     let isFull = false;
     const results = requests.map((request, index) => {
@@ -62,7 +62,7 @@ export class ApplicationRunner implements CommandRunner {
       const result = isOrderedQuery(request)
         ? this.answer(request.subarray(ORDERED_QUERY_PREFIX.length), roomBytes, position)
         : this.attempt(roomBytes, position, ({ writer: state }) => {
-            const context = { state, refuse, proposer, position, index, timestamp };
+            const context = { state, refuse, proposer, position, index, timestamp, epoch };
             return this.application.execute(new Uint8Array(request), context);
           });
       if (result === NO_ROOM) isFull = true;

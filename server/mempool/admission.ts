@@ -1,8 +1,11 @@
 // What a replica answers to a client's command, and the checks that need no state.
+
 import { fromHex, type Hex } from '../../sdk/protocol/bytes.js';
-import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import { MAX_COMMAND_BYTES, sealingOf } from '../../sdk/protocol/cluster.js';
 import { type Command, exceededLimit, signatureOf } from '../../sdk/protocol/command.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
+import { Switches } from '../context/switches.js';
 import { verifySignature } from '../crypto/ed25519.js';
 import { VerifiedCache } from '../crypto/verified-cache.js';
 
@@ -25,7 +28,8 @@ export type RefusalCode =
   | 'proposer-share'
   | 'connection-share'
   | 'sealed-only'
-  | 'recovering';
+  | 'recovering'
+  | 'retired';
 
 export interface Refusal {
   status: 'refused';
@@ -50,12 +54,24 @@ export class CommandRules {
   /** Under load a command often comes twice: from its client and from a peer, or again after a refusal. */
   private readonly verified = new VerifiedCache();
 
-  constructor(private readonly cluster: Cluster) {
+  constructor(
+    private readonly cluster: Epoch,
+    private readonly switches = new Switches(cluster),
+  ) {
     this.allowed = cluster.proposers && new Set(cluster.proposers);
   }
 
-  /** The cheap checks. */
+  /** The cheap checks. A switch is exempt, or a cluster's own terms could keep it from changing them. */
   checkForm(command: Command): Refusal | undefined {
+    const refusal = this.checkTerms(command);
+    return refusal && !this.isSwitch(command) ? refusal : undefined;
+  }
+
+  private isSwitch({ proposer, body }: Command): boolean {
+    return body.length <= MAX_COMMAND_BYTES && this.switches.in(proposer, () => body)?.isCurrent === true;
+  }
+
+  private checkTerms(command: Command): Refusal | undefined {
     const excess = exceededLimit(command, this.cluster.limits);
     if (excess) return refuse('too-large', excess);
     if (this.allowed?.has(command.proposer) === false) {
@@ -68,8 +84,9 @@ export class CommandRules {
   }
 
   /** Only for intake. A vote or a relay that looked at this could halt the order behind a faulty replica's entry. */
-  checkSealing({ body }: Command): Refusal | undefined {
-    return sealingOf(this.cluster) === 'required' && !hasEnvelope(body) ? SEALED_ONLY : undefined;
+  checkSealing(command: Command): Refusal | undefined {
+    const mustSeal = sealingOf(this.cluster) === 'required';
+    return mustSeal && !hasEnvelope(command.body) && !this.isSwitch(command) ? SEALED_ONLY : undefined;
   }
 
   checkSignature(command: Command): Refusal | undefined {

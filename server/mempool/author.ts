@@ -55,7 +55,7 @@ export class Author {
   propose({ log, share }: Proposal, isFresh = false): Outstanding {
     const { cluster, self } = this.context;
     this.logs.saveProposal(self, log.number, log.bytes, share);
-    const statement = logStatement(cluster.id, log);
+    const statement = logStatement(cluster.epochId, log);
     this.outstanding = {
       log,
       share,
@@ -111,7 +111,7 @@ export class Author {
     this.nudged = false;
     this.signedAtMs = context.nowMs;
     const log = buildLog({ author: context.self, number: chain.number + 1 }, chain.digest, entries);
-    const share = context.certificates.share(logStatement(context.cluster.id, log));
+    const share = context.certificates.share(logStatement(context.cluster.epochId, log));
     this.send(this.propose({ log, share }, true), unshared);
   }
 

@@ -9,6 +9,24 @@ import { type MempoolLink, PAGE_BYTES } from './messages.js';
 import { type Candidate, claimOf, type Pool } from './pool.js';
 import type { BodyStore } from './ports.js';
 
+/** The answer to a fetch. `pendingId` finds a body that is not executed yet. */
+export function pageOfBodies(
+  store: BodyStore,
+  digests: readonly Hex[],
+  pendingId: (digest: Hex) => number | undefined,
+): Uint8Array[] {
+  const bodies: Uint8Array[] = [];
+  let bytes = 0;
+  for (const digest of digests) {
+    if (bytes >= PAGE_BYTES) break;
+    const id = pendingId(digest);
+    const body = id === undefined ? store.readCommitted(digest) : store.read(id);
+    if (body) bodies.push(body);
+    bytes += body?.length ?? 0;
+  }
+  return bodies;
+}
+
 export class BodyFetcher {
   /** The client's own copy is usually on its way, and is awaited for so long. */
   graceMs = 0;
@@ -34,15 +52,7 @@ export class BodyFetcher {
   }
 
   serve(peer: number, author: number, digests: readonly Hex[]): void {
-    const bodies: Uint8Array[] = [];
-    let bytes = 0;
-    for (const digest of digests) {
-      if (bytes >= PAGE_BYTES) break;
-      const id = this.pool.byDigest(digest)?.bodyId;
-      const body = id === undefined ? this.bodies.readCommitted(digest) : this.bodies.read(id);
-      if (body) bodies.push(body);
-      bytes += body?.length ?? 0;
-    }
+    const bodies = pageOfBodies(this.bodies, digests, (digest) => this.pool.byDigest(digest)?.bodyId);
     this.link.send(peer, { kind: 'bodies', author, bodies });
   }
 
@@ -57,7 +67,9 @@ export class BodyFetcher {
       const command = decodeCommand(this.context.cluster.id, body);
       const candidate = this.pool.find(claimOf(command));
       if (!candidate || candidate.bodyId !== undefined) return;
-      if (this.rules.checkForm(command) ?? this.rules.checkSignature(command)) return;
+      // A pick that was parked under an earlier epoch's terms is never dropped.
+      const misfit = this.pool.isTaken(candidate) ? undefined : this.rules.checkForm(command);
+      if (misfit ?? this.rules.checkSignature(command)) return;
       this.pool.store(candidate, body);
       // Were the author charged, a client could flood one honest replica to have its logs held up.
       this.context.wasHelped = true;

@@ -59,7 +59,10 @@ export class CertifiedLogs {
     if (known?.number === head.number && known.digest === head.digest) {
       if (equalBytes(known.certificate, head.certificate)) return true;
     }
-    return this.context.certificates.verify(logStatement(this.context.cluster.id, head), head.certificate);
+    return this.context.certificates.verify(
+      logStatement(this.context.cluster.epochId, head),
+      head.certificate,
+    );
   }
 
   /** Takes a certificate from a peer. */

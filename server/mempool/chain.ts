@@ -13,6 +13,8 @@ export class Chain {
   agreedStampUs = 0;
   /** The pending commands that the author introduced itself. */
   readonly backlog: Usage = { commands: 0, bytes: 0 };
+  /** What the author has logged again from the epoch before. */
+  readonly carried: Usage = { commands: 0, bytes: 0 };
   /** From the oldest log that has an open entry, or is not yet agreed, to the head. */
   private live: CertifiedLog[] = [];
   private takenInOldest = 0;

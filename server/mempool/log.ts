@@ -13,10 +13,13 @@ export interface LogName {
   number: number;
 }
 
+/** The source of an entry that its author had in the epoch before, and logs again. No log has the number 0. */
+export const CARRIED: LogName = Object.freeze({ author: 0, number: 0 });
+
 export interface Entry extends LoggedCommand {
   /** The body's length, so that the backlog can be counted without bodies. */
   size: number;
-  /** The certified log that a relayed entry came from. Others count toward the author's backlog. */
+  /** The certified log that a relayed entry came from, or CARRIED. Others count toward the author's backlog. */
   source: LogName | undefined;
 }
 
@@ -44,8 +47,8 @@ const CONTENT_TAG = utf8('phalanx/log-content/v1');
 const STATEMENT_TAG = utf8('phalanx/log/v1');
 
 /** The bytes that a vote for a log signs. */
-export function logStatement(clusterId: Hex, log: LogName & { digest: Hex }): Uint8Array {
-  return writeLogName(new Writer().raw(STATEMENT_TAG).hex(clusterId), log).hex(log.digest).finish();
+export function logStatement(epochId: Hex, log: LogName & { digest: Hex }): Uint8Array {
+  return writeLogName(new Writer().raw(STATEMENT_TAG).hex(epochId), log).hex(log.digest).finish();
 }
 
 export const writeLogName = (writer: Writer, name: LogName): Writer =>
@@ -62,6 +65,13 @@ export function writeEntry(writer: Writer, entry: Entry): void {
   writer.optional(entry.source, writeLogName);
 }
 
+function readSource(reader: Reader, replicas: number): LogName {
+  const source = { author: reader.index(replicas), number: reader.u64() };
+  if (source.number > 0) return source;
+  if (source.author > 0) throw new FormatError('logs are numbered from 1');
+  return CARRIED;
+}
+
 export function readEntry(reader: Reader, replicas: number): Entry {
   const entry = {
     proposer: reader.hex(),
@@ -69,7 +79,7 @@ export function readEntry(reader: Reader, replicas: number): Entry {
     digest: reader.hex(),
     timestamp: reader.u64(),
     size: reader.u32(),
-    source: reader.flag() ? readLogName(reader, replicas) : undefined,
+    source: reader.flag() ? readSource(reader, replicas) : undefined,
   };
   if (entry.sequence === 0) throw new FormatError('sequence numbers start at 1');
   return entry;

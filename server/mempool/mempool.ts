@@ -10,10 +10,12 @@ import { type Admission, CommandRules, type Origin, refuse, slotConflict } from 
 import { Author, type Compose } from './author.js';
 import { BodyFetcher } from './body-fetcher.js';
 import { CertifiedLogs } from './certified-logs.js';
+import { Chain } from './chain.js';
 import { Forwarder } from './forwarder.js';
 import { Intake } from './intake.js';
 import { Lead } from './lead.js';
 import {
+  CARRIED,
   type CertifiedLog,
   decodeLog,
   type Entry,
@@ -74,7 +76,7 @@ export class Mempool {
       tellProposer: (message) =>
         options.link.broadcastLazily(encodeMempoolMessage(message), options.nextProposer()),
     };
-    this.rules = new CommandRules(context.cluster);
+    this.rules = new CommandRules(context.cluster, context.switches);
     this.pool = new Pool(context.replicas, bodies, options.taken);
     this.fetcher = new BodyFetcher(context, link, this.pool, this.rules, bodies);
     this.order = new ReceiveOrder(context, this.pool);
@@ -86,21 +88,15 @@ export class Mempool {
       certified: (head) => this.checkOwnSignature(head),
       appended: (log) => this.index(log),
     });
+    // A learner stamps commands and keeps their order, but its chain stays empty.
+    const own = context.isMember ? this.logs.chain(context.self) : new Chain();
     const lead = new Lead(context, this.logs.chains);
     this.lead = lead;
-    this.author = new Author(
-      context,
-      link,
-      this.logs.chain(context.self),
-      this.order,
-      logs,
-      options.compose,
-      lead,
-    );
+    this.author = new Author(context, link, own, this.order, logs, options.compose, lead);
     const parts = { link, pool: this.pool, fetcher: this.fetcher, logs, lead };
-    for (const peer of context.others)
+    for (const peer of context.isMember ? context.others : [])
       this.voters.set(peer, new Voter(context, peer, this.logs.chain(peer), parts));
-    this.wave = new Wave(context, this.logs, this.author, this.voters);
+    this.wave = new Wave(context, this.logs, own, this.author, this.voters);
   }
 
   /**
@@ -180,7 +176,8 @@ export class Mempool {
         const { proposal, unshared } = message;
         if (proposal.log.author !== from || !this.isSigned(proposal)) break;
         this.logs.peerHas(from, { author: from, number: proposal.log.number - 1 });
-        for (const { source } of proposal.log.entries) if (source) this.logs.peerHas(from, source);
+        for (const { source } of proposal.log.entries)
+          if (source && source !== CARRIED) this.logs.peerHas(from, source);
         this.voters.get(from)?.receive(proposal, unshared);
         break;
       }
@@ -211,7 +208,7 @@ export class Mempool {
 
   isSigned({ log, share }: Proposal): boolean {
     const { certificates, cluster } = this.context;
-    return certificates.verifyShare(log.author, logStatement(cluster.id, log), share);
+    return certificates.verifyShare(log.author, logStatement(cluster.epochId, log), share);
   }
 
   advance({ stretchMs, bodyMs }: Pace, maySign: boolean): void {
@@ -221,7 +218,8 @@ export class Mempool {
     if (!this.suspended) {
       this.intake.advance();
       const { orderingIntervalMs } = this.context.tuning;
-      this.author.advance(orderingIntervalMs + (this.wave.isOver ? 0 : stretchMs), maySign);
+      const intervalMs = orderingIntervalMs + (this.wave.isOver ? 0 : stretchMs);
+      this.author.advance(intervalMs, maySign && this.context.isMember);
     }
     this.fetcher.advance();
   }
@@ -246,6 +244,7 @@ export class Mempool {
         if (candidate.digest !== pick.digest) this.pool.discard(candidate);
       }
     }
+    if (!this.context.isMember) this.order.dropTaken();
     for (const voter of this.voters.values()) voter.waste.picked(picks.length);
     return this.logs.chains.map((chain) => {
       chain.trim(this.pool);
@@ -270,6 +269,11 @@ export class Mempool {
         candidate.introducedBy.push(author);
         this.countBacklog(author, candidate, 1);
       }
+      if (entry.source === CARRIED) {
+        const { carried } = this.logs.chain(author);
+        carried.commands++;
+        carried.bytes += entry.size;
+      }
       if (author === context.self) {
         this.order.markOwn(candidate, entry);
         candidate.certifiedAtMs = context.nowMs;
@@ -291,7 +295,7 @@ export class Mempool {
   private checkOwnSignature(head: LogCertificate): void {
     const { context } = this;
     const voter = this.voters.get(head.author);
-    if (this.suspended || (voter && head.number <= voter.abstainThrough)) return;
+    if (this.suspended || !context.isMember || (voter && head.number <= voter.abstainThrough)) return;
     if (voter && !context.certificates.shareIn(head.certificate, context.self)) return;
     const signed = voter ? voter.voted : this.author.proposal;
     if (signed?.log.digest !== head.digest)

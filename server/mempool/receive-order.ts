@@ -57,6 +57,11 @@ export class ReceiveOrder {
     if (!entry.source) this.backlog.charge(candidate, connection);
   }
 
+  /** For a learner, whose entries no log takes. */
+  dropTaken(): void {
+    this.waiting = this.waiting.filter(({ candidate }) => !this.pool.isTaken(candidate));
+  }
+
   /**
    * The entries for the next log. Those whose slot was taken meanwhile would only be ignored. `howMany` is given the
    * commands that this replica would introduce, and the log ends before the first one that it does not allow.

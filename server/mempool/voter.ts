@@ -3,9 +3,10 @@
 import type { Context } from '../context/context.js';
 import { slotKey } from '../ordering/slot-key.js';
 import type { BodyFetcher } from './body-fetcher.js';
+import { carryLimitOf } from './carry-limit.js';
 import type { Chain } from './chain.js';
 import type { Lead } from './lead.js';
-import { type Entry, type Log, type LogCertificate, logStatement, type Proposal } from './log.js';
+import { CARRIED, type Entry, type Log, type LogCertificate, logStatement, type Proposal } from './log.js';
 import type { MempoolLink } from './messages.js';
 import type { Candidate, Pool } from './pool.js';
 import type { LogStore } from './ports.js';
@@ -155,6 +156,7 @@ export class Voter {
     const { pool } = this.parts;
     const { limits } = this.context.cluster;
     if (!this.chain.isNext(log) || !this.chain.hasRoom || this.hasGap(log)) return false;
+    if (!this.mayCarry(log)) return false;
     let { commands, bytes } = this.chain.backlog;
     const seen = new Set<string>();
     const introduced = new Set<string>();
@@ -163,6 +165,7 @@ export class Voter {
       const loggedIn = pool.find(entry)?.loggedIn;
       if (loggedIn?.[this.author] || seen.has(entry.digest)) return false;
       seen.add(entry.digest);
+      if (entry.source === CARRIED) continue;
       if (entry.source) {
         if (loggedIn?.[entry.source.author] !== entry.source.number) return false;
       } else {
@@ -176,6 +179,26 @@ export class Voter {
     }
     const introducesNothing = commands === this.chain.backlog.commands;
     return introducesNothing || (commands <= limits.backlogCommands && bytes <= limits.backlogBytes);
+  }
+
+  private mayCarry(log: Log): boolean {
+    const carried = log.entries.filter(({ source }) => source === CARRIED);
+    if (carried.length === 0) return true;
+    const limit = carryLimitOf(this.context.cluster);
+    const { pool } = this.parts;
+    let { commands, bytes } = this.chain.carried;
+    const rivals = new Map<string, number>();
+    for (const entry of carried) {
+      if (pool.isTaken(entry)) continue;
+      const earlier =
+        rivals.get(slotKey(entry)) ??
+        pool.inSlot(entry.proposer, entry.sequence).filter(({ loggedIn }) => loggedIn[this.author]).length;
+      if (earlier >= limit.rivals) return false;
+      rivals.set(slotKey(entry), earlier + 1);
+      commands++;
+      bytes += entry.size;
+    }
+    return log.number <= limit.logs && commands <= limit.commands && bytes <= limit.bytes;
   }
 
   private hasIntroduced({ proposer, sequence }: Entry): boolean {
@@ -202,7 +225,7 @@ export class Voter {
 
   private sendVote(log: Log): void {
     const { certificates, cluster } = this.context;
-    const share = certificates.share(logStatement(cluster.id, log));
+    const share = certificates.share(logStatement(cluster.epochId, log));
     this.parts.link.sendSoon(this.author, { kind: 'vote', number: log.number, share });
   }
 
@@ -213,12 +236,12 @@ export class Voter {
   }
 
   private keepConflict(first: Proposal, other: Log | LogCertificate, signature: Uint8Array): void {
-    const { id } = this.context.cluster;
+    const { epochId } = this.context.cluster;
     this.context.keepConflict({
       kind: 'log',
       replica: this.author,
-      first: { statement: logStatement(id, first.log), signature: first.share },
-      second: { statement: logStatement(id, other), signature },
+      first: { statement: logStatement(epochId, first.log), signature: first.share },
+      second: { statement: logStatement(epochId, other), signature },
     });
   }
 }

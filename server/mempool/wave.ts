@@ -1,8 +1,10 @@
 // A wave is one log from every author, and the blocks that agree on them. Replicas that sign together, as the last
 // wave is agreed, share their syncs and blocks. This only shortens or lengthens waits that have a bound anyway.
+
 import type { Context } from '../context/context.js';
 import type { Author } from './author.js';
 import type { CertifiedLogs } from './certified-logs.js';
+import type { Chain } from './chain.js';
 import type { Voter } from './voter.js';
 
 export class Wave {
@@ -12,6 +14,7 @@ export class Wave {
   constructor(
     private readonly context: Context,
     private readonly logs: CertifiedLogs,
+    private readonly own: Chain,
     private readonly author: Author,
     private readonly voters: ReadonlyMap<number, Voter>,
   ) {}
@@ -19,7 +22,7 @@ export class Wave {
   /** A replica whose log came too late for the order-batch goes on with the others, or it would stay out of step. */
   get isOver(): boolean {
     const { chains } = this.logs;
-    const own = this.logs.chain(this.context.self);
+    const { own } = this;
     if (own.agreed >= own.number) return true;
     if (own.number > this.signedBeforeAgreement) return false;
     return chains.filter((chain) => chain.number > chain.agreed).length <= this.context.faults;
@@ -45,7 +48,6 @@ export class Wave {
 
   /** Call when an order-batch is agreed. */
   agreed(): void {
-    this.signedBeforeAgreement =
-      this.author.proposal?.log.number ?? this.logs.chain(this.context.self).number;
+    this.signedBeforeAgreement = this.author.proposal?.log.number ?? this.own.number;
   }
 }

@@ -13,8 +13,10 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { dirname } from 'node:path';
-import { type Cluster, parseCluster } from '../../sdk/protocol/cluster.js';
+import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { verifyNow } from '../../sdk/signatures.js';
 
 export const PRIVATE_FILE = 0o600;
 export const PRIVATE_FOLDER = 0o700;
@@ -51,10 +53,16 @@ export function readWholeFile(path: string, remedy?: string): Uint8Array {
   }
 }
 
-export function readClusterFile(path: string): Cluster {
-  const remedy = 'Name the cluster file with --cluster, or make a local cluster with "phalanx dev".';
-  return parseCluster(readWholeFile(path, remedy), path);
+/** A cluster file with its links, which are checked. */
+export function readEpochs(
+  path: string,
+  remedy = 'Name the cluster file with --cluster, or make a local cluster with "phalanx dev".',
+): Epochs {
+  return Epochs.parse(readWholeFile(path, remedy), verifyNow, path);
 }
+
+/** The first members and terms of a cluster file. */
+export const readClusterFile = (path: string): Cluster => readEpochs(path).first;
 
 /** Makes a file's bytes, or a folder's list of names, durable. */
 export function syncPath(path: string): void {

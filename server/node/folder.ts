@@ -5,6 +5,9 @@ export const CLUSTER_FILE = 'cluster.json';
 export const KEY_FILE = 'key.json';
 export const SETTINGS_FILE = 'settings.json';
 export const MEMBER_FILE = 'member.json';
+/** These two are beside the key file: the plan by which a newcomer joined, and further keys and threshold shares. */
+export const PLAN_FILE = 'plan.json';
+export const KEYS_FOLDER = 'keys';
 export const DATABASE_FILE = 'replica.db';
 
 export const clusterFileIn = (directory: string): string => join(directory, CLUSTER_FILE);

@@ -4,26 +4,27 @@ import type { FastifyInstance } from 'fastify';
 import type { Logger } from 'pino';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { createApi } from '../api/server.js';
-import type { Instant } from '../context/context.js';
-import { signingKey } from '../crypto/ed25519.js';
-import { createScheme } from '../crypto/scheme.js';
+import { seatIn } from '../epochs/equipment.js';
+import type { CreateCore } from '../epochs/succession.js';
 import { describeThrown, reportStraysTo } from '../execution/containment.js';
 import { DivergedError } from '../execution/divergence.js';
-import { checkApplication, createRunner } from '../execution/load-application.js';
 import { Mesh } from '../peers/mesh.js';
-import type { Core } from '../replica/core.js';
-import { Replica, type ReplicaOptions } from '../replica/replica.js';
-import { ReplicaService } from '../replica/service.js';
+import { ReplicaService } from '../service/service.js';
 import { explainStorageError } from '../storage/database.js';
 import { refuseDiverged, setDispute } from '../storage/dispute.js';
 import { hostAndPort, portOf } from './addresses.js';
-import { beginRecovery, openStore, readMembership } from './identity.js';
+import { Applications } from './applications.js';
+import { NodeEquipment } from './equipment.js';
+import { beginRecovery, memberIn, openStore, readMembership } from './identity.js';
 import { LinkLog } from './link-log.js';
-import { findApplication, startupWarnings } from './preflight.js';
+import { startupWarnings } from './preflight.js';
 import { reExecute } from './re-execute.js';
 import type { Settings } from './settings.js';
 
-export type CreateCore = (options: ReplicaOptions, now: Instant) => Core;
+export type { CreateCore };
+
+/** How often a replica that lacks something for an epoch or a plan looks for it. */
+const REFRESH_MS = 500;
 
 export interface NodeOptions {
   settings: Settings;
@@ -43,6 +44,8 @@ export interface RunningNode {
   api: FastifyInstance;
   /** Resolves with the cause if the replica stops by itself. It must still be closed. */
   failure: Promise<unknown>;
+  /** Resolves once it has left the cluster, and nobody needs it. It must still be closed. */
+  retirement: Promise<void>;
   /** Answers the clients that wait, for up to `api.drainMs`, and then lets go of everything. */
   close(): Promise<void>;
 }
@@ -81,20 +84,28 @@ async function listen(
   }
 }
 
-export async function startNode(options: NodeOptions): Promise<RunningNode> {
-  const { settings, createCore = (replicaOptions, now) => new Replica(replicaOptions, now) } = options;
-  const membership = readMembership(settings);
-  const { cluster, self, member, secret } = membership;
-  const logger = options.logger.child({ replica: self });
-  reportStraysTo((err) =>
-    logger.warn({ err }, 'the application threw outside a request, which changes no result'),
-  );
-  const application = await findApplication(settings, cluster);
-  checkApplication(application, cluster);
-  for (const warning of startupWarnings(settings, member)) logger.warn(warning);
-  const key = signingKey(secret.seed);
-  const certificates = createScheme(cluster, self, key, secret.thresholdShare);
+/** Looks for keys and code while a later epoch or a plan may need them. Returns the function that stops it. */
+function keepEquipped(service: ReplicaService, equipment: NodeEquipment, logger: Logger): () => void {
+  let lastFault = '';
+  let isBusy = false;
+  const timer = setInterval(async () => {
+    const planned = service.core.plans.all.map(({ plan }) => plan.terms);
+    const wanted = [...service.epochs.all.slice(service.cluster.epoch + 1), ...planned];
+    if (wanted.length === 0 || isBusy) return;
+    isBusy = true;
+    await equipment.refresh(wanted).catch(({ message }: Error) => {
+      if (message !== lastFault) logger.warn(message);
+      lastFault = message;
+    });
+    isBusy = false;
+  }, REFRESH_MS);
+  return () => clearInterval(timer);
+}
 
+export async function startNode(options: NodeOptions): Promise<RunningNode> {
+  const { settings, createCore } = options;
+  const membership = readMembership(settings);
+  const { epochs, keyring } = membership;
   const store = openStore(settings.database, membership);
   const undo: (() => unknown)[] = [() => store.close()];
   let closing: Promise<void> | undefined;
@@ -102,14 +113,25 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     for (const step of undo.reverse()) await step();
   };
   try {
-    const runner = createRunner(application, store.applicationState, (thrown, position) =>
+    const member = memberIn(membership, settings);
+    const number = epochs.numberOf(member.key);
+    const logger = options.logger.child({ replica: number });
+    reportStraysTo((err) =>
+      logger.warn({ err }, 'the application threw outside a request, which changes no result'),
+    );
+    const current = epochs.get(store.epoch) ?? epochs.newest;
+    const applications = await Applications.load(settings, current);
+    for (const warning of startupWarnings(settings, member)) logger.warn(warning);
+    const equipment = new NodeEquipment(keyring, applications, store.applicationState, (thrown, position) =>
       logger.warn(
         { err: describeThrown(thrown), position },
         'the application threw, so the request is refused',
       ),
     );
+    equipment.certificatesOf(current, seatIn(current, equipment));
     if (options.reExecute) {
-      const changedFrom = reExecute(store, { cluster, self, key }, runner);
+      await equipment.refresh(epochs.all);
+      const changedFrom = reExecute(store, epochs, equipment);
       logger.warn(
         `ran the history again: ${changedFrom ? `results changed from position ${changedFrom}` : 'no result changed'}`,
       );
@@ -118,12 +140,12 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     store.bodies.checkPending();
     store.integrity.onDamage = ({ message, remedy }) => logger.error(`${message}. ${remedy}`);
     if (options.recover) beginRecovery(store);
-    const replicaOptions = { cluster, self, key, certificates, tuning: settings.tuning, store, runner };
     const service: ReplicaService = new ReplicaService({
-      cluster,
-      self,
+      epochs,
       store,
-      createCore: (now) => createCore(replicaOptions, now),
+      equipment,
+      tuning: settings.tuning,
+      createCore,
       send: (to, messages) => mesh.send(to, messages),
     });
     undo.push(() => service.stop());
@@ -140,26 +162,31 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     });
     service.on('notice', ({ level, message }) => logger[level](message));
 
-    const linkLog = new LinkLog(logger);
+    const linkLog = new LinkLog(logger, epochs);
     undo.push(() => linkLog.close());
     const mesh = new Mesh({
-      cluster,
-      self,
-      seed: secret.seed,
+      cluster: epochs.first,
+      seed: keyring.seedOf(service.key),
       loop: service.loop,
       delayMs: settings.peers.delayMs,
       changed: (status) => linkLog.changed(status),
     });
     undo.push(() => mesh.close());
+    const retirement = new Promise<void>((resolve) =>
+      service.on('epochs', (event) => {
+        if (event.kind === 'peers') mesh.linkTo(event.peers, keyring.seedOf(event.key));
+        if (event.kind === 'retired') resolve();
+      }),
+    );
+    undo.push(keepEquipped(service, equipment, logger));
     const api = await createApi({
       service,
-      key,
       settings: settings.api,
       logger,
-      unconfirmedThrough: runner ? service.position : 0,
+      unconfirmedThrough: equipment.runner ? service.position : 0,
       droppedLogLines: options.droppedLogLines,
       links: () => mesh.status(),
-      query: runner && ((request) => runner.query(request)),
+      runner: () => equipment.runner,
     });
     undo.push(() => api.close());
 
@@ -172,10 +199,17 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     );
     const { position, recovering } = service.core.status();
     logger.info(
-      { cluster: cluster.id, api: apiAddress, peers: peerAddress, position, recovering },
-      `replica ${self} is up at position ${position}${recovering ? ', and recovering' : ''}`,
+      {
+        cluster: current.id,
+        epoch: current.epoch,
+        api: apiAddress,
+        peers: peerAddress,
+        position,
+        recovering,
+      },
+      `${number === undefined ? 'the newcomer' : `replica ${number}`} is up at position ${position}${recovering ? ', and recovering' : ''}`,
     );
-    return { service, mesh, api, failure, close: () => (closing ??= unwind()) };
+    return { service, mesh, api, failure, retirement, close: () => (closing ??= unwind()) };
   } catch (error) {
     await unwind();
     throw explainStorageError(error, settings.database);

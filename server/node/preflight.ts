@@ -1,5 +1,5 @@
 // What is checked before a replica touches its database.
-import type { Cluster, Member } from '../../sdk/protocol/cluster.js';
+import type { Member, Terms } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { Application } from '../execution/application.js';
 import { loadApplication } from '../execution/load-application.js';
@@ -8,7 +8,7 @@ import { exposure } from './files.js';
 import type { Settings } from './settings.js';
 
 /** The cluster file can name a built-in application. Only the operator can name a file to run. */
-export async function findApplication(settings: Settings, cluster: Cluster): Promise<Application> {
+export async function findApplication(settings: Settings, cluster: Terms): Promise<Application> {
   if (settings.application) return loadApplication(settings.application, '.');
   const missing = new PhalanxError(
     'wrong-application',

@@ -2,26 +2,40 @@
 import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { hashResults } from '../../sdk/protocol/results.js';
 import { decodeRecord, envelopeIn } from '../../sdk/protocol/sealing/record.js';
-import type { Identity } from '../context/context.js';
+import { LEARNER } from '../context/context.js';
+import { Switches } from '../context/switches.js';
+import { type Seat, seatIn } from '../epochs/equipment.js';
 import type { CommandRunner } from '../execution/ports.js';
 import { resultsOf } from '../execution/results-of.js';
 import { disputeOf, setDispute } from '../storage/dispute.js';
 import type { Store } from '../storage/store.js';
+import type { NodeEquipment } from './equipment.js';
+
+interface Fitted extends Seat {
+  cluster: Epoch;
+  runner: CommandRunner | undefined;
+  switches: Switches;
+}
+
+function fit(cluster: Epoch, equipment: NodeEquipment): Fitted {
+  const seat = seatIn(cluster, equipment);
+  const lacks = equipment.lacks(cluster, { ...seat, self: LEARNER });
+  if (lacks) throw new PhalanxError('not-equipped', `cannot run epoch ${cluster.epoch} again: ${lacks}`);
+  return { ...seat, cluster, runner: equipment.runnerOf(cluster), switches: new Switches(cluster) };
+}
 
 /**
  * Runs the stored order through the application again, in one transaction. The order does not depend on results,
  * so logs, votes and decisions stay, and any number of replicas may do this at once. Returns the start of the
  * first checkpoint that changed.
  */
-export function reExecute(
-  store: Store,
-  { cluster, self, key }: Pick<Identity, 'cluster' | 'self' | 'key'>,
-  runner: CommandRunner | undefined,
-): number | undefined {
+export function reExecute(store: Store, epochs: Epochs, equipment: NodeEquipment): number | undefined {
   const { commitments, checkpoints } = store;
   const disputedFrom = disputeOf(store.meta)?.first ?? Number.POSITIVE_INFINITY;
   const provenBefore = Math.min(disputedFrom, checkpoints.firstIncomplete() ?? disputedFrom);
@@ -31,9 +45,12 @@ export function reExecute(
   store.begin();
   store.applicationState.clear();
   let next = read(1);
+  let fitted = fit(epochs.at(1), equipment);
   for (let old = checkpoints.covering(1); old; old = checkpoints.covering(old.first + old.count)) {
     const { first, count } = old;
     const chains: string[] = [];
+    if (first === epochs.at(first).after + 1) fitted = fit(epochs.at(first), equipment);
+    const { cluster, self, key, runner, switches } = fitted;
     while (next && next.position < first + count) {
       const commitment = next;
       const { position, body } = commitment;
@@ -41,7 +58,9 @@ export function reExecute(
       next = read(position + 1);
       // A verdict does not depend on the application.
       const verdict = envelopeIn(cluster, requestsOf(body)) && decodeRecord(commitment.results);
-      const results = resultsOf(cluster, runner, { ...commitment, verdict, readBody: () => body });
+      const command = { ...commitment, epoch: cluster.epoch, verdict, readBody: () => body };
+      const isSwitch = switches.in(commitment.proposer, () => body);
+      const results = isSwitch ? commitment.results : resultsOf(cluster, runner, command);
       previous = chainHash(previous, { ...commitment, resultsHash: hashResults(results) });
       if (previous !== commitment.chain) commitments.replaceResults(position, results, previous);
       chains.push(previous);
@@ -57,7 +76,7 @@ export function reExecute(
     }
     changedFrom ??= first;
     const signature = key.sign(checkpointStatement(cluster.id, checkpoint));
-    checkpoints.save({ ...checkpoint, signatures: [{ replica: self, signature }] }, false);
+    checkpoints.save({ ...checkpoint, signatures: self < 0 ? [] : [{ replica: self, signature }] }, false);
   }
   setDispute(store.meta, undefined);
   store.sync();

@@ -31,6 +31,7 @@ const tuningFields: Record<keyof Tuning, z.ZodNumber> = {
   heldBackBytes: between(0, 2 ** 32).int('expected a whole number'),
   heldBackSeconds: between(1, 604_800),
   clientShare: between(0.001, 1),
+  listenSeconds: between(0, 3600),
 };
 
 const tuningShape = Object.fromEntries(

@@ -89,7 +89,7 @@ export interface Restored {
 export async function restore(
   source: string,
   path: string,
-  { cluster, self }: Membership,
+  { epochs, owner }: Membership,
 ): Promise<Restored> {
   if (existsSync(`${source}-wal`)) {
     throw new PhalanxError('not-a-backup', `${source} is not whole without ${source}-wal`, {
@@ -103,7 +103,7 @@ export async function restore(
   try {
     removeDraft(draft);
     return await withDraft(draft, async () => {
-      const position = await runJob({ kind: 'restore', source, draft, cluster, self });
+      const position = await runJob({ kind: 'restore', source, draft, cluster: epochs.toFile(), owner });
       return { position, replaced: swapIn(draft, database) };
     });
   } finally {

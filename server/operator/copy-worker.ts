@@ -1,15 +1,19 @@
 // The slow half of a backup or a restore. It has a thread of its own, so that the main one can answer signals.
+
 import { chmodSync, copyFileSync } from 'node:fs';
 import { parentPort, workerData } from 'node:worker_threads';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { verifySignature } from '../crypto/ed25519.js';
 import { explainFileError, PRIVATE_FILE, syncPath } from '../node/files.js';
 import { beginRecovery, openStore } from '../node/identity.js';
 import { copyDatabase, inspectCopy } from '../storage/copies.js';
+import type { Owner } from '../storage/owner.js';
 
 export type CopyJob = { source: string; draft: string } & (
   | { kind: 'backup'; cluster: Cluster | undefined }
-  | { kind: 'restore'; cluster: Cluster; self: number }
+  | { kind: 'restore'; cluster: Cluster; owner: Owner }
 );
 
 export type CopyOutcome =
@@ -24,7 +28,7 @@ function copy(job: CopyJob): number {
   }
   const position = inspectCopy(draft, job.cluster);
   if (job.kind === 'restore') {
-    const store = openStore(draft, job);
+    const store = openStore(draft, { epochs: Epochs.parse(job.cluster, verifySignature), owner: job.owner });
     try {
       beginRecovery(store);
     } finally {

@@ -7,8 +7,9 @@ import { askEach } from './survey.js';
 
 /** A peer that does not answer may come back, and so is no reason to refuse. */
 export async function checkRecovery(settings: Settings): Promise<void> {
-  const { cluster, self } = readMembership(settings);
-  const others = [...cluster.replicas.keys()].filter((replica) => replica !== self);
+  const { epochs, keyring } = readMembership(settings);
+  const cluster = epochs.newest;
+  const others = cluster.replicas.flatMap(({ key }, place) => (keyring.holds(key) ? [] : place));
   const answers = await askEach(cluster, others);
   const recovering = others.filter((_, index) => answers[index]?.status?.recovering);
   const quorum = quorumSize(cluster.replicas.length);

@@ -25,8 +25,8 @@ export class Link {
 
   constructor(
     private readonly connection: Connection,
-    /** Which of the two replicas opened it. */
-    readonly dialer: number,
+    /** Of two links to one peer, both ends keep this one. */
+    readonly isPreferred: boolean,
     private readonly delayMs: number,
     private readonly events: LinkEvents,
   ) {

@@ -28,8 +28,15 @@ export interface ListenerOptions {
   refused(peer: number, problem: LinkProblem): void;
 }
 
-/** Resolves, once the port is open, to the function that closes it. Links that are up stay up. */
-export async function listenForPeers(options: ListenerOptions): Promise<() => void> {
+export interface PeerPort {
+  /** For later handshakes. */
+  useCredentials(credentials: SecureContextOptions): void;
+  /** Links that are up stay up. */
+  close(): void;
+}
+
+/** Resolves once the port is open. */
+export async function listenForPeers(options: ListenerOptions): Promise<PeerPort> {
   const { credentials, greeting, peers } = options;
   const gate = new Gate();
   const members = new WeakMap<object, number>();
@@ -71,8 +78,11 @@ export async function listenForPeers(options: ListenerOptions): Promise<() => vo
   await once(server.listen(options.port, options.host), 'listening');
   // A failed accept, as when file descriptors run out, loses that one connection.
   server.on('error', () => {});
-  return () => {
-    server.close();
-    gate.close();
+  return {
+    useCredentials: (next) => tls.setSecureContext(next),
+    close() {
+      server.close();
+      gate.close();
+    },
   };
 }

@@ -1,14 +1,17 @@
 // A replica's links to all the others.
-import { createSecureContext, type SecureContextOptions } from 'node:tls';
+import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
 import type { Hex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { Cluster, Member } from '../../sdk/protocol/cluster.js';
+import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
+import { signingKey } from '../crypto/ed25519.js';
 import { tlsCredentials } from './credentials.js';
-import { listenForPeers } from './listener.js';
+import { listenForPeers, type PeerPort } from './listener.js';
 import { Peer, type PeerOptions } from './peer.js';
 import type { PeerLinkStatus } from './status.js';
 import { type Greeting, PROTOCOL_VERSION } from './wire.js';
 
-export interface MeshOptions extends Pick<PeerOptions, 'self' | 'loop' | 'changed'> {
+export interface MeshOptions extends Pick<PeerOptions, 'loop' | 'changed'> {
+  /** The first cluster file. Its members are the peers until `linkTo` names others. */
   cluster: Cluster;
   /** The seed of this replica's key. */
   seed: Uint8Array;
@@ -17,41 +20,72 @@ export interface MeshOptions extends Pick<PeerOptions, 'self' | 'loop' | 'change
   version?: number;
 }
 
+interface Own {
+  key: Hex;
+  credentials: SecureContextOptions;
+  secureContext: SecureContext;
+}
+
+function ownOf(seed: Uint8Array): Own {
+  const credentials = tlsCredentials(seed);
+  return { key: signingKey(seed).publicKey, credentials, secureContext: createSecureContext(credentials) };
+}
+
 export class Mesh {
   private readonly peers = new Map<number, Peer>();
   private readonly replicasByKey = new Map<Hex, number>();
-  private readonly credentials: SecureContextOptions;
   private readonly greeting: Greeting;
-  private closePort: (() => void) | undefined;
+  private own: Own;
+  private port: PeerPort | undefined;
 
-  constructor({ cluster, self, seed, loop, changed, delayMs = [], version = PROTOCOL_VERSION }: MeshOptions) {
-    this.credentials = tlsCredentials(seed);
+  constructor(private readonly options: MeshOptions) {
+    const { cluster, seed, version = PROTOCOL_VERSION } = options;
+    this.own = ownOf(seed);
     this.greeting = { clusterId: cluster.id, version };
-    const shared = {
-      self,
-      loop,
-      changed,
-      greeting: this.greeting,
-      secureContext: createSecureContext(this.credentials),
-    };
-    for (const [replica, member] of cluster.replicas.entries()) {
-      if (replica === self) continue;
-      this.peers.set(replica, new Peer({ ...shared, replica, member, delayMs: delayMs[replica] ?? 0 }));
+    this.linkTo(new Map([...cluster.replicas.entries()].filter(([, { key }]) => key !== this.own.key)), seed);
+  }
+
+  /** Keeps links to these peers and to no others, under the key of this seed. */
+  linkTo(wanted: ReadonlyMap<number, Member>, seed: Uint8Array): void {
+    const { loop, changed, delayMs = [] } = this.options;
+    const isNewKey = signingKey(seed).publicKey !== this.own.key;
+    if (isNewKey) this.own = ownOf(seed);
+    if (isNewKey) this.port?.useCredentials(this.own.credentials);
+    for (const [replica, peer] of this.peers) {
+      if (wanted.has(replica) && !isNewKey) continue;
+      peer.close();
+      this.peers.delete(replica);
+      this.replicasByKey.delete(peer.status.key);
+      if (this.port) loop.linkChanged(replica, false);
+    }
+    const shared = { loop, changed, greeting: this.greeting, secureContext: this.own.secureContext };
+    for (const [replica, member] of wanted) {
+      this.peers.get(replica)?.moveTo(member);
+      if (this.peers.has(replica)) continue;
+      const isSenior = this.isSeniorTo(member.key);
+      const peer = new Peer({ ...shared, replica, member, isSenior, delayMs: delayMs[replica] ?? 0 });
+      this.peers.set(replica, peer);
       this.replicasByKey.set(member.key, replica);
+      if (this.port) peer.start();
     }
   }
 
   /** Opens the peer port, and starts to dial. */
   async listen(host: string, port: number): Promise<void> {
-    this.closePort = await listenForPeers({
+    this.port = await listenForPeers({
       host,
       port,
-      credentials: this.credentials,
+      credentials: this.own.credentials,
       greeting: this.greeting,
       peers: this.replicasByKey,
-      opened: (replica, connection) => this.peers.get(replica)?.adopt(connection, replica),
+      opened: (replica, connection) => {
+        const peer = this.peers.get(replica);
+        if (peer) peer.adopt(connection, false);
+        else connection.webSocket.terminate();
+      },
       refused: (replica, problem) => this.peers.get(replica)?.note(problem),
     });
+    this.port.useCredentials(this.own.credentials);
     for (const peer of this.peers.values()) peer.start();
   }
 
@@ -64,7 +98,14 @@ export class Mesh {
   }
 
   close(): void {
-    this.closePort?.();
+    this.port?.close();
+    this.port = undefined;
     for (const peer of this.peers.values()) peer.close();
+  }
+
+  /** Members of the first file go by their places there, as version 0.1.0 does. */
+  private isSeniorTo(key: Hex): boolean {
+    const [own, other] = [placeOf(this.options.cluster, this.own.key), placeOf(this.options.cluster, key)];
+    return own >= 0 && other >= 0 ? own < other : this.own.key < key;
   }
 }

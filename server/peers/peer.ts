@@ -19,7 +19,8 @@ const FIRST_CONTACT_MS = 1000;
 const LARGE_ANSWER_BYTES = 256 * 1024;
 
 export interface PeerOptions {
-  self: number;
+  /** When dials cross, both ends keep this replica's. */
+  isSenior: boolean;
   replica: number;
   member: Member;
   secureContext: SecureContext;
@@ -48,12 +49,20 @@ export class Peer {
     });
   }
 
+  /** For the next dial. A link that is up stays. */
+  moveTo(member: Member): void {
+    this.options.member = member;
+  }
+
   get status(): PeerLinkStatus {
-    const { replica } = this.options;
+    const {
+      replica,
+      member: { key },
+    } = this.options;
     const { link, problem } = this;
     return link
-      ? { replica, connected: true, features: link.features }
-      : { replica, connected: false, problem };
+      ? { replica, key, connected: true, features: link.features }
+      : { replica, key, connected: false, problem };
   }
 
   start(): void {
@@ -70,9 +79,9 @@ export class Peer {
     if (isLarge) this.inbox.charge(performance.now() - startMs);
   }
 
-  adopt(connection: Connection, dialer: number): void {
-    const { loop, replica, delayMs, changed } = this.options;
-    const link: Link = new Link(connection, dialer, delayMs, {
+  adopt(connection: Connection, isOwnDial: boolean): void {
+    const { loop, replica, delayMs, changed, isSenior } = this.options;
+    const link: Link = new Link(connection, isOwnDial === isSenior, delayMs, {
       frame: (frame) => this.inbox.push(frame),
       read: (bytes, spentMs) => {
         this.inbox.charge(spentMs, bytes);
@@ -81,8 +90,7 @@ export class Peer {
       dropped: (reason) => this.lose(reason),
     });
     const previous = this.link;
-    // When dials cross, both ends keep the one that the lower replica made.
-    if (previous && previous.dialer < dialer) return void link.close();
+    if (previous?.isPreferred && !link.isPreferred) return void link.close();
     previous?.close();
     if (this.inbox.full) link.pause();
     this.link = link;
@@ -126,14 +134,14 @@ export class Peer {
   }
 
   private dial(): void {
-    const { member, secureContext, greeting, self } = this.options;
+    const { member, secureContext, greeting } = this.options;
     this.cancelDial = dial({
       member,
       secureContext,
       greeting,
       opened: (connection) => {
         this.cancelDial = undefined;
-        this.adopt(connection, self);
+        this.adopt(connection, true);
       },
       failed: (problem) => {
         this.cancelDial = undefined;

@@ -1,3 +1,5 @@
+import type { Hex } from '../../sdk/protocol/bytes.js';
+
 export const LINK_PROBLEMS = [
   /** No attempt has ended yet. */
   'connecting',
@@ -18,7 +20,9 @@ export interface LinkProblem {
 }
 
 export interface PeerLinkStatus {
+  /** The peer's number in this process. It is the place of a member of the first file. */
   replica: number;
+  key: Hex;
   connected: boolean;
   /** What a connected peer's version can do beyond 0.1.0. */
   features?: readonly string[];

@@ -5,7 +5,7 @@ import type { WebSocket } from 'ws';
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { Writer } from '../../sdk/protocol/codec.js';
 import { FORWARD_KIND } from '../mempool/messages.js';
-import { CHANNELS, PING_KIND } from '../replica/messages.js';
+import { ABOUT_EPOCHS, CHANNELS, PING_KIND } from '../replica/messages.js';
 import type { LinkProblem } from './status.js';
 
 /** Replicas link only if this is equal. It rises with any change to a message that an older one would misread. */
@@ -17,6 +17,7 @@ export const HANDSHAKE_TIMEOUT_MS = 5000;
 const FEATURES: Record<string, (message: Uint8Array) => boolean> = {
   forward: (message) => CHANNELS[message[0] ?? 0] === 'mempool' && message[1] === FORWARD_KIND,
   ping: (message) => CHANNELS[message[0] ?? 0] === 'replica' && message[1] === PING_KIND,
+  epochs: (message) => (message[0] ?? 0) >= ABOUT_EPOCHS,
 };
 
 export const SOCKET_OPTIONS = {

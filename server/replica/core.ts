@@ -33,6 +33,8 @@ export interface Effects {
   receiptPosition: number;
   /** On the `elapsedMs` clock. */
   wakeAtMs: number;
+  /** Something else will be told of this turn. */
+  mustSync?: boolean;
   /** The replica must stop, and send nothing more. */
   halt: PhalanxError | undefined;
 }
@@ -54,6 +56,8 @@ export interface CoreStatus extends EngineStatus {
   executedHeight: number;
   /** It is getting its history back after a lost disk, and refuses commands. */
   recovering: boolean;
+  /** Its epoch has ended. */
+  isCut?: boolean;
   /** Commands that are known here and not executed. */
   pending: number;
   /** Commands in agreed logs that the rule has not picked. */

@@ -84,7 +84,7 @@ export class Loop {
 
     // While nothing leaves, writes stay in the open transaction, and one later sync serves them all.
     const leaves = effects.messages.length + effects.executed.length + replies.length > 0;
-    const syncMs = leaves ? this.sync() : undefined;
+    const syncMs = leaves || effects.mustSync ? this.sync() : undefined;
     this.send(effects);
     for (const reply of replies) reply();
     host.finished(effects, syncMs);

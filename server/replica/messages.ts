@@ -10,6 +10,9 @@ import {
 import { readProposal, writeProposal } from '../mempool/messages.js';
 
 export const CHANNELS = ['replica', 'mempool', 'engine', 'checkpoints', 'sealing'] as const;
+/** The first bytes after those: a message about epochs, and a message of one of the channels in an epoch after 0. */
+export const ABOUT_EPOCHS = CHANNELS.length;
+export const IN_EPOCH = ABOUT_EPOCHS + 1;
 export type Channel = (typeof CHANNELS)[number];
 
 export const onChannel = (channel: Channel, message: Uint8Array): Uint8Array =>

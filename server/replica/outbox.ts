@@ -20,11 +20,11 @@ export class Outbox {
       },
       broadcast: (bytes) => {
         const message = onChannel(channel, bytes);
-        for (const to of this.context.others) this.send(to, message);
+        for (const to of this.context.peers.sources) this.send(to, message);
       },
       broadcastLazily: (bytes, urgentTo) => {
         const message = onChannel(channel, bytes);
-        for (const to of this.context.others) {
+        for (const to of this.context.peers.sources) {
           if (to === urgentTo) this.send(to, message);
           else if (!this.lazy.get(to)?.messages.push(message)) {
             this.lazy.set(to, { messages: [message], sinceMs: this.context.nowMs });

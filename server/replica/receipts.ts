@@ -1,7 +1,9 @@
 // Puts receipts together from the stored checkpoints.
+
 import { toHex } from '../../sdk/protocol/bytes.js';
-import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { Checkpoint } from '../../sdk/protocol/commitment.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import type { Store } from '../storage/store.js';
@@ -12,22 +14,22 @@ export class Receipts {
   private readonly trees = new Map<number, MerkleTree>();
 
   constructor(
-    private readonly cluster: Cluster,
+    private readonly epochs: Epochs,
     private readonly store: Store,
   ) {}
 
   /** Undefined until the position is executed here and f other replicas have signed it too. */
   at(position: number): Receipt | undefined {
     const signed = this.store.checkpoints.covering(position);
-    if (!signed || signed.signatures.length <= faultsTolerated(this.cluster.replicas.length))
-      return undefined;
+    const { id, replicas, numbers } = this.epochs.at(position);
+    if (!signed || signed.signatures.length <= faultsTolerated(replicas.length)) return undefined;
     const commitment = this.store.commitments.at(position);
     if (!commitment) return undefined;
     const { digest, path, timestamp, resultsHash, previous } = commitment;
     const { first, count, root } = signed;
     return {
       format: 1,
-      cluster: this.cluster.id,
+      cluster: id,
       position,
       digest,
       path,
@@ -36,10 +38,12 @@ export class Receipts {
       previous,
       proof: this.tree(signed).proof(position - first),
       checkpoint: { first, count, root },
-      signatures: signed.signatures.map(({ replica, signature }) => ({
-        replica,
-        signature: toHex(signature),
-      })),
+      signatures: signed.signatures
+        .map(({ replica, signature }) => ({
+          replica: numbers[replica] as number,
+          signature: toHex(signature),
+        }))
+        .sort((a, b) => a.replica - b.replica),
     };
   }
 

@@ -1,6 +1,6 @@
 // Brings back a replica whose disk was lost or restored. It cannot know all that it signed, so it asks its
 // peers how far they are, and signs nothing that it might have signed before.
-import { fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
+import { fromHex, type Hex, sha256, toHex } from '../../sdk/protocol/bytes.js';
 import { decode, Writer } from '../../sdk/protocol/codec.js';
 import type { Engine } from '../consensus/engine.js';
 import type { Context, Link } from '../context/context.js';
@@ -22,6 +22,8 @@ const NUDGES_BEFORE_WARNING = 20;
 
 const IN_PROGRESS_KEY = 'recovery';
 const ABSTAIN_KEY = 'abstain-through';
+/** The nonce of the last recovery, and the highest decision that the lost disk may have held. */
+const REACHED_KEY = 'recovery-reached';
 
 export interface MetaStore {
   get(key: string): Uint8Array | undefined;
@@ -40,6 +42,20 @@ export interface RecoveryParts {
 /** Marks a database, so that recovery goes on across restarts until it is done. The nonce must be fresh. */
 export function markForRecovery(meta: MetaStore, nonce: Hex): void {
   meta.set(IN_PROGRESS_KEY, fromHex(nonce));
+}
+
+/**
+ * Call at the cut of an epoch. If the lost disk may have got past this cut, it may have signed in the next epoch, so
+ * the replica must recover there too. Returns whether it must.
+ */
+export function recoverAcrossCut(meta: MetaStore, cutHeight: number): boolean {
+  const reached = meta.get(REACHED_KEY);
+  const [nonce, height] = reached ? decode(reached, (reader) => [reader.raw(32), reader.u64()] as const) : [];
+  const mark = meta.get(IN_PROGRESS_KEY) ?? (cutHeight <= (height ?? -1) ? nonce : undefined);
+  meta.delete(ABSTAIN_KEY);
+  meta.delete(REACHED_KEY);
+  if (mark) markForRecovery(meta, sha256(mark));
+  return mark !== undefined;
 }
 
 export class Recovery {
@@ -63,7 +79,8 @@ export class Recovery {
     private readonly context: Context,
     private readonly parts: RecoveryParts,
   ) {
-    const marked = parts.meta.get(IN_PROGRESS_KEY);
+    // A learner signs nothing, so its mark waits for an epoch in which it is a member.
+    const marked = context.isMember ? parts.meta.get(IN_PROGRESS_KEY) : undefined;
     this.nonce = marked && toHex(marked);
     this.proposed = context.cluster.replicas.map(() => 0);
     const stored = parts.meta.get(ABSTAIN_KEY);
@@ -82,7 +99,7 @@ export class Recovery {
 
   /** It still counts among the f. */
   get abstaining(): boolean {
-    return this.parts.engine.status().abstaining || this.awaitedAuthors.length > 0;
+    return this.context.isMember && (this.parts.engine.status().abstaining || this.awaitedAuthors.length > 0);
   }
 
   /** The authors whose chains have yet to grow past what this replica may have signed, its own included. */
@@ -132,7 +149,7 @@ export class Recovery {
     if (this.nonce) {
       this.ask((peer) => !this.reported.has(peer), { kind: 'recover', nonce: this.nonce });
       if (this.targetHeight === undefined && this.hasEnough(this.reported.size))
-        this.targetHeight = this.setAbstention();
+        this.targetHeight = this.setAbstention(this.nonce);
       if (executedHeight >= (this.targetHeight ?? Number.POSITIVE_INFINITY)) this.takeUpChain();
     } else {
       this.leaveAbstention();
@@ -219,7 +236,7 @@ export class Recovery {
   }
 
   /** Returns the height to catch up to. */
-  private setAbstention(): number {
+  private setAbstention(nonce: Hex): number {
     const { meta, mempool, engine } = this.parts;
     // A vote for log k needed a quorum to have voted for k-1, and one of them has reported.
     const numbers = mempool.logs.chains.map(
@@ -228,7 +245,9 @@ export class Recovery {
     const capped = numbers.map((number) => Math.min(number, Number.MAX_SAFE_INTEGER));
     meta.set(ABSTAIN_KEY, new Writer().list(capped, (out, number) => out.u64(number)).finish());
     this.abstainThrough(capped);
-    return engine.rejoin();
+    const { atLeast, atMost } = engine.rejoin();
+    meta.set(REACHED_KEY, new Writer().hex(nonce).u64(atMost).finish());
+    return atLeast;
   }
 
   private abstainThrough(numbers: readonly number[]): void {

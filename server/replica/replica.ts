@@ -7,7 +7,7 @@ import { FormatError } from '../../sdk/protocol/errors.js';
 import { BatchHost } from '../consensus/batch-host.js';
 import type { CreateEngine, Engine } from '../consensus/engine.js';
 import { createHotStuff } from '../consensus/hotstuff/hotstuff.js';
-import { Context, type Identity, type Instant, type Link } from '../context/context.js';
+import { Context, FIRST_GUEST, type Identity, type Instant, type Link } from '../context/context.js';
 import { DamageError } from '../context/damage.js';
 import { type Pace, paceOf } from '../context/pacing.js';
 import { Checkpoints } from '../execution/checkpoints.js';
@@ -19,7 +19,7 @@ import { Mempool } from '../mempool/mempool.js';
 import { Opener } from '../sealing/opener.js';
 import type { Store } from '../storage/store.js';
 import type { Core, CoreStatus, Effects, Notice, PeerReport, ProposerStatus } from './core.js';
-import { CHANNELS, decodeReplicaMessage, encodeReplicaMessage } from './messages.js';
+import { CHANNELS, decodeReplicaMessage, encodeReplicaMessage, type Heartbeat } from './messages.js';
 import { Outbox } from './outbox.js';
 import { Pinger } from './pinger.js';
 import { Recovery } from './recovery.js';
@@ -109,6 +109,13 @@ export class Replica implements Core {
       store.checkpoints,
       executor.position,
     );
+    // The first certificate of an epoch tells those who have left that they may go.
+    if (
+      context.cluster.epoch > 0 &&
+      !mempool.author.proposal &&
+      mempool.logs.chains[context.self]?.number === 0
+    )
+      mempool.author.nudge();
     this.recovery = new Recovery(context, {
       link: this.link,
       meta,
@@ -191,6 +198,7 @@ export class Replica implements Core {
       decidedHeight: executor.decidedHeight,
       executedHeight: executor.height,
       recovering: this.recovery.active,
+      isCut: executor.isCut,
       pending: mempool.pool.size,
       open: executor.rule.openCount,
       backlog: { ...mempool.order.backlog.used },
@@ -236,25 +244,31 @@ export class Replica implements Core {
   private receiveOwn(from: number, bytes: Uint8Array): void {
     const { context } = this;
     const message = decodeReplicaMessage(bytes, context.replicas);
-    if (message.kind === 'recover') this.recovery.answer(from, message.nonce);
+    if (message.kind === 'heartbeat') this.hear(from, message.heartbeat);
+    else if (from >= FIRST_GUEST || !context.isMember) return;
+    else if (message.kind === 'recover') this.recovery.answer(from, message.nonce);
     else if (message.kind === 'report') this.recovery.receive(from, message.report);
     else if (message.kind === 'nudge') this.mempool.author.nudge();
     else if (message.kind === 'ping') this.pinger.answer(from, message.name);
     else if (message.kind === 'pong') this.pinger.answered(from, message.name);
-    else if (message.kind === 'heartbeat') {
-      const { position, decidedHeight, wallUs, logs } = message.heartbeat;
-      const clockOffsetMs = Math.round((wallUs - context.now.wallUs) / 1000);
-      this.reports.set(from, {
-        replica: from,
-        position,
-        decidedHeight,
-        clockOffsetMs,
-        heardAtMs: context.nowMs,
-      });
-      context.clocks.heard(from, wallUs, context.now);
-      this.engine.peerDecided(from, decidedHeight);
-      for (const [author, number] of logs.entries()) this.mempool.logs.peerHas(from, { author, number });
-    }
+  }
+
+  private hear(from: number, { position, decidedHeight, wallUs, logs }: Heartbeat): void {
+    const { context } = this;
+    if (!context.peers.sources.includes(from)) return;
+    this.engine.peerDecided(from, decidedHeight);
+    for (const [author, number] of logs.entries()) this.mempool.logs.peerHas(from, { author, number });
+    // Every count of f+1 is among members.
+    if (from >= FIRST_GUEST) return;
+    const clockOffsetMs = Math.round((wallUs - context.now.wallUs) / 1000);
+    this.reports.set(from, {
+      replica: from,
+      position,
+      decidedHeight,
+      clockOffsetMs,
+      heardAtMs: context.nowMs,
+    });
+    context.clocks.heard(from, wallUs, context.now);
   }
 
   /** Heartbeats are how a replica that missed the last messages of a now idle cluster finds out. */

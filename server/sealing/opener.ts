@@ -1,6 +1,6 @@
 // Opens the sealed commands of one order-batch, between the rule and execution. It is given a command only once its
 // position is final, and says nothing of any other: one honest share would complete the faulty f.
-import type { Context, Link } from '../context/context.js';
+import { type Context, FIRST_GUEST, type Link } from '../context/context.js';
 import { Early } from './early.js';
 import {
   type Answer,
@@ -91,7 +91,7 @@ export class Opener {
       this.through = command.position;
       if (!opening.verdict) {
         this.undecided.set(opening, { cost: this.context.replicas + 3 * sizeCost });
-        this.unsent.push(opening.answer());
+        if (this.context.isMember) this.unsent.push(opening.answer());
       }
       const isLast = this.unbegun.length === 0;
       if (this.unsent.length === MAX_PAGE_POSITIONS || (isLast && this.unsent.length > 0))
@@ -102,6 +102,7 @@ export class Opener {
   }
 
   private hear(from: number, answers: readonly Answer[]): void {
+    if (from >= FIRST_GUEST) return;
     const later = answers.filter(({ position }) => position > this.through);
     if (later.length > 0) this.early.keepAnswers(from, later);
     for (const answer of answers) this.openings.get(answer.position)?.hear(from, answer);
@@ -128,10 +129,10 @@ export class Opener {
   private fetchIfDue(isBehind: boolean): void {
     const { context } = this;
     const waitMs = GRACE_MS + 2 * (context.roundTrip.ms ?? 0);
-    this.fetchAtMs ??= context.nowMs + (isBehind ? 0 : waitMs);
+    this.fetchAtMs ??= context.nowMs + (isBehind || !context.isMember ? 0 : waitMs);
     const [oldest] = this.undecided.keys();
     if (!oldest || !context.isDue(this.fetchAtMs)) return;
-    for (const peer of context.others) this.asked.add(peer);
+    for (const peer of context.peers.sources) this.asked.add(peer);
     this.link.broadcast(encodeSealingMessage({ kind: 'fetch', first: oldest.command.position }));
     this.fetchAtMs = context.nowMs + Math.min(waitMs * 2 ** this.fetches++, LAST_RETRY_MS);
     context.wakeAt(this.fetchAtMs);

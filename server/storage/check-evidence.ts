@@ -1,7 +1,9 @@
 // No hash covers the evidence of verdicts, so a copy's is held against its commitments.
+
 import { equalBytes } from '../../sdk/protocol/bytes.js';
-import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { decodeRecord, envelopeIn } from '../../sdk/protocol/sealing/record.js';
 import { complaintStatement, Seal, sealingTerms } from '../../sdk/protocol/sealing/seal.js';
 import type { Share } from '../../sdk/protocol/sealing/shamir.js';
@@ -19,7 +21,7 @@ export class EvidenceCheck {
 
   constructor(
     database: Database,
-    private readonly cluster: Cluster,
+    private readonly epochs: Epochs,
   ) {
     this.table = new EvidenceTable(database);
   }
@@ -27,9 +29,10 @@ export class EvidenceCheck {
   /** Throws if the commitment needs evidence, and has none that a peer would take. */
   check(commitment: FullCommitment): void {
     const { position } = commitment;
-    const envelope = envelopeIn(this.cluster, requestsOf(commitment.body));
+    const cluster = this.epochs.at(position);
+    const envelope = envelopeIn(cluster, requestsOf(commitment.body));
     if (!envelope) return;
-    const seal = new Seal(sodiumPrimitives, sealingTerms(this.cluster), commitment);
+    const seal = new Seal(sodiumPrimitives, sealingTerms(cluster), commitment);
     if (seal.verdictAtOnce(envelope)) return;
     const [row] = this.table.page(position, 1);
     if (row?.position !== position || !this.proves(row.evidence, commitment, seal, envelope))
@@ -43,7 +46,7 @@ export class EvidenceCheck {
   }
 
   private proves(evidence: Evidence, commitment: FullCommitment, seal: Seal, envelope: Uint8Array): boolean {
-    const { id, replicas } = this.cluster;
+    const { id, replicas } = this.epochs.at(commitment.position);
     const { seed } = decodeRecord(commitment.results);
     if (evidence.kind === 'seed') return seed !== undefined && equalBytes(evidence.seed, seed);
     const holds = ([place, bytes]: Share): boolean =>

@@ -1,7 +1,9 @@
 // Reads a whole database through the tables' checks, and verifies the signatures that no hash covers.
+
 import { fromHex } from '../../sdk/protocol/bytes.js';
-import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import { sealingOf } from '../../sdk/protocol/cluster.js';
 import { SIGNATURE_BYTES } from '../../sdk/protocol/command.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { isValidQc, readDecision } from '../consensus/hotstuff/block.js';
 import { DamageError } from '../context/damage.js';
@@ -26,29 +28,30 @@ function* numbered<T>(page: (from: number) => T[]): Generator<[number, T]> {
     for (const row of rows) yield [number++, row];
 }
 
-function checkCertificates(database: Database, integrity: Integrity, cluster: Cluster): void {
+function checkCertificates(database: Database, integrity: Integrity, cluster: Epoch): void {
   const verifier = createVerifier(cluster);
   const replicas = cluster.replicas.length;
-  const logs = new LogTable(database, integrity);
+  const logs = new LogTable(database, integrity, cluster.epoch);
   for (const author of cluster.replicas.keys()) {
     for (const [number, log] of numbered((from) => logs.page(author, from, PAGE_ROWS, PAGE_BYTES))) {
-      if (!verifier.verify(logStatement(cluster.id, decodeLog(log.bytes, replicas)), log.certificate))
+      if (!verifier.verify(logStatement(cluster.epochId, decodeLog(log.bytes, replicas)), log.certificate))
         throw new DamageError(`log ${number} of replica ${author}`);
     }
   }
-  const consensus = new ConsensusTables(database, integrity);
+  const consensus = new ConsensusTables(database, integrity, cluster.epoch);
   for (const [height, decision] of numbered((from) => consensus.decisions(from, PAGE_ROWS, PAGE_BYTES))) {
     const { commit } = readDecision(decision, replicas);
-    if (commit && !isValidQc(commit, cluster.id, verifier)) throw new DamageError(`decision ${height}`);
+    if (commit && !isValidQc(commit, cluster.epochId, verifier)) throw new DamageError(`decision ${height}`);
   }
 }
 
 /** Returns the last position. Throws a DamageError for the first damaged record. */
 export function checkHistory(database: Database, integrity: Integrity): number {
   const commitments = new CommitmentTable(database, integrity);
-  const { cluster } = integrity;
+  const { epochs } = integrity;
   // A copy of a cluster without sealing may be older than the table of evidence.
-  const evidence = cluster && sealingOf(cluster) !== 'off' ? new EvidenceCheck(database, cluster) : undefined;
+  const evidence =
+    epochs && sealingOf(epochs.newest) !== 'off' ? new EvidenceCheck(database, epochs) : undefined;
   let last = 0;
   for (const [position, row] of numbered((from) => commitments.page(from, PAGE_ROWS, PAGE_BYTES))) {
     if (!verifySignature(row.proposer, fromHex(row.digest), row.body.subarray(0, SIGNATURE_BYTES)))
@@ -69,6 +72,6 @@ export function checkHistory(database: Database, integrity: Integrity): number {
     first += checkpoint.count;
   }
   new BodyTable(database, integrity).checkPending();
-  if (cluster) checkCertificates(database, integrity, cluster);
+  for (const epoch of epochs?.all ?? []) checkCertificates(database, integrity, epoch);
   return last;
 }

@@ -76,7 +76,7 @@ export class CheckpointTable implements CheckpointStore {
   }
 
   private verified(row: Row): SignedCheckpoint | undefined {
-    const { cluster } = this.integrity;
+    const cluster = this.integrity.epochs?.at(row.first);
     const checkpoint = parse(row);
     if (!cluster || this.sound.has(fingerprint(row))) return checkpoint;
     const statement = checkpointStatement(cluster.id, checkpoint);
@@ -89,7 +89,7 @@ export class CheckpointTable implements CheckpointStore {
   }
 
   private remember(row: Row): void {
-    if (!this.integrity.cluster) return;
+    if (!this.integrity.epochs) return;
     if (this.sound.size >= REMEMBERED_ROWS) this.sound.clear();
     this.sound.add(fingerprint(row));
   }

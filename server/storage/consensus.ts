@@ -1,6 +1,7 @@
 import type { Decision, EngineStore } from '../consensus/engine.js';
 import { readDecision } from '../consensus/hotstuff/block.js';
 import type { Database, Statement } from './database.js';
+import { heightBase, OWN_HEIGHT } from './epoch-keys.js';
 import { type Integrity, untilBytes } from './integrity.js';
 
 export class ConsensusTables implements EngineStore {
@@ -16,7 +17,10 @@ export class ConsensusTables implements EngineStore {
   constructor(
     database: Database,
     private readonly integrity: Integrity,
+    private readonly epoch = 0,
   ) {
+    const [base, end] = [heightBase(epoch), heightBase(epoch + 1)];
+    const select = `SELECT ${OWN_HEIGHT} AS height, payload, proof FROM decisions d WHERE`;
     this.selectState = database
       .prepare<unknown[], [string, Uint8Array]>('SELECT key, value FROM engine_state')
       .raw();
@@ -24,13 +28,16 @@ export class ConsensusTables implements EngineStore {
       'INSERT INTO engine_state VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value',
     );
     this.deleteState = database.prepare('DELETE FROM engine_state WHERE key = ?');
-    this.insertDecision = database.prepare('INSERT INTO decisions VALUES (?, ?, ?)');
-    this.selectHeight = database.prepare('SELECT max(height) AS height FROM decisions');
-    this.selectPage = database.prepare('SELECT * FROM decisions WHERE height >= ? ORDER BY height LIMIT ?');
-    this.selectAt = database.prepare('SELECT * FROM decisions WHERE height = ?');
-    this.selectNext = database.prepare(
-      'SELECT * FROM decisions WHERE height > ? AND length(payload) > 0 ORDER BY height LIMIT 1',
+    this.insertDecision = database.prepare(
+      `INSERT INTO decisions VALUES (${base} + CAST(? AS INTEGER), ?, ?)`,
     );
+    this.selectHeight = database.prepare(
+      `SELECT ${OWN_HEIGHT} AS height FROM decisions d WHERE d.height > ${base} AND d.height < ${end} ORDER BY d.height DESC LIMIT 1`,
+    );
+    const from = `d.height >= ${base} + CAST(? AS INTEGER) AND d.height < ${end}`;
+    this.selectPage = database.prepare(`${select} ${from} ORDER BY d.height LIMIT ?`);
+    this.selectAt = database.prepare(`${select} d.height = ${base} + CAST(? AS INTEGER)`);
+    this.selectNext = database.prepare(`${select} ${from} AND length(payload) > 0 ORDER BY d.height LIMIT 1`);
   }
 
   entries(): [string, Uint8Array][] {
@@ -63,7 +70,7 @@ export class ConsensusTables implements EngineStore {
   }
 
   nextDecision(afterHeight: number): Decision | undefined {
-    const decision = this.selectNext.get(afterHeight);
+    const decision = this.selectNext.get(afterHeight + 1);
     return (
       decision &&
       this.integrity.checked(`decision ${decision.height}`, () => this.isSound(decision) && decision)
@@ -72,7 +79,7 @@ export class ConsensusTables implements EngineStore {
 
   /** A block's hash is named by the QC that committed it, or else by the next block. */
   private isSound(decision: Decision): boolean {
-    const replicas = this.integrity.cluster?.replicas.length;
+    const replicas = this.integrity.epochs?.get(this.epoch)?.replicas.length;
     if (replicas === undefined) return true;
     const { block, commit } = readDecision(decision, replicas);
     if (block.height !== decision.height) return false;

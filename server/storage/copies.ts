@@ -3,13 +3,16 @@
 import Sqlite from 'better-sqlite3';
 import { toHex } from '../../sdk/protocol/bytes.js';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { DamageError } from '../context/damage.js';
 import { DAMAGE_REMEDY } from '../context/remedies.js';
+import { verifySignature } from '../crypto/ed25519.js';
 import { checkHistory } from './check-history.js';
 import { type Database, explainStorageError } from './database.js';
 import { refuseDiverged } from './dispute.js';
 import { Integrity } from './integrity.js';
+import { LinkTable } from './links.js';
 import { MetaTable } from './meta.js';
 
 function using<T>(path: string, use: (database: Database) => T): T {
@@ -21,6 +24,9 @@ function using<T>(path: string, use: (database: Database) => T): T {
     database.close();
   }
 }
+
+const hasTable = (database: Database, name: string): boolean =>
+  database.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(name) !== undefined;
 
 /**
  * Writes one synced moment of a database into an empty file, without holding up its writer. SQLite's backup
@@ -43,7 +49,7 @@ export function inspectCopy(path: string, cluster: Cluster | undefined): number 
       const verdict = database.pragma('quick_check(1)', { simple: true });
       if (verdict !== 'ok')
         throw new PhalanxError('storage-failed', `${path} is damaged: ${verdict}`, { remedy: DAMAGE_REMEDY });
-      if (!database.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'commitments'").get()) {
+      if (!hasTable(database, 'commitments')) {
         throw new PhalanxError('foreign-database', `${path} is not a Phalanx database`);
       }
       const meta = new MetaTable(database);
@@ -51,7 +57,10 @@ export function inspectCopy(path: string, cluster: Cluster | undefined): number 
       if (!owner) return 0;
       refuseDiverged(meta);
       const id = toHex(owner, 0, 32);
-      return checkHistory(database, new Integrity(id, cluster?.id === id ? cluster : undefined));
+      const epochs = cluster?.id === id ? Epochs.parse(cluster, verifySignature) : undefined;
+      const integrity = new Integrity(id, epochs);
+      if (epochs && hasTable(database, 'links')) new LinkTable(database, integrity).load(epochs);
+      return checkHistory(database, integrity);
     });
   } catch (error) {
     if (!(error instanceof DamageError)) throw explainStorageError(error, path);

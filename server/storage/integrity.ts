@@ -1,7 +1,7 @@
 // What the tables check their rows with, and the damage that they have found.
 import Sqlite from 'better-sqlite3';
 import type { Hex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 import { DamageError } from '../context/damage.js';
 
@@ -29,7 +29,7 @@ export class Integrity {
   /** Without the cluster file, commitments and bodies are checked, and nothing that needs the members. */
   constructor(
     readonly clusterId: Hex,
-    readonly cluster?: Cluster,
+    readonly epochs?: Epochs,
   ) {}
 
   /** `read` returns a falsy value for a record that fails its check. */

@@ -1,11 +1,12 @@
 import { toHex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { CertificateVerifier } from '../crypto/certificates.js';
 import { createVerifier } from '../crypto/scheme.js';
 import { decodeLog, type LogName, logStatement } from '../mempool/log.js';
 import type { StoredLog } from '../mempool/messages.js';
 import type { LogStore } from '../mempool/ports.js';
 import type { Database, Statement } from './database.js';
+import { placeBase } from './epoch-keys.js';
 import { type Integrity, untilBytes } from './integrity.js';
 
 export class LogTable implements LogStore {
@@ -18,23 +19,25 @@ export class LogTable implements LogStore {
   constructor(
     database: Database,
     private readonly integrity: Integrity,
+    private readonly epoch = 0,
   ) {
+    const author = `${placeBase(epoch)} + ?`;
     this.upsert = database.prepare(
-      `INSERT INTO logs VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+      `INSERT INTO logs VALUES (${author}, ?, ?, ?, ?) ON CONFLICT DO UPDATE
        SET certified = excluded.certified, proof = excluded.proof, content = excluded.content WHERE NOT certified`,
     );
     this.selectProposal = database.prepare(
-      'SELECT content AS bytes, proof AS share FROM logs WHERE author = ? AND number = ? AND NOT certified',
+      `SELECT content AS bytes, proof AS share FROM logs WHERE author = ${author} AND number = ? AND NOT certified`,
     );
     // A log starts with its author (1 byte), its number (8) and the digest of the log before it (32).
     this.selectPrevious = database
       .prepare<unknown[], Uint8Array>(
-        'SELECT substr(content, 10, 32) FROM logs WHERE author = ? AND number = ?',
+        `SELECT substr(content, 10, 32) FROM logs WHERE author = ${author} AND number = ?`,
       )
       .pluck();
     this.selectPage = database.prepare(
       `SELECT content AS bytes, proof AS certificate FROM logs
-       WHERE author = ? AND number >= ? AND certified ORDER BY number LIMIT ?`,
+       WHERE author = ${author} AND number >= ? AND certified ORDER BY number LIMIT ?`,
     );
   }
 
@@ -43,11 +46,11 @@ export class LogTable implements LogStore {
   }
 
   proposal(author: number, number: number): { bytes: Uint8Array; share: Uint8Array } | undefined {
-    const { cluster } = this.integrity;
+    const cluster = this.integrity.epochs?.get(this.epoch);
     const row = this.selectProposal.get(author, number);
     if (!row || !cluster) return row;
     return this.integrity.checked(`log ${number} of replica ${author}`, () => {
-      const statement = logStatement(cluster.id, decodeLog(row.bytes, cluster.replicas.length));
+      const statement = logStatement(cluster.epochId, decodeLog(row.bytes, cluster.replicas.length));
       this.verifier ??= createVerifier(cluster);
       return this.verifier.verifyShare(author, statement, row.share) && row;
     });
@@ -58,7 +61,7 @@ export class LogTable implements LogStore {
   }
 
   page(author: number, from: number, limit: number, maxBytes: number): StoredLog[] {
-    const { cluster } = this.integrity;
+    const cluster = this.integrity.epochs?.get(this.epoch);
     const isFull = untilBytes<StoredLog>(maxBytes, (log) => log.bytes.length + log.certificate.length);
     const nameOf = (index: number): string => `log ${from + index} of replica ${author}`;
     const read = (log: StoredLog, index: number): StoredLog | false =>
@@ -67,12 +70,12 @@ export class LogTable implements LogStore {
   }
 
   /** The next log names this one's digest, which is far cheaper to check than the certificate. */
-  private isSound(cluster: Cluster, { bytes, certificate }: StoredLog, { author, number }: LogName): boolean {
+  private isSound(cluster: Epoch, { bytes, certificate }: StoredLog, { author, number }: LogName): boolean {
     const log = decodeLog(bytes, cluster.replicas.length);
     if (log.author !== author || log.number !== number) return false;
     const named = this.selectPrevious.get(author, number + 1);
     if (named && toHex(named) === log.digest) return true;
     this.verifier ??= createVerifier(cluster);
-    return this.verifier.verify(logStatement(cluster.id, log), certificate);
+    return this.verifier.verify(logStatement(cluster.epochId, log), certificate);
   }
 }

@@ -3,9 +3,10 @@ import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { decode, Writer } from '../../sdk/protocol/codec.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import { PATHS, type Path } from '../../sdk/protocol/commitment.js';
-import type { PickAt, RuleStore } from '../execution/ports.js';
+import type { Cut, PickAt, RuleStore } from '../execution/ports.js';
 import type { ChainCursor } from '../mempool/mempool.js';
 import type { Database, Statement } from './database.js';
+import { heightBase, OWN_HEIGHT } from './epoch-keys.js';
 
 interface ParkedRow {
   proposer: Uint8Array;
@@ -23,10 +24,23 @@ export class RuleTables implements RuleStore {
   private readonly deleteParked: Statement;
   private readonly selectParked: Statement<ParkedRow>;
 
-  constructor(database: Database) {
-    this.insertCursors = database.prepare('INSERT INTO cursors VALUES (?, ?)');
+  private readonly insertCut: Statement;
+  private readonly selectCut: Statement<Omit<Cut, 'epochId'> & { next: Uint8Array }>;
+
+  constructor(
+    database: Database,
+    private readonly epoch = 0,
+  ) {
+    const base = heightBase(epoch);
+    this.insertCursors = database.prepare(`INSERT INTO cursors VALUES (${base} + CAST(? AS INTEGER), ?)`);
     this.selectCursors = database.prepare(
-      'SELECT * FROM cursors WHERE height <= ? ORDER BY height DESC LIMIT 1',
+      `SELECT ${OWN_HEIGHT} AS height, cursors FROM cursors c
+       WHERE c.height > ${base} AND c.height <= min(${base} + CAST(? AS INTEGER), ${heightBase(epoch + 1)})
+       ORDER BY c.height DESC LIMIT 1`,
+    );
+    this.insertCut = database.prepare('INSERT OR REPLACE INTO cuts VALUES (?, ?, ?, ?, ?)');
+    this.selectCut = database.prepare(
+      'SELECT height, position, last, next_id AS next FROM cuts WHERE epoch = ?',
     );
     this.insertParked = database.prepare('INSERT INTO parked VALUES (?, ?, ?, ?, ?, ?)');
     this.deleteParked = database.prepare('DELETE FROM parked WHERE proposer = ? AND sequence = ?');
@@ -51,6 +65,15 @@ export class RuleTables implements RuleStore {
       out.u64(cursor.agreed).u64(cursor.oldestOpen).u64(cursor.stampUs),
     );
     this.insertCursors.run(height, writer.finish());
+  }
+
+  cut(): Cut | undefined {
+    const row = this.selectCut.get(this.epoch);
+    return row && { height: row.height, position: row.position, last: row.last, epochId: toHex(row.next) };
+  }
+
+  saveCut({ height, position, last, epochId }: Cut): void {
+    this.insertCut.run(this.epoch, height, position, last, fromHex(epochId));
   }
 
   parked(): PickAt[] {

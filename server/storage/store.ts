@@ -1,8 +1,7 @@
 // One replica's tables, and the transaction that every turn writes into.
 
-import { type Hex, toHex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
-import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { decode, Writer } from '../../sdk/protocol/codec.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { ApplicationStateTable } from './application-state.js';
 import { BodyTable } from './bodies.js';
 import { CheckpointTable } from './checkpoints.js';
@@ -12,40 +11,54 @@ import { ConsensusTables } from './consensus.js';
 import { type Database, explainStorageError, openDatabase, type Statement } from './database.js';
 import { EvidenceTable } from './evidence.js';
 import { Integrity } from './integrity.js';
+import { LinkTable } from './links.js';
 import { type Lock, lockDatabase } from './lock.js';
 import { LogTable } from './logs.js';
 import { MetaTable } from './meta.js';
+import { claim, type Owner } from './owner.js';
+import { PlanTable } from './plans.js';
 import type { Records } from './records.js';
 import { RuleTables } from './rule-state.js';
 import { Summaries } from './summaries.js';
 
 export const IN_MEMORY = ':memory:';
 
-export interface Owner {
-  clusterId: Hex;
-  replica: number;
-  /** With it, logs, decisions and signatures are checked too as they are read. */
-  cluster?: Cluster;
+const EPOCH_KEY = 'epoch';
+const CACHED_EPOCHS = 8;
+
+/** The tables that start empty in each epoch. */
+export interface EpochTables {
+  logs: LogTable;
+  consensus: ConsensusTables;
+  rule: RuleTables;
+  conflicts: ConflictTable;
+}
+
+export interface Opening extends Owner {
+  /** With them, logs, decisions and signatures are checked too as they are read. The stored links are added. */
+  epochs?: Epochs;
 }
 
 export class Store implements Records {
   readonly integrity: Integrity;
   readonly meta: MetaTable;
   readonly bodies: BodyTable;
-  readonly logs: LogTable;
-  readonly consensus: ConsensusTables;
-  readonly rule: RuleTables;
   readonly commitments: CommitmentTable;
   readonly checkpoints: CheckpointTable;
-  readonly conflicts: ConflictTable;
   readonly applicationState: ApplicationStateTable;
   readonly evidence: EvidenceTable;
   readonly summaries: Summaries;
+  readonly links: LinkTable;
+  readonly plans: PlanTable;
+  /** The epoch that is being executed. */
+  epoch = 0;
+  private current: EpochTables;
+  private readonly others = new Map<number, EpochTables>();
   private readonly beginStatement: Statement;
   private readonly commitStatement: Statement;
 
   /** Refuses a database that is in use, from a newer version, or another replica's. */
-  static open(path: string, owner: Owner): Store {
+  static open(path: string, owner: Opening): Store {
     let lock: Lock | undefined;
     let database: Database | undefined;
     try {
@@ -62,24 +75,67 @@ export class Store implements Records {
   private constructor(
     readonly database: Database,
     private readonly lock: Lock | undefined,
-    owner: Owner,
+    owner: Opening,
   ) {
-    const integrity = new Integrity(owner.clusterId, owner.cluster);
+    const integrity = new Integrity(owner.clusterId, owner.epochs);
     this.integrity = integrity;
     this.meta = new MetaTable(database);
     this.bodies = new BodyTable(database, integrity);
-    this.logs = new LogTable(database, integrity);
-    this.consensus = new ConsensusTables(database, integrity);
-    this.rule = new RuleTables(database);
     this.commitments = new CommitmentTable(database, integrity);
     this.checkpoints = new CheckpointTable(database, integrity);
-    this.conflicts = new ConflictTable(database);
     this.applicationState = new ApplicationStateTable(database);
     this.evidence = new EvidenceTable(database);
     this.summaries = new Summaries(database, integrity);
     this.beginStatement = database.prepare('BEGIN');
     this.commitStatement = database.prepare('COMMIT');
-    this.claim(owner);
+    this.links = new LinkTable(database, integrity);
+    this.plans = new PlanTable(database);
+    claim(this.meta, owner, database.name);
+    if (owner.epochs) this.links.load(owner.epochs);
+    this.current = this.readEpoch();
+  }
+
+  get logs(): LogTable {
+    return this.current.logs;
+  }
+
+  get consensus(): ConsensusTables {
+    return this.current.consensus;
+  }
+
+  get rule(): RuleTables {
+    return this.current.rule;
+  }
+
+  get conflicts(): ConflictTable {
+    return this.current.conflicts;
+  }
+
+  tablesOf(epoch: number): EpochTables {
+    const { database, integrity, others } = this;
+    const tables = others.get(epoch) ?? {
+      logs: new LogTable(database, integrity, epoch),
+      consensus: new ConsensusTables(database, integrity, epoch),
+      rule: new RuleTables(database, epoch),
+      conflicts: new ConflictTable(database, epoch),
+    };
+    if (others.size >= CACHED_EPOCHS && !others.has(epoch)) others.clear();
+    others.set(epoch, tables);
+    return tables;
+  }
+
+  /** From now on `logs`, `consensus`, `rule` and `conflicts` are those of a later epoch. */
+  enter(epoch: number): void {
+    this.meta.set(EPOCH_KEY, new Writer().u32(epoch).finish());
+    // Heights start again, so 0 stands for any height of an earlier epoch.
+    this.database.exec('DELETE FROM engine_state; UPDATE parked SET picked_at = 0');
+    this.current = this.readEpoch();
+  }
+
+  private readEpoch(): EpochTables {
+    const stored = this.meta.get(EPOCH_KEY);
+    this.epoch = stored ? decode(stored, (reader) => reader.u32()) : 0;
+    return this.tablesOf(this.epoch);
   }
 
   /** Opens a transaction, unless one is still open from a turn that sent nothing. */
@@ -95,27 +151,12 @@ export class Store implements Records {
   /** Drops everything since `begin`. */
   rollBack(): void {
     if (this.database.inTransaction) this.database.exec('ROLLBACK');
+    this.current = this.readEpoch();
   }
 
   /** What was not synced is lost, as in a crash. */
   close(): void {
     this.database.close();
     this.lock?.close();
-  }
-
-  private claim({ clusterId, replica }: Owner): void {
-    const stored = this.meta.get('owner');
-    const path = this.database.name;
-    const remedy =
-      'Check the database, key and cluster file that the settings name. Leave this database as it is: another replica may need it.';
-    if (!stored) {
-      this.meta.set('owner', Buffer.concat([Buffer.from(clusterId, 'hex'), Buffer.of(replica)]));
-    } else if (toHex(stored, 0, 32) !== clusterId) {
-      const message = `${path} belongs to cluster ${toHex(stored, 0, 32)}, and the cluster file is of ${clusterId}`;
-      throw new PhalanxError('wrong-cluster', message, { remedy });
-    } else if (stored[32] !== replica) {
-      const message = `${path} belongs to replica ${stored[32]}, and the key is that of replica ${replica}`;
-      throw new PhalanxError('wrong-replica', message, { remedy });
-    }
   }
 }

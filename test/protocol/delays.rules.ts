@@ -82,7 +82,7 @@ export const rules = {
       for (const to of others) world.tell(3, to, world.preOrder(3, []));
       const head = {
         ...log,
-        certificate: world.certify(logStatement(world.cluster.id, log), [...others, 3]),
+        certificate: world.certify(logStatement(world.cluster.epochId, log), [...others, 3]),
       };
       for (const to of others) world.tell(3, to, { type: 'mempool/order', head }, 0);
       world.run(200);

@@ -342,7 +342,7 @@ export const rules = {
       }
       world.network.drop = ({ type }) => type === 'engine/proposal';
       const { log } = world.preOrder(3, [entryFor(command)]).proposal;
-      const certificate = world.certify(logStatement(world.cluster.id, log), [0, 2, 3]);
+      const certificate = world.certify(logStatement(world.cluster.epochId, log), [0, 2, 3]);
       world.tell(3, 1, { type: 'mempool/order', head: { ...log, certificate } });
       world.until('all hold the log', () => [0, 1, 2].every((index) => world.status(index).logs[3] === 1));
     },

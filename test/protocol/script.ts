@@ -59,7 +59,7 @@ export class Script extends World {
 
   preOrder(author, entries, { number = 1, previous = ZERO_HASH } = {}) {
     const log = buildLog({ author, number }, previous, entries);
-    const share = this.keys[author].sign(logStatement(this.cluster.id, log));
+    const share = this.keys[author].sign(logStatement(this.cluster.epochId, log));
     return { type: 'mempool/pre-order', proposal: { log, share }, unshared: true };
   }
 
@@ -75,7 +75,7 @@ export class Script extends World {
   /** A certified log, signed by puppets 1, 2 and 3. */
   certifiedLog(author, entries, name = undefined) {
     const { log } = this.preOrder(author, entries, name).proposal;
-    return { ...log, certificate: this.certify(logStatement(this.cluster.id, log), [1, 2, 3]) };
+    return { ...log, certificate: this.certify(logStatement(this.cluster.epochId, log), [1, 2, 3]) };
   }
 
   block(round, qc, payload = NO_BYTES, author = round % this.replicas) {
@@ -84,11 +84,11 @@ export class Script extends World {
 
   qc(block, signers = [1, 2, 3]) {
     const ballot = ballotFor(block);
-    return { ...ballot, certificate: this.certify(voteStatement(this.cluster.id, ballot), signers) };
+    return { ...ballot, certificate: this.certify(voteStatement(this.cluster.epochId, ballot), signers) };
   }
 
   tc(round, qcRound) {
-    const statement = timeoutStatement(this.cluster.id, round, qcRound);
+    const statement = timeoutStatement(this.cluster.epochId, round, qcRound);
     return {
       round,
       timeouts: [1, 2, 3].map((replica) => ({
@@ -100,12 +100,12 @@ export class Script extends World {
   }
 
   timeout(from, round, qc) {
-    const signature = this.keys[from].sign(timeoutStatement(this.cluster.id, round, qc.round));
+    const signature = this.keys[from].sign(timeoutStatement(this.cluster.epochId, round, qc.round));
     return { type: 'engine/timeout', round, signature, progress: { qc } };
   }
 
   proposal(block, tc = undefined) {
-    const share = this.keys[block.author].sign(voteStatement(this.cluster.id, ballotFor(block)));
+    const share = this.keys[block.author].sign(voteStatement(this.cluster.epochId, ballotFor(block)));
     return { type: 'engine/proposal', proposal: { block, share, tc } };
   }
 

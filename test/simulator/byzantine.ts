@@ -52,7 +52,7 @@ export const BYZANTINE = {
             send(from, { type: 'mempool/vote', number: log.number, share: signLog(log) });
         }
         if (message.type !== 'mempool/vote' || !rival || rival.shares.size === quorum) return true;
-        const statement = logStatement(cluster.id, rival.log);
+        const statement = logStatement(cluster.epochId, rival.log);
         if (certificates.verifyShare(from, statement, message.share)) rival.shares.set(from, message.share);
         if (rival.shares.size < quorum) return true;
         broadcast({
@@ -96,7 +96,7 @@ export const BYZANTINE = {
       outgoing(message) {
         const qc = old();
         if (qc && message.type === 'engine/timeout') {
-          const signature = key.sign(timeoutStatement(cluster.id, message.round, qc.round));
+          const signature = key.sign(timeoutStatement(cluster.epochId, message.round, qc.round));
           return { ...message, signature, progress: { qc, tc: message.progress.tc } };
         }
         if (!qc || message.type !== 'engine/proposal' || message.proposal.block.round % 3 === 0)
@@ -232,8 +232,8 @@ export function corrupt(machine, behaviours, createInner = (options, now) => new
         );
       },
       broadcast: (message) => cluster.replicas.map((_, to) => to !== self && send(to, message)),
-      signLog: (log) => certificates.share(logStatement(cluster.id, log)),
-      signBlock: (block) => certificates.share(voteStatement(cluster.id, ballotFor(block))),
+      signLog: (log) => certificates.share(logStatement(cluster.epochId, log)),
+      signBlock: (block) => certificates.share(voteStatement(cluster.epochId, ballotFor(block))),
     };
     const hooks = behaviours.map((behaviour) => (BYZANTINE[behaviour] ?? behaviour)(tools));
     const seams = Object.assign({}, ...hooks.map(({ incoming, outgoing, ...rest }) => rest));

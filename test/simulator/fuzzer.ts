@@ -76,9 +76,9 @@ export function fuzz({ self, replicas, random, sendBytes, signLog, signBlock, ke
       const block = buildBlock({ ...proposal.block, author: self }, proposal.block.payload);
       return { proposal: { ...proposal, block, share: signBlock(block) } };
     },
-    'engine/vote': ({ ballot }) => ({ share: certificates.share(voteStatement(cluster.id, ballot)) }),
+    'engine/vote': ({ ballot }) => ({ share: certificates.share(voteStatement(cluster.epochId, ballot)) }),
     'engine/timeout': ({ round, progress }) => ({
-      signature: key.sign(timeoutStatement(cluster.id, round, progress.qc.round)),
+      signature: key.sign(timeoutStatement(cluster.epochId, round, progress.qc.round)),
     }),
     'checkpoints/signed'({ checkpoint }) {
       const signature = key.sign(checkpointStatement(cluster.id, checkpoint));

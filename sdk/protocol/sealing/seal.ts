@@ -22,11 +22,11 @@ export interface SealingTerms {
 
 const termsByCluster = new WeakMap<Cluster, SealingTerms>();
 
-/** A cluster file states the terms of epoch 0. */
-export function sealingTerms(cluster: Cluster): SealingTerms {
+/** A first file states the terms of epoch 0. */
+export function sealingTerms(cluster: Cluster & { epoch?: number }): SealingTerms {
   const terms = termsByCluster.get(cluster) ?? {
     id: cluster.id,
-    epoch: 0,
+    epoch: cluster.epoch ?? 0,
     points: cluster.replicas.map(({ key }) => ed25519.utils.toMontgomery(fromHex(key))),
     limits: cluster.limits,
   };

@@ -15,11 +15,13 @@ const REFUSALS: Record<RefusalCode, number> = {
   'proposer-share': 429,
   'connection-share': 429,
   recovering: 503,
+  retired: 503,
 };
 
 export const PROBLEM_STATUS = {
   ...REFUSALS,
   malformed: 400,
+  'bad-plan': 400,
   unauthorized: 401,
   'gateway-off': 403,
   'sealing-off': 403,

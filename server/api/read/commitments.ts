@@ -41,7 +41,9 @@ export function registerCommitments(app: Routes, { history, watcher, bodies, set
     ({ query: { from, limit, proposer, encoding } }) => {
       const page = commitments.page(from, limit, MAX_PAGE_BYTES, proposer);
       return {
-        commitments: page.map((commitment) => commitmentJson(history.cluster, commitment, encoding)),
+        commitments: page.map((commitment) =>
+          commitmentJson(history.epochs.at(commitment.position), commitment, encoding),
+        ),
         next: (page.at(-1)?.position ?? from - 1) + 1,
       };
     },
@@ -62,7 +64,7 @@ export function registerCommitments(app: Routes, { history, watcher, bodies, set
     ({ params: { position }, query }) => {
       const [commitment] = commitments.page(position, 1, MAX_PAGE_BYTES);
       if (!commitment) throw notCommitted(history, position);
-      return commitmentJson(history.cluster, commitment, query.encoding);
+      return commitmentJson(history.epochs.at(commitment.position), commitment, query.encoding);
     },
   );
 

@@ -112,7 +112,10 @@ export class Feed {
     if (frames.length > 0) return frames;
     return this.history.store.commitments.page(from, WRITE_FRAMES, WRITE_BYTES).map((commitment) => {
       const frame = Buffer.from(
-        JSON.stringify({ type: 'commitment', ...commitmentJson(this.history.cluster, commitment, encoding) }),
+        JSON.stringify({
+          type: 'commitment',
+          ...commitmentJson(this.history.epochs.at(commitment.position), commitment, encoding),
+        }),
       );
       this.remember(`${commitment.position}/${encoding}`, frame);
       return frame;

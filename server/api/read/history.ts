@@ -1,5 +1,6 @@
 // All that the read routes know of whoever serves them.
-import type { Cluster } from '../../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../../sdk/protocol/epochs/epochs.js';
 import type { Receipt } from '../../../sdk/protocol/receipt.js';
 import type { CommitmentBatch } from '../../execution/commitment-chain.js';
 import type { Records } from '../../storage/records.js';
@@ -10,7 +11,10 @@ interface Events {
 }
 
 export interface History {
-  readonly cluster: Cluster;
+  /** Every epoch that is known, which may be more than are executed. */
+  readonly epochs: Epochs;
+  /** The epoch of the next position. Read it anew each time. */
+  readonly cluster: Epoch;
   readonly store: Records;
   /** The last position. */
   readonly position: number;

@@ -186,13 +186,13 @@ export class ClientConnection {
       const highestSequence = Math.max(nextSequence - 1, heldBack.at(-1)?.sequence ?? 0);
       return () => {
         if (this.isEnded) return;
-        const { cluster, self, receiptPosition } = service;
+        const { cluster, number = 0, receiptPosition } = service;
         this.isWelcomed = true;
         this.host.follow(this, proposer);
         this.send({
           kind: 'welcome',
           cluster: cluster.id,
-          replica: self,
+          replica: number,
           position: receiptPosition,
           nextSequence,
           highestSequence,
@@ -228,7 +228,7 @@ export class ClientConnection {
       );
     }
     if (admission.status !== 'refused') return undefined;
-    const { service, key, metrics } = this.host.context;
+    const { service, metrics } = this.host.context;
     const { sequence } = command;
     metrics.refused(admission.code);
     const digest =
@@ -238,7 +238,7 @@ export class ClientConnection {
       this.send({ kind: 'refused', sequence, code: admission.code, detail: admission.detail });
       return undefined;
     }
-    const signature = key.sign(slotStatement(service.cluster.id, command, digest));
+    const signature = service.key.sign(slotStatement(service.cluster.id, command, digest));
     const { nextSequence } = service.core.proposer(command.proposer);
     return { kind: 'taken', sequence, digest, signature, nextSequence };
   }

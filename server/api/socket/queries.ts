@@ -101,8 +101,8 @@ export class Queries {
     };
     const job: Job = (isLate) => {
       if (isLate) return refuse();
-      const result = context.query?.(query.request) ?? NO_QUERIES;
-      const signature = context.key.sign(answerStatement(context.service.cluster.id, query, result));
+      const result = context.runner()?.query(query.request) ?? NO_QUERIES;
+      const signature = context.service.key.sign(answerStatement(context.service.cluster.id, query, result));
       this.host.send({ kind: 'answer', id: query.id, result, signature });
     };
     if (context.queues.queries.isOverdrawn) refuse();

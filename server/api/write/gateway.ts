@@ -9,7 +9,7 @@ import { type SigningKey, signCommand, signingKey } from '../../crypto/ed25519.j
 import { sodiumPrimitives } from '../../crypto/sealing.js';
 import type { PeerLinkStatus } from '../../peers/status.js';
 import type { Core } from '../../replica/core.js';
-import type { ReplicaService } from '../../replica/service.js';
+import type { ReplicaService } from '../../service/service.js';
 import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
 import { Problem } from '../http/problems.js';
 import type { CommandName } from '../read/commit-watcher.js';

@@ -20,16 +20,17 @@ const schema = {
   },
 };
 
-export function registerQuery(app: Routes, { service, query, bodies }: ApiContext): void {
+export function registerQuery(app: Routes, { service, runner, bodies }: ApiContext): void {
   const post = bodies.post(service.cluster.limits.requestBytes);
   // A short query can have a long answer.
   const onSend = [post.onSend, bodies.page.onSend];
   app.post('/v1/query', { schema, config: { queue: 'queries' }, ...post, onSend }, (request) => {
-    if (!query) throw new Problem('no-queries', "this cluster's application answers no queries");
+    const application = runner();
+    if (!application) throw new Problem('no-queries', "this cluster's application answers no queries");
     const { position, recovering } = service.core.status();
     if (recovering)
       throw new Problem('recovering', 'this replica is getting its history back from its peers');
-    const { value, refused } = query(bodyBytes(request.body));
+    const { value, refused } = application.query(bodyBytes(request.body));
     return { position, result: bytesJson(value, request.query.encoding), refused };
   });
 }

@@ -11,7 +11,7 @@ import { decodeResults, EMPTY_RESULT, type Result } from '../../../sdk/protocol/
 import { isTagged } from '../../../sdk/protocol/sealing/envelope.js';
 import { decodeRecord, envelopeIn } from '../../../sdk/protocol/sealing/record.js';
 import { DEFAULT_TUNING } from '../../context/tuning.js';
-import type { ReplicaService } from '../../replica/service.js';
+import type { ReplicaService } from '../../service/service.js';
 import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { Quota } from '../http/quota.js';

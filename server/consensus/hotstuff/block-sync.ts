@@ -7,7 +7,7 @@ import { type Block, GENESIS_QC, type Qc, readDecision } from './block.js';
 import type { Committer } from './committer.js';
 import { type BlockPage, MAX_PAGE_BLOCKS } from './messages.js';
 
-const PAGE_BYTES = 2 * 2 ** 20;
+export const PAGE_BYTES = 2 * 2 ** 20;
 
 export class BlockSync {
   private readonly pursuit: Pursuit;

@@ -94,11 +94,11 @@ export const ballotFor = (block: Block): Ballot => ({
 });
 
 /** The bytes that a vote signs. */
-export const voteStatement = (clusterId: Hex, ballot: Ballot): Uint8Array =>
-  writeBallot(new Writer().raw(VOTE_TAG).hex(clusterId), ballot).finish();
+export const voteStatement = (epochId: Hex, ballot: Ballot): Uint8Array =>
+  writeBallot(new Writer().raw(VOTE_TAG).hex(epochId), ballot).finish();
 
-export function isValidQc(qc: Qc, clusterId: Hex, verifier: CertificateVerifier): boolean {
-  if (qc.round > 0) return verifier.verify(voteStatement(clusterId, qc), qc.certificate);
+export function isValidQc(qc: Qc, epochId: Hex, verifier: CertificateVerifier): boolean {
+  if (qc.round > 0) return verifier.verify(voteStatement(epochId, qc), qc.certificate);
   const { height, parentRound, certificate } = qc;
   return height + parentRound + certificate.length === 0 && qc.block === ZERO_HASH && qc.parent === ZERO_HASH;
 }

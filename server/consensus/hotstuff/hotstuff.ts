@@ -112,13 +112,14 @@ export class HotStuff implements Engine {
     this.standing.safety.abstainUntilRound = Number.MAX_SAFE_INTEGER;
   }
 
-  rejoin(): number {
+  rejoin(): { atLeast: number; atMost: number } {
     // A vote in round r needed a quorum to have been in r-1, and one of them has reported.
     const { safety, pacemaker, committer } = this.standing;
     safety.abstainUntilRound = Math.max(pacemaker.round + 1, safety.lastVotedRound);
     safety.lastVotedRound = safety.abstainUntilRound;
     this.standing.save();
-    return committer.commitQc ? committer.commitQc.height - 1 : 0;
+    // A decided block's QC was held by a quorum, and every later QC extends that block.
+    return { atLeast: committer.commitQc ? committer.commitQc.height - 1 : 0, atMost: safety.highQc.height };
   }
 
   private send(to: number, message: HotStuffMessage): void {
@@ -168,7 +169,7 @@ export class HotStuff implements Engine {
   private vote(block: Block): Uint8Array {
     const { certificates, cluster, self } = this.context;
     const ballot = ballotFor(block);
-    const share = certificates.share(voteStatement(cluster.id, ballot));
+    const share = certificates.share(voteStatement(cluster.epochId, ballot));
     this.standing.committer.add(block);
     this.countVote(self, ballot, share);
     return share;
@@ -246,7 +247,7 @@ export class HotStuff implements Engine {
   private timeoutMessage(): { bytes: Uint8Array; timeout: Timeout } {
     const { cluster, key, self } = this.context;
     const { progress, pacemaker } = this.standing;
-    const signature = key.sign(timeoutStatement(cluster.id, pacemaker.round, progress.qc.round));
+    const signature = key.sign(timeoutStatement(cluster.epochId, pacemaker.round, progress.qc.round));
     const bytes = encodeHotStuffMessage({ kind: 'timeout', round: pacemaker.round, signature, progress });
     return { bytes, timeout: { replica: self, qcRound: progress.qc.round, signature } };
   }

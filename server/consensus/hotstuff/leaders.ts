@@ -34,7 +34,7 @@ export class Leaders {
     const resting = [...new Set(this.recentAuthors.toReversed())].slice(0, faults);
     const alive = certificates.signers(block.qc.certificate) ?? block.heard;
     const eligible = alive.filter((replica) => !resting.includes(replica));
-    const lot = sha256(new Writer().hex(cluster.id).u64(block.round).finish());
+    const lot = sha256(new Writer().hex(cluster.epochId).u64(block.round).finish());
     const leader = eligible[Number.parseInt(lot.slice(0, 8), 16) % eligible.length];
     if (leader !== undefined) this.drawn.set(block.round + LAG_ROUNDS, leader);
   }

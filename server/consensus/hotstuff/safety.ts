@@ -8,10 +8,13 @@ export class Safety {
   /** After a lost disk: nothing is signed until a QC of this round is known, as the old lock is forgotten. */
   abstainUntilRound = 0;
 
-  constructor(public highQc: Qc) {}
+  constructor(
+    public highQc: Qc,
+    private readonly isMember = true,
+  ) {}
 
   get abstaining(): boolean {
-    return this.highQc.round < this.abstainUntilRound;
+    return !this.isMember || this.highQc.round < this.abstainUntilRound;
   }
 
   adopt(qc: Qc): void {

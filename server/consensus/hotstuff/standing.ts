@@ -13,7 +13,7 @@ import { highestQcRound, isValidTc, type Tc } from './timeout.js';
 import { VoteCollector } from './vote-collector.js';
 
 export class Standing {
-  readonly safety = new Safety(GENESIS_QC);
+  readonly safety: Safety;
   readonly pacemaker: Pacemaker;
   readonly leaders: Leaders;
   readonly committer: Committer;
@@ -25,6 +25,7 @@ export class Standing {
     private readonly host: EngineHost,
     store: EngineStore,
   ) {
+    this.safety = new Safety(GENESIS_QC, context.isMember);
     this.pacemaker = new Pacemaker(context);
     this.leaders = new Leaders(context);
     this.votes = new VoteCollector(context);
@@ -52,8 +53,8 @@ export class Standing {
     const isKnown =
       qc.round === known.round &&
       equalBytes(qc.certificate, known.certificate) &&
-      equalBytes(voteStatement(cluster.id, qc), voteStatement(cluster.id, known));
-    return isKnown || isValidQc(qc, cluster.id, certificates);
+      equalBytes(voteStatement(cluster.epochId, qc), voteStatement(cluster.epochId, known));
+    return isKnown || isValidQc(qc, cluster.epochId, certificates);
   }
 
   /** Takes a valid QC. */

@@ -1,8 +1,10 @@
 // Timeouts and their certificates. Each signer states its own round, so they are always Ed25519 lists.
+
 import { type Hex, utf8 } from '../../../sdk/protocol/bytes.js';
-import { type Cluster, quorumSize } from '../../../sdk/protocol/cluster.js';
+import { quorumSize } from '../../../sdk/protocol/cluster.js';
 import { type Reader, Writer } from '../../../sdk/protocol/codec.js';
 import { SIGNATURE_BYTES } from '../../../sdk/protocol/command.js';
+import type { Epoch } from '../../../sdk/protocol/epochs/epoch.js';
 import { verifySignature } from '../../crypto/ed25519.js';
 
 export interface Timeout {
@@ -21,16 +23,16 @@ export interface Tc {
 
 const TAG = utf8('phalanx/timeout/v1');
 
-export const timeoutStatement = (clusterId: Hex, round: number, qcRound: number): Uint8Array =>
-  new Writer().raw(TAG).hex(clusterId).u64(round).u64(qcRound).finish();
+export const timeoutStatement = (epochId: Hex, round: number, qcRound: number): Uint8Array =>
+  new Writer().raw(TAG).hex(epochId).u64(round).u64(qcRound).finish();
 
-export function isValidTimeout(cluster: Cluster, round: number, timeout: Timeout): boolean {
+export function isValidTimeout(cluster: Epoch, round: number, timeout: Timeout): boolean {
   const key = cluster.replicas[timeout.replica]?.key;
-  const statement = timeoutStatement(cluster.id, round, timeout.qcRound);
+  const statement = timeoutStatement(cluster.epochId, round, timeout.qcRound);
   return key !== undefined && verifySignature(key, statement, timeout.signature);
 }
 
-export function isValidTc(cluster: Cluster, { round, timeouts }: Tc): boolean {
+export function isValidTc(cluster: Epoch, { round, timeouts }: Tc): boolean {
   if (timeouts.length !== quorumSize(cluster.replicas.length)) return false;
   return timeouts.every(
     (timeout, i) =>

@@ -14,7 +14,7 @@ export class VoteCollector {
 
   /** Checks and keeps a vote. False if the share is bad. */
   add(replica: number, ballot: Ballot, signature: Uint8Array): boolean {
-    const statement = voteStatement(this.context.cluster.id, ballot);
+    const statement = voteStatement(this.context.cluster.epochId, ballot);
     if (!this.context.certificates.verifyShare(replica, statement, signature)) return false;
     const vote = { round: ballot.round, statement, signature };
     if (vote.round > (this.latest.get(replica)?.round ?? 0)) this.latest.set(replica, vote);
@@ -26,7 +26,7 @@ export class VoteCollector {
   certify(ballot: Ballot): Qc | undefined {
     const { certificates, cluster, quorum } = this.context;
     if (this.votersIn(ballot.round).length < quorum) return undefined;
-    const statement = voteStatement(cluster.id, ballot);
+    const statement = voteStatement(cluster.epochId, ballot);
     const votes = [...this.latest].filter(([, vote]) => equalBytes(vote.statement, statement));
     if (votes.length < quorum) return undefined;
     const shares = new Map(votes.slice(0, quorum).map(([replica, vote]) => [replica, vote.signature]));
@@ -49,7 +49,7 @@ export class VoteCollector {
 
   /** Looks in a valid QC for signers who were seen to vote otherwise. */
   inspect(qc: Qc): void {
-    const statement = voteStatement(this.context.cluster.id, qc);
+    const statement = voteStatement(this.context.cluster.epochId, qc);
     for (const replica of this.votersIn(qc.round)) {
       const signature = this.context.certificates.shareIn(qc.certificate, replica);
       if (signature) this.compare(replica, { round: qc.round, statement, signature });

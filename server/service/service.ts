@@ -1,31 +1,32 @@
 // A replica's loop on Node's clock and timers, as the API and the peer links use it.
 import { EventEmitter } from 'node:events';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import type { Instant } from '../context/context.js';
+import type { SigningKey } from '../crypto/ed25519.js';
+import { type EpochEvent, Succession, type SuccessionOptions } from '../epochs/succession.js';
 import type { Admission, Origin } from '../mempool/admission.js';
+import type { Core, Effects, ExecutedBatch, Notice } from '../replica/core.js';
+import { Loop } from '../replica/loop.js';
+import type { Receipts } from '../replica/receipts.js';
 import type { Store } from '../storage/store.js';
-import type { Core, Effects, ExecutedBatch, Notice } from './core.js';
-import { Loop } from './loop.js';
-import { Receipts } from './receipts.js';
 
 export interface ServiceEvents {
   /** On disk, and signed by this replica. */
   executed: [batch: ExecutedBatch];
   /** Every position up to this one now has a receipt. */
   receipts: [position: number];
+  /** On disk, and told after the turn's batches and receipts. */
+  epochs: [event: EpochEvent];
   synced: [durationMs: number];
   notice: [notice: Notice];
   /** The replica has stopped, and the process should end. */
   failed: [error: unknown];
 }
 
-export interface ServiceOptions {
-  cluster: Cluster;
-  self: number;
-  store: Store;
-  createCore(now: Instant): Core;
+export interface ServiceOptions extends SuccessionOptions {
   /** Hands one turn's messages to a peer's link. */
   send(to: number, messages: Uint8Array[]): void;
 }
@@ -42,10 +43,9 @@ function currentInstant(): Instant {
 
 /** Read `core` and `store` freely between turns. Change them only in a task of `loop`. */
 export class ReplicaService extends EventEmitter<ServiceEvents> {
-  readonly cluster: Cluster;
-  readonly self: number;
+  readonly epochs: Epochs;
   readonly store: Store;
-  readonly core: Core;
+  readonly core: Succession;
   readonly loop: Loop;
   readonly receipts: Receipts;
   receiptPosition: number;
@@ -54,12 +54,11 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
 
   constructor(options: ServiceOptions) {
     super();
-    this.cluster = options.cluster;
-    this.self = options.self;
+    this.epochs = options.epochs;
     this.store = options.store;
-    this.receipts = new Receipts(this.cluster, this.store);
     this.store.begin();
-    this.core = options.createCore(currentInstant());
+    this.core = new Succession(options, currentInstant());
+    this.receipts = this.core.receipts;
     this.store.sync();
     this.receiptPosition = this.core.status().receiptPosition;
     this.loop = new Loop(this.core, this.store, {
@@ -69,6 +68,26 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
       finished: (effects, syncMs) => this.announce(effects, syncMs),
       failed: (error) => this.emit('failed', error),
     });
+  }
+
+  /** The epoch that is being executed. Read it anew each time. */
+  get cluster(): Epoch {
+    return this.core.tenure.epoch;
+  }
+
+  /** This replica's place in that epoch's member list, or LEARNER. */
+  get self(): number {
+    return this.core.tenure.seat.self;
+  }
+
+  /** The key that it has in that epoch. */
+  get key(): SigningKey {
+    return this.core.tenure.seat.key;
+  }
+
+  /** That key's number for life. A newcomer has none before its first epoch. */
+  get number(): number | undefined {
+    return this.epochs.numberOf(this.key.publicKey);
   }
 
   get position(): number {
@@ -132,8 +151,10 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
       this.receipts.remember(batch.checkpoint.first, batch.tree);
       this.emit('executed', batch);
     }
-    if (receiptPosition === this.receiptPosition) return;
-    this.receiptPosition = receiptPosition;
-    this.emit('receipts', receiptPosition);
+    if (receiptPosition !== this.receiptPosition) {
+      this.receiptPosition = receiptPosition;
+      this.emit('receipts', receiptPosition);
+    }
+    if (syncMs !== undefined) for (const event of this.core.events.splice(0)) this.emit('epochs', event);
   }
 }

@@ -1,0 +1,63 @@
+// A link: the switch that ended an epoch, with its receipt. The first file and its links lead to today's members.
+import * as z from 'zod/mini';
+import { fromBase64, type Hex } from '../bytes.js';
+import { checkReceiptIn } from '../check-receipt.js';
+import { type Member, memberSchema } from '../cluster.js';
+import { decodeCommand, requestsOf } from '../command.js';
+import { hexField, integerField } from '../documents.js';
+import { FormatError, VerificationError } from '../errors.js';
+import { type Receipt, receiptSchema } from '../receipt.js';
+import { hashResults } from '../results.js';
+import { type Epoch, placeOf, type Verify } from './epoch.js';
+import type { Plan } from './plan.js';
+import { decodeSwitch, resultsOfSwitch, signedPlan } from './switch.js';
+
+export interface Link {
+  /** The number and the id of the epoch that begins. */
+  epoch: number;
+  id: Hex;
+  /** Only in a file, where names and addresses may be edited. */
+  replicas?: Member[];
+  /** The signed command, in base64. */
+  switch: string;
+  receipt: Receipt;
+}
+
+export const linkSchema = z.strictObject({
+  epoch: integerField(1),
+  id: hexField(32),
+  replicas: z.optional(z.array(memberSchema)),
+  switch: z.string().check(z.regex(/^[A-Za-z0-9+/]*={0,2}$/, 'expected base64')),
+  receipt: receiptSchema,
+});
+
+function planIn(link: Link, epoch: Epoch, verify: Verify): Plan {
+  const { receipt } = link;
+  if (link.epoch !== epoch.epoch + 1) throw new FormatError(`expected epoch ${epoch.epoch + 1}`);
+  checkReceiptIn(epoch, receipt, verify);
+  if (link.switch.length % 4 !== 0) throw new FormatError('the switch is not base64');
+  const command = decodeCommand(epoch.id, fromBase64(link.switch));
+  if (command.digest !== receipt.digest) throw new FormatError('the receipt is of another command');
+  if (receipt.resultsHash !== hashResults(resultsOfSwitch(link.id)))
+    throw new FormatError("the switch's result is not the epoch's id");
+  // Anything else went to the application, which may have been led to give that very result.
+  if (command.requestCount !== 1 || placeOf(epoch, command.proposer) < 0)
+    throw new FormatError("the command is not a member's switch");
+  const change = decodeSwitch(requestsOf(command.body)[0] as Uint8Array);
+  if (change.epochId !== link.id) throw new FormatError('the switch is to another epoch');
+  return signedPlan(change, epoch, verify);
+}
+
+/** Returns the plan that took effect. Throws a VerificationError unless the link ends this epoch. */
+export function checkLink(link: Link, epoch: Epoch, verify: Verify): Plan {
+  try {
+    const plan = planIn(link, epoch, verify);
+    const keysOf = (members: Member[]): string => members.map(({ key, shareKey }) => key + shareKey).join();
+    if (link.replicas && keysOf(link.replicas) !== keysOf(plan.terms.replicas))
+      throw new FormatError('only the names and addresses of its replicas may be edited');
+    return plan;
+  } catch (cause) {
+    if (!(cause instanceof FormatError || cause instanceof VerificationError)) throw cause;
+    throw new VerificationError(`the link to epoch ${link.epoch} does not hold: ${cause.message}`, { cause });
+  }
+}

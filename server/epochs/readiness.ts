@@ -1,0 +1,79 @@
+// This replica's part in a change: it says when it is ready, and as a member it sends the switch.
+import { faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
+import { readyStatement } from '../../sdk/protocol/epochs/plan.js';
+import type { Instant } from '../context/context.js';
+import { signCommand } from '../crypto/ed25519.js';
+import type { CoreStatus } from '../replica/core.js';
+import { type Equipment, seatIn } from './equipment.js';
+import type { Proposal } from './plans.js';
+import type { Tenure } from './tenure.js';
+
+/** A learner fetches what members are sent, so under load it is always somewhat behind. */
+const CAUGHT_UP_HEIGHTS = 64;
+const FRESH_REPORT_MS = 5000;
+/** Members send the switch in turn, so that as a rule only one is ordered. */
+const TURN_MS = 300;
+
+export class Readiness {
+  private caughtUpAtMs: number | undefined;
+
+  constructor(
+    private readonly equipment: Equipment,
+    private readonly listenMs: number,
+  ) {}
+
+  /** Call from time to time, with `isNewest` false while an older epoch is being executed. */
+  observe(tenure: Tenure, isNewest: boolean, { elapsedMs }: Instant): void {
+    const isLevel = isNewest && isCaughtUp(tenure.core.status(), tenure.epoch.replicas.length, elapsedMs);
+    this.caughtUpAtMs = isLevel ? (this.caughtUpAtMs ?? elapsedMs) : undefined;
+  }
+
+  /** Signs that this replica is ready, if it now is. True if it did. */
+  sign(proposal: Proposal, { elapsedMs }: Instant): boolean {
+    const { terms } = proposal.plan;
+    const seat = seatIn(terms, this.equipment);
+    proposal.knownAtMs ??= elapsedMs;
+    if (seat.self < 0 || proposal.ownReadies.length > 0) return false;
+    // Clients send to a newcomer only once they have heard of its plan.
+    const isNewcomer = seatIn(proposal.follows, this.equipment).self < 0;
+    const sinceMs = Math.max(this.caughtUpAtMs ?? elapsedMs, isNewcomer ? proposal.knownAtMs : 0);
+    proposal.waitsFor =
+      this.equipment.lacks(terms, seat) ??
+      (this.caughtUpAtMs === undefined ? 'it has not caught up' : undefined) ??
+      (elapsedMs < sinceMs + this.listenMs
+        ? `it has not yet taken commands for ${this.listenMs / 1000} s`
+        : undefined);
+    if (proposal.waitsFor) return false;
+    const ready = { place: seat.self, signature: seat.key.sign(readyStatement(proposal.epochId)) };
+    proposal.ownReadies.push(ready);
+    return proposal.addReady(ready);
+  }
+
+  /** Returns when to try again. */
+  submit(proposal: Proposal, { epoch, seat, core }: Tenure, now: Instant): number {
+    const isDue = proposal.isApplied && !proposal.isSubmitted && proposal.follows === epoch;
+    const request = isDue && placeOf(epoch, seat.key.publicKey) >= 0 ? proposal.switch : undefined;
+    if (!request) return Number.POSITIVE_INFINITY;
+    proposal.switchAtMs ??= now.elapsedMs + seat.self * TURN_MS;
+    if (now.elapsedMs < proposal.switchAtMs) return proposal.switchAtMs;
+    const sequence = core.proposer(seat.key.publicKey).nextSequence;
+    const command = signCommand(epoch.id, seat.key, sequence, [request]);
+    // After a refusal it is tried in every turn, so it gets the first room that a full backlog frees.
+    proposal.isSubmitted = core.submit(command, { sentToAll: true, forward: true }, now).status !== 'refused';
+    return proposal.isSubmitted ? now.elapsedMs : Number.POSITIVE_INFINITY;
+  }
+}
+
+/** Of f+1 peers that are not far ahead, one is honest. */
+function isCaughtUp(
+  { recovering, peers, executedHeight }: CoreStatus,
+  replicas: number,
+  nowMs: number,
+): boolean {
+  const level = peers.filter(
+    (peer) =>
+      peer.heardAtMs > nowMs - FRESH_REPORT_MS && peer.decidedHeight <= executedHeight + CAUGHT_UP_HEIGHTS,
+  );
+  return !recovering && level.length > faultsTolerated(replicas);
+}

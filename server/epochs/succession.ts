@@ -1,0 +1,406 @@
+// One replica through all its epochs. It runs a core for the current epoch, and a new one after each cut.
+//
+//   1. Operators approve a plan. Replicas store it, and pass it on. Newcomers follow the epoch as learners.
+//   2. Each member of the plan signs that it is ready. With enough of those, a member sends the switch.
+//   3. The order-batch that releases the switch is the cut: the core executes nothing more, but still takes commands.
+//   4. Once the cut has a receipt there is a link. Pending commands are carried over, and the next core starts.
+//   5. A replica that has no seat there hands its commands over instead, and retires.
+import { type Hex, toBase64 } from '../../sdk/protocol/bytes.js';
+import { faultsTolerated, type Member } from '../../sdk/protocol/cluster.js';
+import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import { parseMessage } from '../../sdk/protocol/documents.js';
+import { type Epoch, placeOf } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
+import { type Link, linkSchema } from '../../sdk/protocol/epochs/link.js';
+import { FormatError, PhalanxError } from '../../sdk/protocol/errors.js';
+import type { Instant } from '../context/context.js';
+import { DamageError } from '../context/damage.js';
+import type { Tuning } from '../context/tuning.js';
+import type { SigningKey } from '../crypto/ed25519.js';
+import type { Cut } from '../execution/ports.js';
+import { type Admission, type Origin, refuse } from '../mempool/admission.js';
+import type { Core, CoreStatus, Effects, Notice, Outgoing, ProposerStatus } from '../replica/core.js';
+import { ABOUT_EPOCHS } from '../replica/messages.js';
+import { Receipts } from '../replica/receipts.js';
+import { recoverAcrossCut } from '../replica/recovery.js';
+import { Replica, type ReplicaOptions } from '../replica/replica.js';
+import { ifReadable } from '../storage/integrity.js';
+import { tryToExtend } from '../storage/links.js';
+import { setOwner } from '../storage/owner.js';
+import type { Store } from '../storage/store.js';
+import { Archive } from './archive.js';
+import { belongingsOf, carryOver, type Pending } from './carry.js';
+import { Directory } from './directory.js';
+import { type Equipment, seatIn } from './equipment.js';
+import { Handover } from './handover.js';
+import {
+  decodeEpochMessage,
+  type EpochMessage,
+  encodeEpochMessage,
+  epochOf,
+  inEpoch,
+  linkMessage,
+  type Outlook,
+} from './messages.js';
+import { Plans, type Proposal } from './plans.js';
+import { Readiness } from './readiness.js';
+import { Tenure } from './tenure.js';
+
+const OUTLOOK_MS = 1000;
+/** While a plan waits, readiness is looked at so often. */
+const PLAN_CHECK_MS = 100;
+/** For so long after a cut, by agreed time, those who left can still link. A retired key may be in a thief's hands. */
+const FAREWELL_US = 86_400e6;
+
+export type CreateCore = (options: ReplicaOptions, now: Instant) => Core;
+
+export interface SuccessionOptions {
+  /** It is extended as links are learnt. */
+  epochs: Epochs;
+  store: Store;
+  equipment: Equipment;
+  tuning: Tuning;
+  /** In place of the honest replica: a faulty wrapper, or a baseline to measure against. */
+  createCore?: CreateCore;
+}
+
+/** What has happened to the epochs. Like all effects, it may be acted on once the turn is synced. */
+export type EpochEvent =
+  /** These are now the peers to link to, by their numbers, and this is the key to link with. */
+  | { kind: 'peers'; peers: ReadonlyMap<number, Member>; key: SigningKey }
+  | { kind: 'plans' }
+  | { kind: 'link'; link: Link }
+  | { kind: 'entered'; epoch: Epoch; dropped: Pending[] }
+  /** It has left, and nobody needs it any more. */
+  | { kind: 'retired' };
+
+export class Succession implements Core {
+  readonly epochs: Epochs;
+  readonly plans: Plans;
+  readonly receipts: Receipts;
+  readonly directory: Directory;
+  tenure: Tenure;
+  /** Why it cannot enter the next epoch, although it has executed the cut. */
+  lacks: string | undefined;
+  /** Set once it has executed the cut that leaves it without a seat. */
+  handover: Handover | undefined;
+  /** The caller takes them after each turn. */
+  readonly events: EpochEvent[] = [];
+  private readonly store: Store;
+  private readonly readiness: Readiness;
+  private archive: Archive;
+  private readonly outlooks = new Map<number, Outlook>();
+  private readonly messages: Outgoing[] = [];
+  private readonly notices: Notice[] = [];
+  private learners: number[] = [];
+  private peersAsOf = '';
+  private outlookAtMs = 0;
+  private plansAtMs = 0;
+  private isRetired = false;
+
+  /** Resumes from the store. The caller holds a transaction open, as in any turn. */
+  constructor(
+    private readonly options: SuccessionOptions,
+    now: Instant,
+  ) {
+    const { epochs, store, equipment, tuning } = options;
+    this.epochs = epochs;
+    this.store = store;
+    store.links.load(epochs);
+    for (const { epoch } of epochs.all.slice(1)) store.links.add(epochs.linkTo(epoch) as Link);
+    this.plans = new Plans(epochs, store.plans);
+    this.receipts = new Receipts(epochs, store);
+    this.directory = new Directory(epochs.first);
+    this.readiness = new Readiness(equipment, tuning.listenSeconds * 1000);
+    const epoch = epochs.get(store.epoch);
+    if (!epoch) throw new DamageError(`the link to epoch ${store.epoch}`);
+    const lacks = equipment.lacks(epoch, seatIn(epoch, equipment));
+    if (lacks) throw new PhalanxError('not-equipped', `cannot run epoch ${epoch.epoch}: ${lacks}`);
+    this.tenure = this.begin(epoch, now);
+    this.archive = new Archive(store, epoch.id);
+    this.choosePeers(now);
+  }
+
+  submit(command: Command, origin: Origin, now: Instant): Admission {
+    if (this.handover) return refuse('retired', 'this replica has left the cluster');
+    return this.tenure.core.submit(command, origin, now);
+  }
+
+  /** Takes a link from anywhere. True if it was the next one. */
+  learn(link: Link): boolean {
+    if (link.epoch !== this.epochs.newest.epoch + 1 || !tryToExtend(this.epochs, link)) return false;
+    const verified = this.epochs.linkTo(link.epoch) as Link;
+    this.store.links.add(verified);
+    this.events.push({ kind: 'link', link: verified });
+    this.outlookAtMs = this.plansAtMs = 0;
+    return true;
+  }
+
+  /** Takes a plan from an operator, who may also ask for its switch. Throws a FormatError that says what is wrong. */
+  propose(request: Uint8Array, isApplied: boolean, now: Instant): Proposal {
+    const { version } = this.plans;
+    const proposal = this.plans.add(request, now.wallUs);
+    // A repeat must not make this replica call all its peers.
+    if (version !== this.plans.version || (isApplied && !proposal.isApplied))
+      this.outlookAtMs = this.plansAtMs = 0;
+    if (isApplied) this.plans.apply(proposal);
+    return proposal;
+  }
+
+  receive(from: number, bytes: Uint8Array, now: Instant): boolean {
+    if (bytes[0] === ABOUT_EPOCHS)
+      return ifReadable(() => this.hear(from, decodeEpochMessage(bytes), now)) ?? false;
+    const [number, message] = ifReadable(() => epochOf(bytes)) ?? [this.tenure.epoch.epoch, bytes];
+    if (number === this.tenure.epoch.epoch) return this.tenure.receive(from, message, now);
+    const [epoch, next] = [this.epochs.get(number), this.epochs.get(number + 1)];
+    if (!epoch || !next || number > this.tenure.epoch.epoch) return false;
+    try {
+      const answer = this.archive.answer(epoch, next.after, message, now);
+      if (answer) this.messages.push({ to: from, message: inEpoch(number, answer) });
+    } catch (error) {
+      if (!(error instanceof FormatError || error instanceof DamageError)) throw error;
+    }
+    return false;
+  }
+
+  linkChanged(peer: number, up: boolean, now: Instant): void {
+    this.directory.setLink(peer, up);
+    this.tenure.linkChanged(peer, up, now);
+    if (up) this.send(peer, this.outlook());
+  }
+
+  advance(now: Instant): Effects {
+    const effects = this.tenure.advance(now);
+    const wakeAt = (atMs: number): void => {
+      effects.wakeAtMs = Math.min(effects.wakeAtMs, atMs);
+    };
+    const status = this.tenure.core.status();
+    if (status.isCut && !effects.halt && this.cross(status, now)) wakeAt(now.elapsedMs);
+    this.advancePlans(now, wakeAt);
+    this.choosePeers(now);
+    if (this.learners.length > 0 && this.tenure.seat.self >= 0)
+      wakeAt(this.tenure.tell(this.learners, this.tenure.core.status(), now, this.messages));
+    if (this.handover) this.leave(this.handover, now, wakeAt);
+    if (now.elapsedMs >= this.outlookAtMs) {
+      this.readiness.observe(this.tenure, this.tenure.epoch === this.epochs.newest, now);
+      this.broadcast(this.outlook());
+      this.outlookAtMs = now.elapsedMs + OUTLOOK_MS;
+    }
+    wakeAt(this.outlookAtMs);
+    effects.mustSync = this.events.length > 0;
+    effects.messages.push(...this.messages.splice(0));
+    effects.notices.push(...this.notices.splice(0));
+    return effects;
+  }
+
+  status(): CoreStatus {
+    return this.tenure.core.status();
+  }
+
+  proposer(key: Hex): ProposerStatus {
+    return this.tenure.core.proposer(key);
+  }
+
+  hasUsedItsPart(proposer: Hex): boolean {
+    return !this.handover && this.tenure.core.hasUsedItsPart(proposer);
+  }
+
+  get load(): number {
+    return this.tenure.core.load;
+  }
+
+  isPending(digest: Hex): boolean {
+    return this.tenure.core.isPending(digest);
+  }
+
+  private begin(epoch: Epoch, now: Instant): Tenure {
+    const { equipment, tuning, store, createCore = (options, at) => new Replica(options, at) } = this.options;
+    const seat = seatIn(epoch, equipment);
+    const options = { cluster: epoch, ...seat, ...equipment.fit(epoch, seat), tuning, store };
+    return new Tenure(epoch, seat, this.directory, (successors) =>
+      createCore({ ...options, successors }, now),
+    );
+  }
+
+  /** True if a new core has started. It signs nothing before all earlier positions have receipts. */
+  private cross({ receiptPosition, position }: CoreStatus, now: Instant): boolean {
+    const { epochs, store } = this;
+    const { equipment } = this.options;
+    const { epoch: ended, seat } = this.tenure;
+    if (receiptPosition < position || this.handover) return false;
+    const cut = store.rule.cut() as Cut;
+    if (ended === epochs.newest) this.link(ended, cut);
+    const next = epochs.get(ended.epoch + 1);
+    if (next?.epochId !== cut.epochId || next.after !== cut.last)
+      throw new Error(`epoch ${ended.epoch} has two ends: more than f of its replicas are faulty`);
+
+    const isSeated = (terms: Epoch): boolean => seatIn(terms, equipment).self >= 0;
+    if (seat.self >= 0 && !epochs.all.slice(next.epoch).some(isSeated)) {
+      this.handover = new Handover(store.bodies, belongingsOf(store, ended, seat.self, next));
+      this.notices.push({
+        level: 'info',
+        message: `this replica has no seat in epoch ${next.epoch}, and will retire`,
+      });
+      return false;
+    }
+    const nextSeat = seatIn(next, equipment);
+    const lacks = equipment.lacks(next, nextSeat);
+    if (lacks && lacks !== this.lacks)
+      this.notices.push({ level: 'warn', message: `cannot enter epoch ${next.epoch}: ${lacks}` });
+    this.lacks = lacks;
+    if (lacks) return false;
+
+    const belongings = belongingsOf(store, ended, seat.self, next);
+    carryOver(store, belongings, next, recoverAcrossCut(store.meta, cut.height));
+    const firstPlace = placeOf(epochs.first, nextSeat.key.publicKey);
+    if (nextSeat.self >= 0)
+      setOwner(store.meta, {
+        clusterId: next.id,
+        replica: firstPlace < 0 ? nextSeat.key.publicKey : firstPlace,
+      });
+    store.enter(next.epoch);
+    this.tenure = this.begin(next, now);
+    this.archive = new Archive(store, next.id);
+    // Peers that have not seen the last decision would otherwise wait for their next heartbeat's answer.
+    const farewell = inEpoch(ended.epoch, this.archive.heartbeat(ended, cut.last, now));
+    for (const to of this.directory.wanted.keys()) this.messages.push({ to, message: farewell });
+    this.events.push({ kind: 'entered', epoch: next, dropped: belongings.dropped });
+    this.notices.push({ level: 'info', message: `entered epoch ${next.epoch} after position ${cut.last}` });
+    return true;
+  }
+
+  private link(ended: Epoch, { position, epochId }: Cut): void {
+    const [commitment] = this.store.commitments.page(position, 1, 1);
+    const receipt = this.receipts.at(position);
+    if (commitment && receipt)
+      this.learn({ epoch: ended.epoch + 1, id: epochId, switch: toBase64(commitment.body), receipt });
+  }
+
+  private advancePlans(now: Instant, wakeAt: (atMs: number) => void): void {
+    const { plans, readiness, tenure, epochs } = this;
+    if (plans.all.length === 0) return;
+    if (now.elapsedMs >= this.plansAtMs) {
+      this.plansAtMs = now.elapsedMs + PLAN_CHECK_MS;
+      for (const { epochId, follows } of plans.prune(now.wallUs)) {
+        if (epochs.get(follows.epoch + 1)?.epochId === epochId) continue;
+        const reason = follows === epochs.newest ? 'it has expired' : 'another plan took effect';
+        this.notices.push({ level: 'warn', message: `the plan for epoch ${epochId} is dropped: ${reason}` });
+      }
+      readiness.observe(tenure, tenure.epoch === epochs.newest, now);
+      for (const proposal of plans.all) if (readiness.sign(proposal, now)) this.outlookAtMs = 0;
+    }
+    wakeAt(this.plansAtMs);
+    if (!tenure.core.status().isCut)
+      for (const proposal of plans.all) wakeAt(readiness.submit(proposal, tenure, now));
+  }
+
+  private choosePeers(now: Instant): void {
+    const { epochs, directory, plans, tenure } = this;
+    const { newest } = epochs;
+    const cutUs = epochs.linkTo(newest.epoch)?.receipt.timestamp ?? 0;
+    const isFarewell = newest !== tenure.epoch || now.wallUs < cutUs + FAREWELL_US;
+    const asOf = `${newest.epoch} ${tenure.epoch.epoch} ${plans.version} ${isFarewell}`;
+    if (asOf === this.peersAsOf) return;
+    this.peersAsOf = asOf;
+    const { equipment } = this.options;
+    const planned = plans.all.map(({ plan }) => plan.terms);
+    const circles = [...planned, ...(isFarewell && newest.previous ? [newest.previous] : []), newest];
+    const isOwn = ({ key }: Member): boolean => equipment.keys.some(({ publicKey }) => publicKey === key);
+    directory.want(circles.flatMap(({ replicas }) => replicas).filter((member) => !isOwn(member)));
+    const newcomers = planned
+      .flatMap(({ replicas }) => replicas)
+      .filter(({ key }) => placeOf(newest, key) < 0);
+    this.learners = [
+      ...new Set(newcomers.filter((member) => !isOwn(member)).map(({ key }) => directory.peerOf(key))),
+    ];
+    tenure.meetPeers(newest, now);
+    const seat = [newest, newest.previous ?? newest, ...planned]
+      .map((terms) => seatIn(terms, equipment))
+      .find(({ self }) => self >= 0);
+    this.events.push(
+      { kind: 'peers', peers: directory.wanted, key: (seat ?? tenure.seat).key },
+      { kind: 'plans' },
+    );
+  }
+
+  private leave(handover: Handover, now: Instant, wakeAt: (atMs: number) => void): void {
+    const { newest } = this.epochs;
+    const members = newest.replicas.map(({ key }) => this.directory.peerOf(key));
+    const hasDecided = (peer: number): boolean =>
+      (this.outlooks.get(peer)?.decidedIn ?? 0) > this.tenure.epoch.epoch;
+    // A decision shows that a quorum of the new members holds every earlier receipt, and every verdict's evidence.
+    if (members.filter(hasDecided).length <= faultsTolerated(members.length)) return;
+    const message = handover.next(now.elapsedMs);
+    if (message) for (const peer of members) this.send(peer, message);
+    if (handover.left > 0) wakeAt(handover.dueAtMs);
+    else if (!this.isRetired) this.events.push({ kind: 'retired' });
+    this.isRetired = handover.left === 0;
+  }
+
+  /** True if it brought something that was needed. */
+  private hear(from: number, message: EpochMessage, now: Instant): boolean {
+    const { epochs, directory } = this;
+    switch (message.kind) {
+      case 'outlook':
+        this.compare(from, message.outlook);
+        return false;
+      case 'link': {
+        const isNext = message.epoch === epochs.newest.epoch + 1;
+        return isNext && this.learn(parseMessage(linkSchema, message.json, 'link'));
+      }
+      case 'plan':
+        this.propose(message.request, false, now);
+        return false;
+      case 'handover':
+        this.send(from, {
+          kind: 'settled',
+          digests: message.bodies.flatMap((body) => this.takeOver(from, body, now)),
+        });
+        return false;
+      case 'settled':
+        this.handover?.settled(directory.keyOf(from) ?? '', epochs.newest, message.digests);
+        return false;
+    }
+  }
+
+  /** Returns the command's digest if its leaver need not send it again. */
+  private takeOver(from: number, body: Uint8Array, now: Instant): Hex[] {
+    if (this.tenure.epoch !== this.epochs.newest) return [];
+    const command = decodeCommand(this.tenure.epoch.id, body);
+    const admission = this.submit(command, { connection: `peer/${from}`, sentToAll: true }, now);
+    const isTaken = this.store.commitments.lastSequence(command.proposer) >= command.sequence;
+    const isRefused =
+      admission.status === 'refused' &&
+      ['too-large', 'proposer-not-allowed', 'sealed-only'].includes(admission.code);
+    return isTaken || isRefused ? [command.digest] : [];
+  }
+
+  private compare(from: number, theirs: Outlook): void {
+    const { epochs, plans } = this;
+    this.outlooks.set(from, { ...theirs, plans: [] });
+    const link = epochs.linkTo(theirs.newest + 1);
+    if (link) this.send(from, linkMessage(link));
+    if (theirs.newest !== epochs.newest.epoch) return;
+    for (const proposal of plans.all) {
+      const report = theirs.plans.find(({ epochId }) => epochId === proposal.epochId);
+      if (!report) this.send(from, { kind: 'plan', request: proposal.request });
+      else if (report.readies.every((ready) => proposal.addReady(ready)) && report.isApplied)
+        plans.apply(proposal);
+    }
+  }
+
+  private outlook(): EpochMessage {
+    const { epoch } = this.tenure.epoch;
+    const decidedIn = this.status().decidedHeight > 0 ? epoch : Math.max(0, epoch - 1);
+    const plans = this.plans.all.map(({ report }) => report);
+    return { kind: 'outlook', outlook: { newest: this.epochs.newest.epoch, decidedIn, plans } };
+  }
+
+  private send(to: number, message: EpochMessage): void {
+    this.messages.push({ to, message: encodeEpochMessage(message) });
+  }
+
+  private broadcast(message: EpochMessage): void {
+    for (const peer of this.directory.wanted.keys()) this.send(peer, message);
+  }
+}
