@@ -215,7 +215,12 @@ export const rules = {
     ],
     run() {
       const [replicas, faults] = [16, 5];
-      const context = { replicas, faults, cluster: { id: '00' }, certificates: { signers: () => undefined } };
+      const context = {
+        replicas,
+        faults,
+        cluster: { epochId: '00' },
+        certificates: { signers: () => undefined },
+      };
       const leaders = new Leaders(context);
       // Each leads three rounds running, so that the last f blocks have few authors.
       const authors = Array.from({ length: 3 * faults }, (_, i) => Math.floor(i / 3));
@@ -326,8 +331,8 @@ export const rules = {
   'nothing leaves before the sync': {
     bug: [
       'server/replica/loop.ts',
-      'const syncMs = leaves ? this.sync() : undefined;\n    this.send(effects);',
-      'this.send(effects);\n const syncMs = leaves ? this.sync() : undefined;',
+      'const syncMs = leaves || effects.mustSync ? this.sync() : undefined;\n    this.send(effects);',
+      'this.send(effects);\n const syncMs = leaves || effects.mustSync ? this.sync() : undefined;',
     ],
     run() {
       for (let effects = 0; effects < 3; effects++) {

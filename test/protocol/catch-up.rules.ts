@@ -13,7 +13,7 @@ export const rules = {
       world.order('p', 150);
       world.machines[0].start();
       world.until('it catches up', () => world.status(0).receiptPosition === 150);
-      const receipts = [0, 1].map((index) => new Receipts(world.cluster, world.machines[index].store).at(7));
+      const receipts = [0, 1].map((index) => new Receipts(world.epochs, world.machines[index].store).at(7));
       assert.equal(receipts[0].signatures.length, 2);
       assert.deepEqual(receipts[0].checkpoint, receipts[1].checkpoint);
     },

@@ -13,7 +13,7 @@ import { decodeResults, encodeResults } from '../../sdk/protocol/results.js';
 import { signCommand } from '../../server/crypto/ed25519.js';
 import { keyNamed, World } from '../simulator/world.js';
 
-const { cluster } = new World();
+const cluster = new World().epochs.first;
 const seeded = { seed: 1, numRuns: 500 };
 const hexes = (list) => list.map((bytes) => toHex(bytes));
 

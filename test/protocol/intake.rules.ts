@@ -230,7 +230,7 @@ export const rules = {
   },
 
   'only listed proposers get in, from clients and from other replicas alike': {
-    bug: ['server/mempool/body-fetcher.ts', 'this.rules.checkForm(command) ?? ', ''],
+    bug: ['server/mempool/body-fetcher.ts', 'misfit ?? ', ''],
     run() {
       const world = alone({ cluster: { proposers: [keyNamed('member').publicKey] } });
       const stranger = world.command('stranger', 1);

@@ -246,7 +246,7 @@ export const rules = {
   },
 
   'a signature for another cluster counts for nothing': {
-    bug: ['server/mempool/log.ts', '.raw(STATEMENT_TAG).hex(clusterId)', '.raw(STATEMENT_TAG)'],
+    bug: ['server/mempool/log.ts', '.raw(STATEMENT_TAG).hex(epochId)', '.raw(STATEMENT_TAG)'],
     run() {
       const world = alone();
       const log = world.certifiedLog(3, [entryFor(world.command('p', 1))]);

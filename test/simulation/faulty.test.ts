@@ -3,6 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { clusterId, DEFAULT_LIMITS } from '../../sdk/protocol/cluster.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
+import { firstEpoch } from '../../sdk/protocol/epochs/epoch.js';
 import { contentOf } from '../../sdk/protocol/sealing/record.js';
 import { Seal, sealingTerms } from '../../sdk/protocol/sealing/seal.js';
 import { decodeOrderBatch } from '../../server/consensus/order-batch.js';
@@ -41,7 +42,7 @@ const common = {
  */
 function runWith(fault, { sealing, leadMs = 0, leakedKeys = [], commands = COMMANDS } = {}) {
   const terms = sealing ? { ...common, format: 2, strategy: 'anchor-high', sealing } : common;
-  const cluster = { ...terms, id: clusterId(terms) };
+  const cluster = firstEpoch({ ...terms, id: clusterId(terms) });
   const timeline = new Timeline();
   const random = new Random(1);
   const now = () => ({ elapsedMs: timeline.nowMs, wallUs: START_US + Math.round(timeline.nowMs * 1000) });

@@ -7,8 +7,8 @@ export const BUGS = {
   ],
   'sending before the sync': [
     'server/replica/loop.ts',
-    'const syncMs = leaves ? this.sync() : undefined;\n    this.send(effects);',
-    'this.send(effects);\n const syncMs = leaves ? this.sync() : undefined;',
+    'const syncMs = leaves || effects.mustSync ? this.sync() : undefined;\n    this.send(effects);',
+    'this.send(effects);\n const syncMs = leaves || effects.mustSync ? this.sync() : undefined;',
   ],
   'committing on a one-chain': [
     'server/consensus/hotstuff/committer.ts',

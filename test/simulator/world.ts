@@ -5,8 +5,9 @@ import './fast-signatures.js';
 import assert from 'node:assert/strict';
 import { fromHex, sha256, utf8 } from '../../sdk/protocol/bytes.js';
 import { clusterId, DEFAULT_LIMITS, leastFormatOf } from '../../sdk/protocol/cluster.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { DEFAULT_TUNING } from '../../server/context/tuning.js';
-import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
+import { signCommand, signingKey, verifySignature } from '../../server/crypto/ed25519.js';
 import { Random } from '../../server/simulation/random.js';
 import { Timeline } from '../../server/simulation/timeline.js';
 import { Checker } from './checker.js';
@@ -46,7 +47,8 @@ export class World {
       })),
       ...cluster,
     };
-    this.cluster = { ...shared, id: clusterId(shared) };
+    this.epochs = new Epochs({ ...shared, id: clusterId(shared) }, verifySignature);
+    this.cluster = this.epochs.newest;
     this.network = new Network(this);
     this.checker = new Checker(this);
     this.machines = this.keys.map((_, index) => new Machine(this, index));
