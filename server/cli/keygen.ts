@@ -67,6 +67,7 @@ async function makeOperatorKey({ dir, name, api, peer, listen, json }: KeygenFla
       print(`Wrote the secret key to ${keyFile}. It never leaves this machine, except to a safe copy.`);
       print(`Public key: ${key.publicKey}`);
       print(`Send ${memberFile} to whoever runs "phalanx assemble", and put their cluster.json in ${dir}.`);
+      print('To join a running cluster, send it to whoever runs "phalanx epoch plan" instead.');
     },
   );
 }

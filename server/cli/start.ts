@@ -9,6 +9,7 @@ import { asUsage, reportError } from './output/errors.js';
 import { terminalSafe } from './output/terminal.js';
 
 interface StartFlags extends SettingFlags {
+  join?: string;
   recover?: boolean;
   reExecute?: boolean;
   faulty?: string;
@@ -69,6 +70,8 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
   const faulty = flags.faulty === undefined ? undefined : await faultyCore(flags.faulty, flags.leakedKeys);
   if (faulty) logger.warn(`faulty on purpose: ${flags.faulty}`);
   const createCore = flags.baseline ? await baselineCore() : faulty;
+  if (flags.join !== undefined)
+    (await import('../operator/epochs/join.js')).prepareToJoin(settings, flags.join);
   if (flags.recover) await (await import('../operator/recovery-guard.js')).checkRecovery(settings);
   const { startNode } = await import('../node/node.js');
   const node = await startNode({
@@ -105,6 +108,7 @@ export function register(program: Command): void {
     .command('start')
     .description('run one replica in this process')
     .argument('<folder>', "the replica's folder, with its key and settings")
+    .option('--join <plan>', 'join a running cluster as a newcomer that this plan file adds')
     .option('--recover', 'rejoin after the database was lost, or restored from a copy')
     .option('--re-execute', "compute the stored order's results again, after they differed from the peers'")
     // How `dev --faulty` and `race` start their attackers, and `bench` its baseline.

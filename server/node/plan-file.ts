@@ -1,6 +1,6 @@
 // The file that operators pass around: a plan, the approvals so far, and the cluster that it changes.
 import * as z from 'zod/mini';
-import { fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
+import { equalBytes, fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
 import { hexField, parseDocument } from '../../sdk/protocol/documents.js';
 import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
@@ -66,6 +66,12 @@ export class PlanFile {
 
   approve(key: SigningKey): void {
     this.approvals.set(key.publicKey, key.sign(this.statement));
+  }
+
+  /** Takes the approvals of a copy that was signed apart. */
+  merge(other: PlanFile, path: string): void {
+    if (!equalBytes(other.statement, this.statement)) throw new FormatError(`${path} holds another plan`);
+    for (const [key, signature] of other.approvals) this.approvals.set(key, signature);
   }
 
   /** What replicas take: a switch without readies. */

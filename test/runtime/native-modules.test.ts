@@ -10,7 +10,16 @@ const runIn = (root, args) => runCli(args, { cwd: root, main: join(root, 'dist/s
 
 /** Each command, with arguments that get past the parser. */
 const COMMANDS = {
-  sqlite: ['dev', 'start folder', 'backup folder file', 'restore folder file', 'audit', 'race', 'bench'],
+  sqlite: [
+    'dev',
+    'start folder',
+    'backup folder file',
+    'restore folder file',
+    'audit',
+    'epoch status',
+    'race',
+    'bench',
+  ],
   sodium: ['init --dir made', 'keygen', 'assemble a b c d', 'submit text', 'proxy'],
   neither: [
     'inspect',

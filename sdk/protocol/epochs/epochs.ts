@@ -94,6 +94,15 @@ export class Epochs {
     return epoch;
   }
 
+  /** One that can be extended apart from this one. */
+  copy(): Epochs {
+    const copy = new Epochs(this.first, this.verify);
+    copy.epochs.push(...this.epochs.slice(1));
+    copy.links.push(...this.links);
+    for (const [key, number] of this.numbers) copy.numbers.set(key, number);
+    return copy;
+  }
+
   toFile(): ClusterFile {
     if (this.links.length === 0) return this.first;
     const links = this.links.map(({ epoch, id, ...proof }) => ({

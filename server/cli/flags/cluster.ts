@@ -52,7 +52,7 @@ export const LIMIT_NAMES = Object.keys(LIMIT_FLAGS) as (keyof Limits)[];
 
 export const flagOf = (name: string): string => `--${name.replace(/[A-Z]/g, '-$&').toLowerCase()}`;
 
-function parsePublicKey(text: string): Hex {
+export function parsePublicKey(text: string): Hex {
   if (/^[0-9a-f]{64}$/i.test(text)) return text.toLowerCase();
   throw new InvalidArgumentError('Expected public keys of 64 hex digits, with commas between them.');
 }
@@ -80,13 +80,13 @@ export function addTermFlags(command: Command): Command {
     )
     .option('--app <name or file>', 'the application: none, kv or a JavaScript file (default: none)')
     .option('--proposers <keys>', 'allow only these public keys to propose', listOf(parsePublicKey));
+  return addLimitFlags(command, (name) => ` (default: ${DEFAULT_LIMITS[name]})`);
+}
+
+export function addLimitFlags(command: Command, note = (_name: keyof Limits): string => ''): Command {
   for (const name of LIMIT_NAMES) {
     const [description, min, max] = LIMIT_FLAGS[name];
-    command.option(
-      `${flagOf(name)} <n>`,
-      `${description} (default: ${DEFAULT_LIMITS[name]})`,
-      wholeNumber(min, max),
-    );
+    command.option(`${flagOf(name)} <n>`, description + note(name), wholeNumber(min, max));
   }
   return command;
 }
