@@ -1,33 +1,67 @@
 // Finds the application that `--app` names, and fits it to a replica.
 
-import { readFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { isAsyncFunction } from 'node:util/types';
 import { nameField, type Terms } from '../../sdk/protocol/cluster.js';
-import { detectEncoding } from '../../sdk/protocol/documents.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { Application } from './application.js';
+import { type Code, type Pack, parsePack } from './code/code.js';
 import { contain, describeThrown, importContained } from './containment.js';
 import { keyValueStore } from './key-value.js';
 import { ApplicationRunner, type ExceptionListener } from './runner.js';
 import type { StateStore } from './state.js';
+
+export type ApplicationTerms = Pick<Terms, 'application' | 'applicationHash'>;
+
+/** One version of an application, ready to run. */
+export interface Version {
+  application: Application;
+  /** None for a built-in application. */
+  pack?: Pack;
+  /** Says that it may use files which the hash does not cover. */
+  warning?: string;
+}
 
 export const DEFAULT_APPLICATION = 'none';
 
 const orderOnly: Application = { name: DEFAULT_APPLICATION, execute() {} };
 const BUILT_IN: readonly Application[] = [orderOnly, keyValueStore];
 
-const builtIn = (name: unknown): Application | undefined => BUILT_IN.find((found) => found.name === name);
+export const builtIn = (name: unknown): Application | undefined =>
+  BUILT_IN.find((found) => found.name === name);
 
 /** Whether `--app` gives a file, and not the name of a built-in application. */
-export const isApplicationFile = (nameOrPath: string): boolean => /[\\/]|\.[cm]?[jt]s$/i.test(nameOrPath);
+export const isApplicationFile = (nameOrPath: string): boolean =>
+  /[\\/]|\.([cm]?[jt]s|json)$/i.test(nameOrPath);
 
-/** `nameOrPath` is "none", "kv", or a JavaScript file, which is found from `baseDir`. */
-export async function loadApplication(nameOrPath: string, baseDir: string): Promise<Application> {
-  if (isApplicationFile(nameOrPath)) return loadFile(resolve(baseDir, nameOrPath));
+export const termsOfVersion = ({ application, pack }: Version): ApplicationTerms => ({
+  application: application.name,
+  applicationHash: pack?.hash,
+});
+
+/** What a cluster or a plan records of an application. The code is run, since only it can tell its name. */
+export const applicationTerms = async (nameOrPath: string): Promise<ApplicationTerms> =>
+  termsOfVersion(await loadVersion(nameOrPath));
+
+export const loadApplication = async (nameOrPath: string, baseDir: string): Promise<Application> =>
+  (await loadVersion(isApplicationFile(nameOrPath) ? resolve(baseDir, nameOrPath) : nameOrPath)).application;
+
+/** Reads a JavaScript file with its imports, or a version that a replica has kept. It runs nothing. */
+export async function readApplicationCode(path: string): Promise<Code> {
+  // Only now, since most commands need no parser.
+  const { readApplicationFile, readCode } = await import('./code/read.js');
+  return /\.json$/i.test(path)
+    ? parsePack(readApplicationFile(resolve(path)), path)
+    : readCode(resolve(path));
+}
+
+/** `nameOrPath` is "none", "kv", or a file. */
+export async function loadVersion(nameOrPath: string, workFolder?: string): Promise<Version> {
+  if (isApplicationFile(nameOrPath)) return loadCode(await readApplicationCode(nameOrPath), workFolder);
   const application = builtIn(nameOrPath);
-  if (application) return application;
+  if (application) return { application };
   throw new PhalanxError(
     'unknown-application',
     `no application named ${JSON.stringify(nameOrPath)} is built in`,
@@ -43,7 +77,7 @@ export function checkApplication(application: Application, cluster: Terms): void
   throw new PhalanxError(
     'wrong-application',
     `the cluster runs the application "${cluster.application}", and this replica was given "${application.name}"`,
-    { remedy: "Give the cluster's application. To run another one, make a new cluster." },
+    { remedy: "Give the cluster's application. To change to another one, make a plan." },
   );
 }
 
@@ -57,32 +91,31 @@ export function createRunner(
   return new ApplicationRunner(application, state, onException);
 }
 
-async function loadFile(path: string): Promise<Application> {
+/** It runs from a copy, which is made in `workFolder`. */
+export async function loadCode(code: Code, workFolder = tmpdir()): Promise<Version & { pack: Pack }> {
+  const { unpack } = await import('./code/unpack.js');
+  const origins = code.modules.map(({ origin }) => origin);
   const fail = (fault: string, remedy?: string, cause?: unknown): PhalanxError =>
-    new PhalanxError('bad-application', `${path}: ${fault}`, { remedy, cause });
-  let source: Uint8Array;
-  try {
-    source = readFileSync(path);
-  } catch (cause) {
-    const { code } = cause as NodeJS.ErrnoException;
-    const fault = code === 'ENOENT' ? 'no such file' : `cannot be read (${code})`;
-    throw fail(fault, "Give the path of the application's JavaScript file.", cause);
-  }
-  if (detectEncoding(source) !== 'utf-8') throw fail('Node cannot run UTF-16 source', 'Save it as UTF-8.');
+    new PhalanxError('bad-application', `${origins[0]}: ${fault}`, { remedy, cause });
+  const { paths, looseEnd } = unpack(code, workFolder);
   let exported: unknown;
   try {
-    exported = (await importContained(pathToFileURL(path).href)).default;
+    exported = (await importContained(pathToFileURL(paths[0] as string).href)).default;
   } catch (cause) {
-    const remedy = /ts$/i.test(path) ? 'Compile it to JavaScript first.' : `Run "node ${path}" to see where.`;
-    throw fail(
-      `does not load: ${cause instanceof Error ? String(cause) : describeThrown(cause).message}`,
-      remedy,
-      cause,
-    );
+    let text = cause instanceof Error ? String(cause) : describeThrown(cause).message;
+    for (const [place, path] of paths.entries())
+      for (const name of [pathToFileURL(path).href, path])
+        text = text.replaceAll(name, () => origins[place] as string);
+    text = text.replace(/[^\s']*phalanx-code-\w+[\\/]missing[\\/]/, '').replace(/\nRequire stack:.*/s, '');
+    throw fail(`does not load: ${text}`, `Run "node ${origins[0]}" to see where.`, cause);
   }
   const fault = shapeFault(exported);
   if (fault) throw fail(fault, "Write: export default { name: 'my-app', execute(request, context) { … } }");
-  return contain(exported as Application);
+  const application = contain(exported as Application);
+  const warning =
+    looseEnd &&
+    `${looseEnd} may find files as it runs, which are neither in the application's hash nor kept by replicas; import them by a fixed name`;
+  return { application, pack: { ...code, name: application.name }, warning };
 }
 
 function shapeFault(exported: unknown): string | undefined {

@@ -23,7 +23,7 @@ import { COMMAND_HEADER_BYTES } from '../../sdk/protocol/command.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { listBytes, sealedCommandBytes } from '../../sdk/protocol/sealing/envelope.js';
 import { dealThresholdKeys } from '../crypto/scheme.js';
-import { DEFAULT_APPLICATION, isApplicationFile, loadApplication } from '../execution/load-application.js';
+import { applicationTerms, DEFAULT_APPLICATION, isApplicationFile } from '../execution/load-application.js';
 import { type Addresses, hostOf } from '../node/addresses.js';
 import { PRIVATE_FILE, PRIVATE_FOLDER, PUBLIC_FILE } from '../node/files.js';
 import { CLUSTER_FILE, clusterFileIn, KEY_FILE, replicaFolderIn, SETTINGS_FILE } from '../node/folder.js';
@@ -81,7 +81,7 @@ function withRoomToSeal(replicas: number, chosen: Partial<Limits> = {}): Limits 
 
 /** With a group key, the cluster has threshold certificates. */
 export async function formCluster(replicas: Member[], terms: ClusterTerms, groupKey?: Hex): Promise<Cluster> {
-  const application = await loadApplication(terms.application ?? DEFAULT_APPLICATION, '.');
+  const code = await applicationTerms(terms.application ?? DEFAULT_APPLICATION);
   const limits =
     sealingOf(terms) === 'off' ? completeLimits(terms.limits) : withRoomToSeal(replicas.length, terms.limits);
   const isFirstFormat = terms.format === 1;
@@ -89,14 +89,16 @@ export async function formCluster(replicas: Member[], terms: ClusterTerms, group
   // Limits that leave no room for sealing were valid before there was any, and stay so.
   const sealing =
     terms.sealing ?? (isFirstFormat || !fitsSealed(replicas.length, limits) ? 'off' : 'allowed');
-  const format = terms.format ?? leastFormatOf({ strategy, sealing });
+  const applicationHash = isFirstFormat ? undefined : code.applicationHash;
+  const format = terms.format ?? leastFormatOf({ strategy, sealing, applicationHash });
   const content: Omit<Cluster, 'id'> = {
     format,
     nonce: randomBytes(32).toString('hex'),
     strategy,
     certificates: groupKey ? 'bls-threshold' : 'ed25519',
     groupKey,
-    application: application.name,
+    application: code.application,
+    applicationHash,
     sealing: format === 1 && sealing === 'off' ? undefined : sealing,
     limits,
     proposers: terms.proposers && [...new Set(terms.proposers)],
