@@ -57,6 +57,8 @@ export interface Identity {
   tuning: Tuning;
   /** The guests that are members of a later epoch, and so hold this one's history. The caller keeps it up to date. */
   successors?: readonly number[];
+  /** The next epoch, if it began after a disaster. Then no switch ends this one. */
+  restart?: Epoch;
 }
 
 export class Context implements Identity {
@@ -71,6 +73,7 @@ export class Context implements Identity {
   readonly others: readonly number[];
   readonly isMember: boolean;
   readonly switches: Switches;
+  readonly restart: Epoch | undefined;
   readonly peers: PeerChooser;
   readonly clocks = new PeerClocks();
   readonly roundTrip = new RoundTrip();
@@ -97,6 +100,7 @@ export class Context implements Identity {
     this.others = this.cluster.replicas.map((_, index) => index).filter((index) => index !== this.self);
     this.peers = new PeerChooser(this.others, identity.successors);
     this.isMember = this.self !== LEARNER;
+    this.restart = identity.restart;
     this.switches = new Switches(this.cluster);
   }
 

@@ -5,7 +5,7 @@
 //   3. The order-batch that releases the switch is the cut: the core executes nothing more, but still takes commands.
 //   4. Once the cut has a receipt there is a link. Pending commands are carried over, and the next core starts.
 //   5. A replica that has no seat there hands its commands over instead, and retires.
-import { type Hex, toBase64 } from '../../sdk/protocol/bytes.js';
+import { type Hex, toBase64, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { faultsTolerated, type Member } from '../../sdk/protocol/cluster.js';
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
 import { parseMessage } from '../../sdk/protocol/documents.js';
@@ -107,7 +107,7 @@ export class Succession implements Core {
     this.epochs = epochs;
     this.store = store;
     store.links.load(epochs);
-    for (const { epoch } of epochs.all.slice(1)) store.links.add(epochs.linkTo(epoch) as Link);
+    for (const link of epochs.fileLinks) store.links.add(link);
     this.plans = new Plans(epochs, store.plans);
     this.receipts = new Receipts(epochs, store);
     this.directory = new Directory(epochs.first);
@@ -217,8 +217,10 @@ export class Succession implements Core {
     const { equipment, tuning, store, createCore = (options, at) => new Replica(options, at) } = this.options;
     const seat = seatIn(epoch, equipment);
     const options = { cluster: epoch, ...seat, ...equipment.fit(epoch, seat), tuning, store };
+    const next = this.epochs.get(epoch.epoch + 1);
+    const restart = next?.restart && next;
     return new Tenure(epoch, seat, this.directory, (successors) =>
-      createCore({ ...options, successors }, now),
+      createCore({ ...options, successors, restart }, now),
     );
   }
 
@@ -231,7 +233,9 @@ export class Succession implements Core {
     const cut = store.rule.cut() as Cut;
     if (ended === epochs.newest) this.link(ended, cut);
     const next = epochs.get(ended.epoch + 1);
-    if (next?.epochId !== cut.epochId || next.after !== cut.last)
+    const isOtherChain =
+      next?.restart && next.restart.chain !== (store.commitments.last()?.chain ?? ZERO_HASH);
+    if (next?.epochId !== cut.epochId || next.after !== cut.last || isOtherChain)
       throw new Error(`epoch ${ended.epoch} has two ends: more than f of its replicas are faulty`);
 
     const isSeated = (terms: Epoch): boolean => seatIn(terms, equipment).self >= 0;
@@ -250,6 +254,8 @@ export class Succession implements Core {
     this.lacks = lacks;
     if (lacks) return false;
 
+    // A restart keeps nothing that had no position.
+    if (next.restart) for (const pick of store.rule.parked()) store.rule.unpark(pick);
     const belongings = belongingsOf(store, ended, seat.self, next);
     carryOver(store, belongings, next, recoverAcrossCut(store.meta, cut.height));
     const firstPlace = placeOf(epochs.first, nextSeat.key.publicKey);

@@ -79,7 +79,7 @@ export class Executor implements TakenSlots {
     const parked = store.rule.parked();
     this.height = store.rule.lastCursors()?.height ?? 0;
     this.chain = new CommitmentChain(context.cluster, store, runner, context.switches);
-    this.isCut = store.rule.cut() !== undefined;
+    this.isCut = store.rule.cut() !== undefined || this.cutIfDue();
     this.released = new ReleasedSequences(store.commitments);
     this.parked = new Map(parked.map((pick) => [slotKey(pick), pick]));
     const { replicas, cluster } = context;
@@ -124,6 +124,15 @@ export class Executor implements TakenSlots {
       this.picks = undefined;
     }
     return done;
+  }
+
+  private cutIfDue(): boolean {
+    const { height, position: last } = this;
+    const { restart } = this.context;
+    const isRestarted = restart !== undefined && last >= restart.after;
+    const end = isRestarted ? { position: last, epochId: restart.epochId } : this.chain.switched;
+    if (end) this.store.rule.saveCut({ ...end, height, last });
+    return end !== undefined;
   }
 
   /** Batches are never merged: the cuts between them affect the order. */
@@ -202,9 +211,7 @@ export class Executor implements TakenSlots {
     store.rule.saveCursors(height, picks.cursors);
     this.released.written();
     this.height = height;
-    const { switched } = this.chain;
-    if (switched) store.rule.saveCut({ ...switched, height, last: this.position });
-    this.isCut = switched !== undefined;
+    this.isCut = this.cutIfDue();
     // The next epoch waits for this batch's receipt.
     relayed ||= this.isCut;
 

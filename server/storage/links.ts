@@ -1,6 +1,5 @@
-import { parseDocument } from '../../sdk/protocol/documents.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
-import { type Link, linkSchema } from '../../sdk/protocol/epochs/link.js';
+import { type FileLink, type Link, parseFileLink } from '../../sdk/protocol/epochs/link.js';
 import { PhalanxError, VerificationError } from '../../sdk/protocol/errors.js';
 import type { Database, Statement } from './database.js';
 import type { Integrity } from './integrity.js';
@@ -17,7 +16,7 @@ export class LinkTable {
     this.selectAll = database.prepare('SELECT * FROM links ORDER BY epoch');
   }
 
-  add(link: Link): void {
+  add(link: FileLink): void {
     this.insert.run(link.epoch, JSON.stringify(link));
   }
 
@@ -25,7 +24,7 @@ export class LinkTable {
   load(epochs: Epochs): void {
     for (const row of this.selectAll.all()) {
       const what = `the link to epoch ${row.epoch}`;
-      const link: Link = this.integrity.checked(what, () => parseDocument(linkSchema, row.link, what));
+      const link = this.integrity.checked(what, () => parseFileLink(row.link, what));
       const known = epochs.get(row.epoch);
       if (known && known.epochId !== link.id) {
         const message = `epoch ${row.epoch} is ${link.id} in the database, and ${known.epochId} in the cluster file`;
@@ -33,14 +32,16 @@ export class LinkTable {
           remedy: 'Check which cluster file the settings name.',
         });
       }
-      if (!known) this.integrity.checked(what, () => tryToExtend(epochs, link));
+      if (!known) this.integrity.checked(what, () => holds(() => epochs.extendFromFile(link)));
     }
   }
 }
 
-export function tryToExtend(epochs: Epochs, link: Link): boolean {
+export const tryToExtend = (epochs: Epochs, link: Link): boolean => holds(() => epochs.extend(link));
+
+function holds(check: () => void): boolean {
   try {
-    epochs.extend(link);
+    check();
     return true;
   } catch (error) {
     if (error instanceof VerificationError) return false;

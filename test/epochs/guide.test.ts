@@ -17,7 +17,9 @@ async function setUp(options = {}) {
     for (const replica of folders) await guide.run('sign', { replica });
   };
   const post = async (url, request) =>
-    (await fetch(`${url}/v1/requests?encoding=utf8`, { method: 'POST', body: JSON.stringify(request) })).json();
+    (
+      await fetch(`${url}/v1/requests?encoding=utf8`, { method: 'POST', body: JSON.stringify(request) })
+    ).json();
   return { net, guide, cli, sign, post };
 }
 

@@ -13,6 +13,8 @@ export interface Epoch extends Cluster {
   /** By place in `replicas`, each key's number for life. */
   numbers: number[];
   previous?: Epoch;
+  /** Set if it began after a disaster, with the chain value of position `after`. */
+  restart?: { chain: Hex };
 }
 
 export type Verify = (publicKey: Hex, message: Uint8Array, signature: Uint8Array) => boolean;

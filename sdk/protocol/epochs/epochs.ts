@@ -6,17 +6,17 @@ import { parseDocument } from '../documents.js';
 import { FormatError, VerificationError } from '../errors.js';
 import { MAX_KEY_NUMBER } from '../receipt.js';
 import { type Epoch, firstEpoch, type Verify } from './epoch.js';
-import { checkLink, type Link, linkSchema } from './link.js';
+import { checkLink, type FileLink, type Link, parseFileLink } from './link.js';
 
 export interface ClusterFile extends Cluster {
-  links?: Link[];
+  links?: FileLink[];
 }
 
-const fileSchema = z.looseObject({ links: z.optional(z.array(linkSchema)) });
+const fileSchema = z.looseObject({ links: z.optional(z.array(z.looseObject({}))) });
 
 export class Epochs {
   private readonly epochs: Epoch[];
-  private readonly links: Link[] = [];
+  private readonly links: FileLink[] = [];
   private readonly numbers: Map<Hex, number>;
 
   /** Checks a cluster file of either format, given as bytes, text or parsed JSON. `source` names it in errors. */
@@ -24,7 +24,8 @@ export class Epochs {
     const { links = [], ...first } = parseDocument(fileSchema, content, source);
     const epochs = new Epochs(parseCluster(first, source), verify);
     try {
-      for (const link of links) epochs.extend(link, { withAddresses: true });
+      for (const [i, link] of links.entries())
+        epochs.extendFromFile(parseFileLink(link, `${source}: links[${i}]`));
     } catch (cause) {
       if (!(cause instanceof VerificationError)) throw cause;
       throw new FormatError(`${source}: ${cause.message}`, { cause });
@@ -57,26 +58,44 @@ export class Epochs {
     return this.epochs.findLast(({ after }) => after < position) ?? (this.epochs[0] as Epoch);
   }
 
-  /** The link that began an epoch. */
+  /** The link that began an epoch, as it may be sent to others. A restart has none. */
   linkTo(epoch: number): Link | undefined {
-    return this.links[epoch - 1];
+    const link = this.links[epoch - 1];
+    return link && 'restart' in link ? undefined : link;
+  }
+
+  get fileLinks(): readonly FileLink[] {
+    return this.links;
+  }
+
+  /** The newest epoch that began after a disaster. A client must have pinned it, or a later one. */
+  get lastRestart(): Epoch | undefined {
+    return this.epochs.findLast(({ restart }) => restart);
   }
 
   numberOf(key: Hex): number | undefined {
     return this.numbers.get(key);
   }
 
-  /** Adds the epoch after the newest, or throws a VerificationError. Only a file is trusted with other addresses. */
-  extend(link: Link, { withAddresses = false } = {}): Epoch {
+  /** Adds the epoch after the newest, or throws a VerificationError. */
+  extend({ epoch, id, switch: command, receipt }: Link): Epoch {
+    return this.extendFromFile({ epoch, id, switch: command, receipt });
+  }
+
+  /** Only a file is trusted with a restart, and with other addresses than the plan's. */
+  extendFromFile(link: FileLink): Epoch {
     const previous = this.newest;
     const { replicas: edited, ...proof } = link;
-    const { terms, nonce } = checkLink(withAddresses ? link : proof, previous, this.verify);
-    const replicas = (withAddresses && edited) || terms.replicas;
+    const { terms, nonce } = checkLink(link, previous, this.verify);
+    const replicas = edited ?? terms.replicas;
     const newcomers = replicas.filter(({ key }) => !this.numbers.has(key));
     if (this.numbers.size + newcomers.length > MAX_KEY_NUMBER + 1)
       throw new VerificationError(`a cluster can have ${MAX_KEY_NUMBER + 1} keys in its life`);
     for (const { key } of newcomers) this.numbers.set(key, this.numbers.size);
-    const { first, count } = link.receipt.checkpoint;
+    const start =
+      'restart' in link
+        ? { after: link.restart.position, restart: { chain: link.restart.chain } }
+        : { after: link.receipt.checkpoint.first + link.receipt.checkpoint.count - 1 };
     const epoch: Epoch = {
       ...terms,
       format: 2,
@@ -85,7 +104,7 @@ export class Epochs {
       replicas,
       epoch: link.epoch,
       epochId: link.id,
-      after: first + count - 1,
+      ...start,
       numbers: replicas.map(({ key }) => this.numbers.get(key) as number),
       previous,
     };
@@ -94,12 +113,13 @@ export class Epochs {
     return epoch;
   }
 
-  /** One that can be extended apart from this one. */
-  copy(): Epochs {
+  /** One that ends with an epoch, and can be extended apart from this one. */
+  copy(through = this.newest.epoch): Epochs {
     const copy = new Epochs(this.first, this.verify);
-    copy.epochs.push(...this.epochs.slice(1));
-    copy.links.push(...this.links);
-    for (const [key, number] of this.numbers) copy.numbers.set(key, number);
+    copy.epochs.push(...this.epochs.slice(1, through + 1));
+    copy.links.push(...this.links.slice(0, through));
+    for (const { key } of copy.epochs.flatMap(({ replicas }) => replicas))
+      copy.numbers.set(key, this.numbers.get(key) as number);
     return copy;
   }
 

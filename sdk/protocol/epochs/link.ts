@@ -1,15 +1,17 @@
 // A link: the switch that ended an epoch, with its receipt. The first file and its links lead to today's members.
+
 import * as z from 'zod/mini';
 import { fromBase64, type Hex } from '../bytes.js';
 import { checkReceiptIn } from '../check-receipt.js';
 import { type Member, memberSchema } from '../cluster.js';
 import { decodeCommand, requestsOf } from '../command.js';
-import { hexField, integerField } from '../documents.js';
+import { hexField, integerField, parseDocument } from '../documents.js';
 import { FormatError, VerificationError } from '../errors.js';
 import { type Receipt, receiptSchema } from '../receipt.js';
 import { hashResults } from '../results.js';
 import { type Epoch, placeOf, type Verify } from './epoch.js';
 import type { Plan } from './plan.js';
+import { planInRestart, type RestartLink, restartLinkSchema } from './restart.js';
 import { decodeSwitch, resultsOfSwitch, signedPlan } from './switch.js';
 
 export interface Link {
@@ -31,9 +33,19 @@ export const linkSchema = z.strictObject({
   receipt: receiptSchema,
 });
 
+/** What a cluster file or a replica's own disk may hold. */
+export type FileLink = Link | RestartLink;
+
+/** The schema is chosen first, so that an error names the field. */
+export function parseFileLink(content: unknown, source: string): FileLink {
+  const value = parseDocument(z.looseObject({}), content, source);
+  return 'restart' in value
+    ? parseDocument(restartLinkSchema, value, source)
+    : parseDocument(linkSchema, value, source);
+}
+
 function planIn(link: Link, epoch: Epoch, verify: Verify): Plan {
   const { receipt } = link;
-  if (link.epoch !== epoch.epoch + 1) throw new FormatError(`expected epoch ${epoch.epoch + 1}`);
   checkReceiptIn(epoch, receipt, verify);
   if (link.switch.length % 4 !== 0) throw new FormatError('the switch is not base64');
   const command = decodeCommand(epoch.id, fromBase64(link.switch));
@@ -49,9 +61,10 @@ function planIn(link: Link, epoch: Epoch, verify: Verify): Plan {
 }
 
 /** Returns the plan that took effect. Throws a VerificationError unless the link ends this epoch. */
-export function checkLink(link: Link, epoch: Epoch, verify: Verify): Plan {
+export function checkLink(link: FileLink, epoch: Epoch, verify: Verify): Plan {
   try {
-    const plan = planIn(link, epoch, verify);
+    if (link.epoch !== epoch.epoch + 1) throw new FormatError(`expected epoch ${epoch.epoch + 1}`);
+    const plan = 'restart' in link ? planInRestart(link, epoch, verify) : planIn(link, epoch, verify);
     const keysOf = (members: Member[]): string => members.map(({ key, shareKey }) => key + shareKey).join();
     if (link.replicas && keysOf(link.replicas) !== keysOf(plan.terms.replicas))
       throw new FormatError('only the names and addresses of its replicas may be edited');

@@ -37,8 +37,8 @@ export function addChangeFlags(command: Command): Command {
 
 export async function changeOf(flags: ChangeFlags): Promise<Change> {
   const { strategy, sealing, certificates, proposers, app } = flags;
-  const { loadApplication } = await import('../../execution/load-application.js');
-  const application = app === undefined ? undefined : { application: (await loadApplication(app, '.')).name };
+  const { applicationTerms } = await import('../../execution/load-application.js');
+  const application = app === undefined ? undefined : await applicationTerms(app);
   const limits = Object.fromEntries(LIMIT_NAMES.map((name) => [name, flags[name]]));
   return {
     add: flags.add?.map(readMemberFile),
