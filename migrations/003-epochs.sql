@@ -15,3 +15,23 @@ CREATE TABLE cuts (
 
 -- Approved plans that follow the newest link, each as a switch without readies.
 CREATE TABLE plans (id BLOB PRIMARY KEY, request BLOB NOT NULL, applied INTEGER NOT NULL) STRICT;
+
+-- The gateway's commands that may not have run yet. `epoch` is the one that each was made for, and `seed` opens a
+-- sealed one. `body` is set only if `commands` may lack it, so that a body is usually written once.
+CREATE TABLE outbox (
+  sequence INTEGER PRIMARY KEY,
+  proposer BLOB NOT NULL,
+  digest BLOB NOT NULL,
+  signature BLOB NOT NULL,
+  epoch INTEGER NOT NULL,
+  seed BLOB,
+  body BLOB
+) STRICT;
+
+-- A cut discards the bodies that the new terms refuse, and the gateway still owes their requests an outcome.
+CREATE TRIGGER keep_outbox_bodies BEFORE DELETE ON commands BEGIN
+  UPDATE outbox SET body = old.body WHERE signature = substr(old.body, 1, 64);
+END;
+
+-- What became of the requests of each gateway command that a cut made useless, as JSON.
+CREATE TABLE fates (id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, runs TEXT NOT NULL) STRICT;

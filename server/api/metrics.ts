@@ -7,6 +7,7 @@ import type { ExecutedBatch } from '../replica/core.js';
 import type { ApiOptions } from './context.js';
 import { PROBLEM_STATUS } from './http/problems.js';
 import { type PeerStatus, readStatus, type Status } from './status.js';
+import { ROLES } from './write/standing.js';
 
 const STAGE_SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 const SYNC_SECONDS = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1];
@@ -33,6 +34,9 @@ const GAUGES: Reading<Status>[] = [
     'Stored records that were found damaged, counted up to 16.',
     (s) => s.damaged?.length ?? 0,
   ],
+  ['epoch', 'The epoch that this replica executes.', (s) => s.epoch ?? 0],
+  ['newest_epoch', 'The last epoch that this replica has a link to.', (s) => s.newestEpoch ?? 0],
+  ['waiting_plans', 'Approved plans that have not taken effect.', (s) => s.plans ?? 0],
   ['position', 'The last position executed here.', (s) => s.position],
   ['receipt_position', 'Every position up to this one has a receipt.', (s) => s.receiptPosition],
   ['decided_height', 'The last height that consensus has decided.', (s) => s.decidedHeight],
@@ -92,20 +96,19 @@ export class Metrics {
     for (const stage of ['certify', 'order', 'receipt']) this.stages.zero({ stage });
     for (const [name, help, read] of GAUGES) this.gauge(`phalanx_${name}`, help, (s) => read(s) ?? 0);
     for (const reading of PEER_GAUGES) this.peerGauge(reading);
-    const { cluster, store } = options.service;
+    this.describeRole();
+    const { service } = options;
     this.gauge(
       'phalanx_backlog_fill_ratio',
       'How full the backlog is, by commands or by bytes.',
       ({ backlog }) =>
         Math.max(
-          backlog.commands / cluster.limits.backlogCommands,
-          backlog.bytes / cluster.limits.backlogBytes,
+          backlog.commands / service.cluster.limits.backlogCommands,
+          backlog.bytes / service.cluster.limits.backlogBytes,
         ),
     );
-    this.gauge(
-      'phalanx_conflicts',
-      'Stored proofs that a replica signed conflicting messages.',
-      () => store.conflicts.all().length,
+    this.gauge('phalanx_conflicts', 'Stored proofs that a replica signed conflicting messages.', () =>
+      service.store.conflictCount(),
     );
     this.total('phalanx_round_timeouts_total', 'Rounds that this replica has timed out.', (s) => s.timeouts);
     this.total(
@@ -158,10 +161,20 @@ export class Metrics {
       registers: this.registers,
     });
     this.updates.push(({ peers }) => {
+      // A peer that has left would keep its last value.
+      gauge.reset();
       for (const peer of peers) {
         const value = read(peer);
         if (value !== null) gauge.set({ peer: peer.replica }, value);
       }
+    });
+  }
+
+  private describeRole(): void {
+    const help = '1 for the role that this replica has in its epoch.';
+    const gauge = new Gauge({ name: 'phalanx_role', help, labelNames: ['role'], registers: this.registers });
+    this.updates.push((status) => {
+      for (const role of ROLES) gauge.set({ role }, Number(role === status.role));
     });
   }
 

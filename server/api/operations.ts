@@ -5,6 +5,7 @@ import type { ApiContext } from './context.js';
 import { Problem, problems } from './http/problems.js';
 import type { Routes } from './http/validation.js';
 import { readStatus, statusSchema } from './status.js';
+import { whyNoMember } from './write/standing.js';
 
 const tags = ['replica'];
 /** These are cheap, and must be answered however many readers wait. */
@@ -41,13 +42,20 @@ export function registerOperations(app: Routes, context: ApiContext): void {
 
   const ready = z
     .object({ status: z.literal('ready') })
-    .describe('It has a quorum of links and is not recovering.');
+    .describe('It is a member, has a quorum of links and is not recovering.');
   app.get(
     '/readyz',
     { config, schema: { summary: 'Able to order', tags, response: { 200: ready, ...problems(503) } } },
     () => {
       const status = readStatus(context);
       if (status.ready) return { status: 'ready' as const };
+      const problem = whyNoMember(service);
+      if (problem) throw problem;
+      if (status.lacks)
+        throw new Problem(
+          'not-equipped',
+          `this replica cannot enter epoch ${service.cluster.epoch + 1}: ${status.lacks}`,
+        );
       if (status.recovering)
         throw new Problem('recovering', 'this replica is getting its history back from its peers');
       const down = status.peers.filter(({ connected }) => !connected).map(({ replica }) => replica);

@@ -30,10 +30,14 @@ import { clientOf, registerScheduling } from './scheduling/register.js';
 import { RightOfWay } from './scheduling/right-of-way.js';
 import { registerClientSocket } from './socket/route.js';
 import { registerCommands } from './write/commands.js';
+import { Outbox } from './write/outbox.js';
+import { registerOutcome } from './write/outcome.js';
 import { registerPlans } from './write/plans.js';
 import { registerQuery } from './write/query.js';
 import { registerRequests } from './write/requests.js';
 import { checkSealedOnly } from './write/sealed-only.js';
+import { widest } from './write/standing.js';
+import { Waits } from './write/waits.js';
 
 /** Room in a WebSocket frame beside the largest command. */
 const FRAME_OVERHEAD_BYTES = 1024;
@@ -99,21 +103,32 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   // Added first, so that it runs before the WebSocket plugin closes its sockets.
   app.addHook('preClose', async () => drain());
   app.addHook('onClose', async () => metrics.close());
+  const maxPayload = (): number => widest(service, (limits) => limits.commandBytes) + FRAME_OVERHEAD_BYTES;
   await app.register(websocket, {
-    options: { maxPayload: service.cluster.limits.commandBytes + FRAME_OVERHEAD_BYTES },
+    options: { maxPayload: maxPayload() },
     errorHandler(error, socket, request) {
       // A client's bad frame has a code, and is not the operator's concern.
       request.log['code' in error ? 'debug' : 'error']({ err: error }, 'a WebSocket failed');
       socket.terminate();
     },
   });
+  // A socket keeps the limit that it was opened with. A larger frame closes it, and its client connects again.
+  service.on('epochs', () => {
+    app.websocketServer.options.maxPayload = maxPayload();
+  });
   const drain = await registerGuards(app, context);
   serveLocalhostAsOne(app);
   registerScheduling(app, context.queues);
   await registerOpenApi(app);
 
-  registerRequests(app, context);
-  registerCommands(app, context);
+  const [outbox, waits] = [new Outbox(context), new Waits(service, context.watcher)];
+  app.addHook('onClose', async () => {
+    outbox.close();
+    waits.close();
+  });
+  registerRequests(app, context, outbox, waits);
+  registerCommands(app, context, waits);
+  registerOutcome(app, context, outbox);
   registerCommitments(app, context);
   registerSubscribe(app, context);
   registerClientSocket(app, context);

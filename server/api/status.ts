@@ -4,6 +4,7 @@ import * as z from 'zod';
 import { quorumSize, SEALING_MODES, STRATEGIES, sealingOf } from '../../sdk/protocol/cluster.js';
 import { unlessDamaged } from '../context/damage.js';
 import type { ApiOptions } from './context.js';
+import { ROLES, roleOf } from './write/standing.js';
 
 const usage = z.object({ commands: z.int(), bytes: z.int() });
 
@@ -31,7 +32,7 @@ export const statusSchema = z
     ready: z
       .boolean()
       .describe(
-        'It has a quorum of links, itself included, is not recovering, and has receipts for the results that it started with.',
+        'It is a member, has a quorum of links, itself included, is not recovering, and has receipts for the results that it started with.',
       ),
     timeMs: z.number().describe("This replica's clock, in milliseconds since 1970."),
     position: z.int().describe('The last position executed here.'),
@@ -54,7 +55,9 @@ export const statusSchema = z
     // Optional, because replicas of the first release do not send them.
     epoch: z.int().optional().describe('The epoch that it executes, from 0.'),
     epochId: z.string().optional(),
-    role: z.enum(['member', 'learner', 'leaving']).optional(),
+    newestEpoch: z.int().optional().describe('The last epoch that it has a link to.'),
+    plans: z.int().optional().describe('Approved plans that wait. /v1/plans has them.'),
+    role: z.enum(ROLES).optional(),
     applicationHash: z.string().optional().describe('Of the code that it runs, unless that is built in.'),
     patched: z.boolean().optional().describe('It runs other code than the terms name.'),
     lacks: z.string().optional().describe('Why it cannot enter the next epoch.'),
@@ -101,9 +104,10 @@ export function readStatus({
     ];
   });
   const reachable = 1 + peers.filter(({ connected }) => connected).length;
-  const role = service.core.handover ? 'leaving' : self < 0 ? 'learner' : 'member';
+  const role = roleOf(service);
   const ready =
     role === 'member' &&
+    service.core.lacks === undefined &&
     !core.recovering &&
     core.receiptPosition >= unconfirmedThrough &&
     reachable >= quorumSize(cluster.replicas.length);
@@ -116,6 +120,8 @@ export function readStatus({
     replica: service.number ?? -1,
     epoch: cluster.epoch,
     epochId: cluster.epochId,
+    newestEpoch: service.epochs.newest.epoch,
+    plans: service.core.plans.all.length,
     role,
     lacks: service.core.lacks,
     strategy: cluster.strategy,

@@ -34,6 +34,15 @@ export class Handover {
     return this.unsettled.size + this.heldBack.length;
   }
 
+  /** Takes a command that was made after the cut. It may close a gap, so its proposer's others now count too. */
+  adopt(adopted: Pending): void {
+    for (const pending of this.heldBack.splice(0)) {
+      if (pending.proposer !== adopted.proposer) this.heldBack.push(pending);
+      else this.unsettled.set(pending.digest, { pending, settledBy: new Set() });
+    }
+    this.unsettled.set(adopted.digest, { pending: adopted, settledBy: new Set() });
+  }
+
   /** What to send to every member now, if anything. */
   next(nowMs: number): EpochMessage | undefined {
     if (this.left === 0 || nowMs < this.dueAtMs) return undefined;

@@ -7,7 +7,7 @@ import type { Member } from '../../sdk/protocol/cluster.js';
 import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
-import { GATEWAY_KEY } from '../api/write/gateway.js';
+import { GATEWAY_KEY } from '../api/write/outbox.js';
 import { markForRecovery } from '../replica/recovery.js';
 import { refuseHalfRestored, removeDraft, restoreDraftOf } from '../storage/drafts.js';
 import { realPathOf } from '../storage/lock.js';

@@ -124,6 +124,11 @@ export class Store implements Records {
     return tables;
   }
 
+  /** Of every epoch. */
+  conflictCount(): number {
+    return this.database.prepare('SELECT count(*) FROM conflicts').pluck().get() as number;
+  }
+
   /** From now on `logs`, `consensus`, `rule` and `conflicts` are those of a later epoch. */
   enter(epoch: number): void {
     this.meta.set(EPOCH_KEY, new Writer().u32(epoch).finish());

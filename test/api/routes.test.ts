@@ -211,6 +211,8 @@ test('every route is in /openapi.json, and answers as it says', async () => {
     '/v1/logs/{replica}': 200,
     '/v1/decisions': 200,
     '/v1/conflicts': 200,
+    '/v1/epochs': 200,
+    '/v1/plans': 400,
     '/v1/cluster': 200,
     '/v1/status': 200,
     '/healthz': 200,

@@ -27,7 +27,7 @@ export async function meshes() {
       enqueue: (task) => (end.held ? end.held.push(() => task(core)) : setImmediate(task, core)),
       linkChanged: (peer, up) => end.changes.push([peer, up]),
     };
-    end.mesh = new Mesh({ cluster, self, seed: keys[self].seed, loop, changed() {}, ...changes });
+    end.mesh = new Mesh({ cluster, seed: keys[self].seed, loop, changed() {}, ...changes });
     onTestFinished(() => end.mesh.close());
     await end.mesh.listen(LOOPBACK, port(self));
     const link = (peer) => end.mesh.status().find(({ replica }) => replica === peer);

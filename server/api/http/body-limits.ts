@@ -1,5 +1,7 @@
 // Bounds the memory that request bodies and unread pages hold, with a share for each client address.
+import { type Readable, Transform } from 'node:stream';
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction } from 'fastify';
+import { MAX_COMMAND_BYTES } from '../../../sdk/protocol/cluster.js';
 import type { ApiSettings } from '../settings.js';
 import { type Coding, codingOf, decodeBody, encodedLimit } from './content-coding.js';
 import { Problem } from './problems.js';
@@ -8,8 +10,19 @@ import { Quota } from './quota.js';
 type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: HookHandlerDoneFunction) => void;
 type OnSend = (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: () => void) => void;
 
+type PreParsing = (
+  request: FastifyRequest,
+  reply: FastifyReply,
+  payload: Readable,
+  done: (error: null, payload: Readable) => void,
+) => void;
+
+/** No terms allow more: the largest command, as JSON. */
+const LARGEST_BODY_BYTES = 8 * MAX_COMMAND_BYTES;
+
 interface Hooks {
   onRequest: OnRequest;
+  preParsing: PreParsing;
   onSend: OnSend;
 }
 
@@ -26,6 +39,19 @@ interface Post {
 export const refuseWith = (done: HookHandlerDoneFunction, problem: Problem | undefined): void =>
   done(problem as Error | undefined);
 
+/** Fails once more than so many bytes have come. The socket stays open, for the answer. */
+function cutOff(payload: Readable, limit: number): Readable {
+  let bytes = 0;
+  const counted = new Transform({
+    transform(chunk: Buffer, _, done) {
+      bytes += chunk.length;
+      done(bytes > limit ? Object.assign(new Error('too large'), { statusCode: 413 }) : null, chunk);
+    },
+  });
+  payload.on('error', (error) => counted.destroy(error));
+  return payload.pipe(counted.on('error', () => {}));
+}
+
 export class BodyLimits {
   readonly posts: Quota;
   readonly bytes: Quota;
@@ -37,15 +63,24 @@ export class BodyLimits {
     this.bytes = new Quota({ limit: maxBufferedBytes, share, code, unit: 'buffered bytes' });
   }
 
-  /** Route options for a POST. It is refused before its body is read, and charged until it is answered. */
+  /**
+   * Route options for a POST. It is refused before its body is read, and charged until it is answered. A limit that
+   * follows the epoch is a function.
+   */
   post(
-    bodyLimit: number,
+    limit: number | ((request: FastifyRequest) => number),
     admit?: (request: FastifyRequest) => Problem | undefined,
   ): Hooks & { bodyLimit: number } {
+    const limitOf = typeof limit === 'number' ? () => limit : limit;
     return {
-      bodyLimit: encodedLimit(bodyLimit),
+      bodyLimit: encodedLimit(typeof limit === 'number' ? limit : LARGEST_BODY_BYTES),
       onRequest: (request, _, done) =>
-        refuseWith(done, admit?.(request) ?? this.admitPost(request, bodyLimit)),
+        refuseWith(done, admit?.(request) ?? this.admitPost(request, limitOf(request))),
+      // Fastify's own limit is fixed, and a chunked body has no length to refuse it by.
+      preParsing: (request, _, payload, done) => {
+        const post = request.raw.headers['transfer-encoding'] ? this.charged.get(request) : undefined;
+        done(null, post ? cutOff(payload, encodedLimit(post.limit)) : payload);
+      },
       // Unlike the response's events, this runs even when the client has gone.
       onSend: (request, _reply, _payload, done) => {
         const charge = this.charged.get(request);

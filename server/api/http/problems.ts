@@ -30,6 +30,8 @@ export const PROBLEM_STATUS = {
   'no-queries': 404,
   'method-not-allowed': 405,
   'request-timeout': 408,
+  'command-split': 409,
+  dropped: 410,
   'unsupported-encoding': 415,
   'idempotency-key-reused': 422,
   'upgrade-required': 426,
@@ -39,6 +41,8 @@ export const PROBLEM_STATUS = {
   'headers-too-large': 431,
   'internal-error': 500,
   damaged: 500,
+  learner: 503,
+  'not-equipped': 503,
   'no-quorum': 503,
   'no-receipt-yet': 503,
   'shutting-down': 503,
@@ -48,12 +52,18 @@ export type ProblemCode = keyof typeof PROBLEM_STATUS;
 
 export const PROBLEM_TYPE = 'application/problem+json';
 
+export const membersField = z
+  .array(z.string())
+  .optional()
+  .describe("From a replica that is not a member: the API addresses of today's members.");
+
 export const problemSchema = z
   .object({
     title: z.string(),
     status: z.int(),
     code: z.string().describe('Stable. Branch on this.'),
     detail: z.string().describe('The cause, for people.'),
+    members: membersField,
   })
   .meta({ id: 'Problem', description: 'An RFC 9457 problem document.' });
 
@@ -62,6 +72,7 @@ export class Problem {
   constructor(
     readonly code: ProblemCode,
     readonly detail: string,
+    readonly members?: string[],
   ) {}
 
   get status(): number {
@@ -69,8 +80,8 @@ export class Problem {
   }
 
   toJSON(): z.output<typeof problemSchema> {
-    const { status, code, detail } = this;
-    return { title: STATUS_CODES[status] ?? 'Error', status, code, detail };
+    const { status, code, detail, members } = this;
+    return { title: STATUS_CODES[status] ?? 'Error', status, code, detail, members };
   }
 }
 

@@ -1,21 +1,31 @@
-// Signed commands: submitting one, and asking what became of it.
+// Signed commands: submitting one, and asking for a proposer's next sequence number.
 
 import * as z from 'zod';
 import { fromBase64, fromHex } from '../../../sdk/protocol/bytes.js';
 import type { Limits } from '../../../sdk/protocol/cluster.js';
-import { attachSignature, buildCommand, SIGNATURE_BYTES } from '../../../sdk/protocol/command.js';
+import {
+  attachSignature,
+  buildCommand,
+  type Command,
+  SIGNATURE_BYTES,
+} from '../../../sdk/protocol/command.js';
 import { exceedsItems, hexField, integerField } from '../../../sdk/protocol/documents.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { contentOf } from '../../../sdk/protocol/sealing/record.js';
 import { sodiumPrimitives } from '../../crypto/sealing.js';
+import { CommandRules, type Refusal } from '../../mempool/admission.js';
+import type { ReplicaService } from '../../service/service.js';
 import type { ApiContext } from '../context.js';
 import { refuseWith } from '../http/body-limits.js';
 import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, hash, type Routes } from '../http/validation.js';
+import type { Outcome } from '../read/commit-watcher.js';
 import { resultFields, resultsJson, sealedField, sealedJson } from '../read/commitment-json.js';
 import { clientOf } from '../scheduling/register.js';
 import { refuseIfPlain } from './sealed-only.js';
+import { roleOf, termsAhead, whyNoMember, widest } from './standing.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
+import type { Waits } from './waits.js';
 
 /** One loop, because zod would make an issue for each of a million bad items. */
 function requestsFault(requests: unknown[]): string | undefined {
@@ -44,25 +54,58 @@ const jsonBytes = ({ commandBytes, requestsPerCommand }: Limits): number =>
   Math.ceil(commandBytes * 1.5) + 16 * requestsPerCommand + 1024;
 
 /** Parsing millions of tiny values would block the replica. A near miss goes on, to be told its exact count. */
-function checkItems(body: unknown, { requestsPerCommand }: Limits): Problem | undefined {
-  if (!exceedsItems(bodyBytes(body), 2 * requestsPerCommand + 64)) return undefined;
+function checkItems(body: unknown, service: ReplicaService): Problem | undefined {
+  const most = widest(service, (limits) => limits.requestsPerCommand);
+  if (!exceedsItems(bodyBytes(body), 2 * most + 64)) return undefined;
+  const { requestsPerCommand } = service.cluster.limits;
   return new Problem(
     'too-large',
     `the body has far more items than the limit of ${requestsPerCommand} requests`,
   );
 }
 
-export function registerCommands(app: Routes, context: ApiContext): void {
-  const { service, settings, watcher, bodies, queues, rightOfWay } = context;
-  const { cluster, core, store } = service;
-  const api = cluster.replicas[service.self]?.api;
+/** The problem, if a cut has dropped a command that this replica had taken. */
+function whyDropped(service: ReplicaService, command: Command): Problem | undefined {
+  const { core, store } = service;
+  const { digest, sequence } = command;
+  // A leaver's pool is still that of the epoch which has ended.
+  const isKept = core.handover
+    ? store.rule.parked().some((pick) => pick.digest === digest)
+    : core.isPending(digest);
+  if (isKept || store.commitments.inSlot(command)) return undefined;
+  const terms = termsAhead(service);
+  const refusal = new CommandRules(terms).checkForm(command);
+  const start = `the command was not ordered before epoch ${terms.epoch}, so sequence ${sequence} is free`;
+  return refusal && new Problem(refusal.code, `${start}: ${refusal.detail}`);
+}
+
+/** Undefined for a repeat of a command that was taken under other terms, or before this replica left. */
+function problemFor(
+  service: ReplicaService,
+  command: Command,
+  { code, detail }: Refusal,
+): Problem | undefined {
+  const { core, store, cluster, epochs } = service;
+  const isKnown =
+    epochs.newest.epoch > 0 &&
+    (core.isPending(command.digest) || store.commitments.positionOf(command.digest) !== undefined);
+  const followsTerms = ['too-large', 'proposer-not-allowed', 'sealed-only', 'retired'].includes(code);
+  if (!followsTerms) return new Problem(code, detail);
+  // A learner's terms may be long out of date.
+  if (!isKnown) return whyNoMember(service) ?? new Problem(code, detail);
+  const forged = new CommandRules(cluster).checkSignature(command);
+  return forged ? new Problem(forged.code, forged.detail) : whyDropped(service, command);
+}
+
+export function registerCommands(app: Routes, context: ApiContext, waits: Waits): void {
+  const { service, settings, bodies, queues, rightOfWay } = context;
 
   app.post(
     '/v1/commands',
     {
       config: { queue: 'intake' },
-      ...bodies.post(jsonBytes(cluster.limits)),
-      preValidation: ({ body }, _, done) => refuseWith(done, checkItems(body, cluster.limits)),
+      ...bodies.post(() => widest(service, jsonBytes)),
+      preValidation: ({ body }, _, done) => refuseWith(done, checkItems(body, service)),
       schema: {
         summary: 'Order a signed command',
         description: 'Reaching one honest replica is enough. A repeat gets the same position.',
@@ -86,32 +129,35 @@ export function registerCommands(app: Routes, context: ApiContext): void {
     },
     async (request, reply) => {
       const { body, query } = request;
-      const { requestsPerCommand } = cluster.limits;
-      const count = body.requests.length;
-      if (count > requestsPerCommand) {
-        throw new Problem(
-          'too-large',
-          `the command has ${count} requests, and the limit is ${requestsPerCommand}`,
-        );
-      }
       const requests = (body.requests as string[]).map(fromBase64);
-      const command = attachSignature(buildCommand(cluster.id, body, requests), fromHex(body.signature));
+      const command = attachSignature(
+        buildCommand(service.cluster.id, body, requests),
+        fromHex(body.signature),
+      );
       const connection = `${request.ip}:${request.socket.remotePort}`;
       const client = clientOf(request);
       rightOfWay.lightClientSeen();
       const admission =
         refuseIfPlain(context, command) ?? (await service.submit(command, { connection, sentToAll: false }));
-      if (admission.status === 'refused') throw new Problem(admission.code, admission.detail);
-      if (query.wait === 'false') return pending(reply, command.digest, api);
+      const problem = admission.status === 'refused' && problemFor(service, command, admission);
+      if (problem) throw problem;
+      if (query.wait === 'false') return pending(reply, command.digest, service);
 
-      const outcome = await watcher.waitAs(client, command, settings.waitMs);
+      const endMs = performance.now() + settings.waitMs;
+      let outcome: Outcome | undefined;
+      while (!outcome) {
+        // The cut may have come in the very turn that took the command.
+        const dropped = service.epochs.newest.epoch > 0 && whyDropped(service, command);
+        if (dropped) throw dropped;
+        outcome = await waits.until(client, command, endMs);
+      }
       await queues.intake.turnOf(client);
       if (outcome.status === 'lost') throw lostSlot(outcome.winner);
-      if (outcome.status === 'pending') return pending(reply, command.digest, api);
+      if (outcome.status === 'pending') return pending(reply, command.digest, service);
       const { position, digest } = outcome.commitment;
       const { results, sealed } = contentOf(
         sodiumPrimitives,
-        cluster,
+        service.epochs.at(position),
         command,
         requests,
         outcome.commitment.results,
@@ -123,36 +169,6 @@ export function registerCommands(app: Routes, context: ApiContext): void {
         ...sealedJson(sealed),
         receipt: outcome.receipt,
       };
-    },
-  );
-
-  app.get(
-    '/v1/commands/:digest',
-    {
-      config: { queue: 'intake' },
-      schema: {
-        summary: 'What became of a command',
-        tags: ['submit'],
-        params: z.object({ digest: hash }),
-        response: {
-          200: z
-            .union([
-              pendingSchema,
-              z.object({ status: z.literal('committed'), digest: z.string(), position: z.int() }),
-            ])
-            .describe('Known to this replica.'),
-          ...problems(400, 404),
-        },
-      },
-    },
-    ({ params: { digest } }) => {
-      const position = store.commitments.positionOf(digest);
-      if (position !== undefined) return { status: 'committed' as const, digest, position };
-      if (core.isPending(digest)) return { status: 'pending' as const, digest };
-      throw new Problem(
-        'not-found',
-        `this replica holds no command ${digest}: it has not arrived, lost its slot, or was held back too long`,
-      );
     },
   );
 
@@ -174,11 +190,14 @@ export function registerCommands(app: Routes, context: ApiContext): void {
                 .describe('Commands that wait here for an earlier sequence number.'),
             })
             .describe('As this replica sees it.'),
-          ...problems(400),
+          ...problems(400, 503),
         },
       },
     },
     // After a sync, because a next sequence number that a crash takes back would leave the client with a gap.
-    ({ params }) => service.transact(() => core.proposer(params.key), 'apply'),
+    ({ params }) => {
+      if (roleOf(service) === 'leaving') throw whyNoMember(service);
+      return service.transact((core) => core.proposer(params.key), 'apply');
+    },
   );
 }

@@ -1,24 +1,21 @@
 // Proposes plain HTTP requests under a key of this replica's own, many to a command.
 
-import { randomBytes } from 'node:crypto';
 import { type Hex, sha256 } from '../../../sdk/protocol/bytes.js';
-import { Seal, sealingTerms } from '../../../sdk/protocol/sealing/seal.js';
+import { sealingOf } from '../../../sdk/protocol/cluster.js';
 import type { Instant } from '../../context/context.js';
-import { unlessDamaged } from '../../context/damage.js';
-import { type SigningKey, signCommand, signingKey } from '../../crypto/ed25519.js';
-import { sodiumPrimitives } from '../../crypto/sealing.js';
-import type { PeerLinkStatus } from '../../peers/status.js';
-import type { Core } from '../../replica/core.js';
+import { DamageError, unlessDamaged } from '../../context/damage.js';
 import type { ReplicaService } from '../../service/service.js';
-import { IdempotencyKeyTable } from '../../storage/idempotency-keys.js';
+import { IdempotencyKeyTable, type KeyUse } from '../../storage/idempotency-keys.js';
 import { Problem } from '../http/problems.js';
 import type { CommandName } from '../read/commit-watcher.js';
 import type { FairQueue } from '../scheduling/fair-queue.js';
+import { follow, type Placed } from './fates.js';
 import { keyReused, spellingsOf } from './idempotency-key.js';
+import type { GatewayRequest, Outbox } from './outbox.js';
 import { splitIntoCommands } from './split.js';
+import { whyNoMember } from './standing.js';
 
-/** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
-export const GATEWAY_KEY = 'gateway-key';
+export const INSTEAD = 'sign commands with the SDK, or POST them to /v1/commands';
 
 /** How long a request may wait for others. A command costs the cluster as much as hundreds of requests. */
 const GATHER_MS = 20;
@@ -28,27 +25,21 @@ const MAX_GATHER_MS = 100;
 /** Clients that were answered together come back together. A pause this long means that they all have. */
 const PAUSE_MS = 1;
 
-/** A request's place in a command that is on disk. The requests of one new command share the `command`. */
-export interface Placed {
-  /** Whether it is sealed is not known of an earlier command. */
-  command: CommandName & { sealed?: boolean };
-  index: number;
-}
-
-export interface GatewayRequest {
-  request: Uint8Array;
-  sealed: boolean;
-}
-
 interface Waiting extends GatewayRequest {
   idempotency: { key: string; requestHash: Hex } | undefined;
   outcome: Placed | Problem | undefined;
   done(outcome: Placed | Problem): void;
 }
 
+/** Why no new request is taken in this epoch, whatever it holds. */
+export function whyShut(service: ReplicaService): Problem | undefined {
+  const problem = whyNoMember(service);
+  if (problem || !service.cluster.proposers) return problem;
+  return new Problem('proposer-not-allowed', `only listed keys may propose in this cluster; ${INSTEAD}`);
+}
+
 export class Gateway {
   private readonly idempotencyKeys: IdempotencyKeyTable;
-  private key: SigningKey | undefined;
   private waiting: Waiting[] = [];
   private timer: NodeJS.Timeout | undefined;
   private last: { command: CommandName; requests: number } | undefined;
@@ -56,13 +47,13 @@ export class Gateway {
   constructor(
     private readonly service: ReplicaService,
     private readonly keptKeys: number,
-    private readonly links: () => PeerLinkStatus[],
+    private readonly outbox: Outbox,
     private readonly intake: Pick<FairQueue, 'hasJobs'>,
   ) {
     this.idempotencyKeys = new IdempotencyKeyTable(service.store.database);
   }
 
-  /** The request must be within the cluster's limit. `done` is called once it is on disk, or is refused. */
+  /** `done` is called once the request is on disk, or is refused. */
   submit(
     { request, sealed }: GatewayRequest,
     idempotencyKey: string | undefined,
@@ -100,72 +91,94 @@ export class Gateway {
   /** What arrives before the turn runs still joins it. */
   private flush(): void {
     void this.service
-      .transact((core, now) => this.proposeWaiting(core, now))
+      .transact((_, now) => this.proposeWaiting(now))
       .then((all) => {
         for (const { outcome, done } of all) if (outcome) done(outcome);
       });
   }
 
   /** Commands and their idempotency keys are written in one turn, so a crash keeps both or neither. */
-  private proposeWaiting(core: Core, now: Instant): Waiting[] {
+  private proposeWaiting(now: Instant): Waiting[] {
+    this.outbox.mend(now);
+    if (this.outbox.isHolding) {
+      this.gather(performance.now());
+      return [];
+    }
+    const shut = whyShut(this.service);
     const all = this.waiting;
     this.waiting = [];
     const firstWithKey = new Map<string, Waiting>();
     const repeats: [repeat: Waiting, first: Waiting][] = [];
     const fresh = all.filter((waiting) => {
-      if (!waiting.idempotency) return true;
+      const refusal = shut ?? this.refusalOf(waiting);
+      if (!waiting.idempotency) {
+        waiting.outcome = refusal;
+        return !refusal;
+      }
       const { key, requestHash } = waiting.idempotency;
       const [quoted] = spellingsOf(key);
       const first = firstWithKey.get(quoted);
       if (first?.idempotency?.requestHash === requestHash) repeats.push([waiting, first]);
-      else waiting.outcome = first ? keyReused() : this.earlierUse(key, requestHash);
+      else waiting.outcome = first ? keyReused() : (this.earlierUse(key, requestHash) ?? refusal);
       if (first || waiting.outcome) return false;
       firstWithKey.set(quoted, waiting);
       return true;
     });
     for (const sealed of [true, false]) {
-      const alike = fresh.filter((waiting) => waiting.sealed === sealed);
+      const alike = fresh.filter((waiting) => this.outbox.mustSeal(waiting) === sealed);
       for (const batch of splitIntoCommands(this.service.cluster, alike, sealed))
-        this.propose(batch, sealed, core, now);
+        this.propose(batch, sealed, now);
     }
     for (const [repeat, first] of repeats) repeat.outcome = first.outcome;
     if (firstWithKey.size > 0) this.idempotencyKeys.keepNewest(this.keptKeys);
     return all;
   }
 
-  private earlierUse(key: string, requestHash: Hex): Placed | Problem | undefined {
-    // Version 0.1.0 took the spellings for separate keys, so each may have a use.
-    const uses = spellingsOf(key).flatMap((spelling) => this.idempotencyKeys.get(spelling) ?? []);
-    const same = uses.filter((use) => use.requestHash === requestHash);
-    if (same.length === 0) return uses.length > 0 ? keyReused() : undefined;
-    // A command that lost its slot will never commit, so its request may go again.
-    const { commitments } = this.service.store;
-    const use = same.find(
-      (command) => (unlessDamaged(() => commitments.inSlot(command)) ?? command).digest === command.digest,
-    );
-    return use && { command: use, index: use.index };
+  /** The terms may have changed since the request came. */
+  private refusalOf({ request: { length }, sealed }: GatewayRequest): Problem | undefined {
+    const { cluster } = this.service;
+    const { requestBytes } = cluster.limits;
+    if (sealed && sealingOf(cluster) === 'off')
+      return new Problem('sealing-off', 'sealing is off in this cluster, so nothing was submitted');
+    if (length <= requestBytes) return undefined;
+    return new Problem('too-large', `the body has ${length} bytes, and the limit is ${requestBytes}`);
   }
 
-  private propose(batch: readonly Waiting[], sealed: boolean, core: Core, now: Instant): void {
-    const { cluster } = this.service;
-    this.key ??= this.loadKey();
-    const proposer = this.key.publicKey;
-    const sequence = core.proposer(proposer).nextSequence;
-    let requests = batch.map(({ request }) => request);
-    if (sealed) {
-      const seal = new Seal(sodiumPrimitives, sealingTerms(cluster), { proposer, sequence });
-      requests = seal.close(requests, randomBytes(32)).pieces;
+  private earlierUse(key: string, requestHash: Hex): Placed | Problem | undefined {
+    try {
+      // Version 0.1.0 took the spellings for separate keys, so each may have a use.
+      const uses = spellingsOf(key)
+        .flatMap((spelling) => this.idempotencyKeys.get(spelling) ?? [])
+        .flatMap((use) => this.placeOf(use) ?? []);
+      return (
+        uses.find((use) => use.requestHash === requestHash) ?? (uses.length > 0 ? keyReused() : undefined)
+      );
+    } catch (error) {
+      if (error instanceof DamageError) return new Problem('damaged', error.message);
+      throw error;
     }
-    const signed = signCommand(cluster.id, this.key, sequence, requests);
-    // A peer that takes no forwarded command must not wait for one.
-    const sentToAll = this.links().every(({ features }) => features?.includes('forward') ?? true);
-    const admission = core.submit(signed, { sentToAll, forward: true }, now);
-    if (admission.status === 'refused') {
-      const problem = new Problem(admission.code, admission.detail);
-      for (const waiting of batch) waiting.outcome = problem;
+  }
+
+  /** Undefined if the request will never commit, which frees its key. */
+  private placeOf(use: KeyUse): (Placed & { requestHash: Hex }) | undefined {
+    const { core, store } = this.service;
+    const placed = follow(this.outbox.fates, use.digest, use.index) ?? { command: use, index: use.index };
+    if (placed instanceof Problem) return undefined;
+    const { digest } = placed.command;
+    const isAlive =
+      store.commitments.positionOf(digest) !== undefined ||
+      (!unlessDamaged(() => store.commitments.inSlot(placed.command)) &&
+        (core.isPending(digest) || this.outbox.stateOf(digest) !== undefined));
+    return isAlive ? { ...placed, requestHash: use.requestHash } : undefined;
+  }
+
+  private propose(batch: readonly Waiting[], sealed: boolean, now: Instant): void {
+    const requests = batch.map(({ request }) => request);
+    const command = this.outbox.send(requests, sealed, now);
+    if (command instanceof Problem) {
+      for (const waiting of batch) waiting.outcome = command;
       return;
     }
-    const command = { proposer, sequence, digest: signed.digest, sealed };
     this.last = { command, requests: batch.length };
     batch.forEach((waiting, index) => {
       waiting.outcome = { command, index };
@@ -173,13 +186,5 @@ export class Gateway {
       const { key, requestHash } = waiting.idempotency;
       this.idempotencyKeys.set(key, { ...command, requestHash, index });
     });
-  }
-
-  private loadKey(): SigningKey {
-    const { meta } = this.service.store;
-    const stored = meta.get(GATEWAY_KEY);
-    const seed = stored ?? randomBytes(32);
-    if (!stored) meta.set(GATEWAY_KEY, seed);
-    return signingKey(seed);
   }
 }

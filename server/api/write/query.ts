@@ -4,6 +4,7 @@ import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
 import { bytesJson, bytesSchema, encodingField } from '../read/bytes-json.js';
+import { whyNoMember } from './standing.js';
 
 const schema = {
   summary: 'Ask the application',
@@ -21,7 +22,10 @@ const schema = {
 };
 
 export function registerQuery(app: Routes, { service, runner, bodies }: ApiContext): void {
-  const post = bodies.post(service.cluster.limits.requestBytes);
+  const post = bodies.post(
+    () => service.cluster.limits.requestBytes,
+    () => whyNoMember(service),
+  );
   // A short query can have a long answer.
   const onSend = [post.onSend, bodies.page.onSend];
   app.post('/v1/query', { schema, config: { queue: 'queries' }, ...post, onSend }, (request) => {

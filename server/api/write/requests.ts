@@ -4,14 +4,13 @@ import { timingSafeEqual } from 'node:crypto';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import * as z from 'zod';
 import { sha256, utf8 } from '../../../sdk/protocol/bytes.js';
-import { sealingOf } from '../../../sdk/protocol/cluster.js';
 import { requestsOf } from '../../../sdk/protocol/command.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { decodeResults, EMPTY_RESULT, type Result } from '../../../sdk/protocol/results.js';
-import { isTagged } from '../../../sdk/protocol/sealing/envelope.js';
 import { decodeRecord, envelopeIn } from '../../../sdk/protocol/sealing/record.js';
 import { DEFAULT_TUNING } from '../../context/tuning.js';
 import type { ReplicaService } from '../../service/service.js';
+import type { Run } from '../../storage/fates.js';
 import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { Quota } from '../http/quota.js';
@@ -21,9 +20,13 @@ import type { CommandName, Outcome } from '../read/commit-watcher.js';
 import { verdictJson, verdictSchema } from '../read/commitment-json.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import { clientOf } from '../scheduling/register.js';
-import { Gateway, type Placed } from './gateway.js';
+import { fateIn, type Placed } from './fates.js';
+import { Gateway, INSTEAD, whyShut } from './gateway.js';
 import { idempotencyHeaders } from './idempotency-key.js';
+import type { Outbox } from './outbox.js';
+import { widest } from './standing.js';
 import { lostSlot, PENDING_MEANS, pending, pendingSchema, requestQuery } from './submit-answers.js';
+import type { Waits } from './waits.js';
 
 /** All clients of the gateway share one key's part of the backlog, and one address may fill half of it. */
 const ADDRESS_SHARE = 0.5;
@@ -65,11 +68,12 @@ type Answer = (reply: FastifyReply, index: number, encoding: Encoding) => void;
 
 /** Does once what all requests of a command share. The JSON is joined by hand, as this is the hot path. */
 function answerFor(service: ReplicaService, { digest, sealed }: Placed['command'], outcome: Outcome): Answer {
-  const { cluster, self, store } = service;
+  const { epochs, store } = service;
   if (outcome.status === 'lost') return (reply) => fail(reply, lostSlot(outcome.winner));
   if (outcome.status === 'pending')
-    return (reply, index) => reply.send({ ...pending(reply, digest, cluster.replicas[self]?.api), index });
+    return (reply, index) => reply.send({ ...pending(reply, digest, service), index });
   const { position } = outcome.commitment;
+  const cluster = epochs.at(position);
   const isSealed =
     sealed ??
     store.commitments.page(position, 1, 1).some(({ body }) => envelopeIn(cluster, requestsOf(body)));
@@ -89,14 +93,6 @@ function answerFor(service: ReplicaService, { digest, sealed }: Placed['command'
   };
 }
 
-function mustSeal({ service, settings }: ApiContext, request: Uint8Array, isAsked: boolean): boolean {
-  const sealing = sealingOf(service.cluster);
-  if (sealing === 'off' && isAsked)
-    throw new Problem('sealing-off', 'sealing is off in this cluster, so nothing was submitted');
-  // A plain request that starts like an envelope would be taken for one if it travelled alone.
-  return sealing !== 'off' && (isAsked || sealing === 'required' || settings.sealedOnly || isTagged(request));
-}
-
 /** Unknown parameters are ignored, which for this one would send a secret in the open. */
 function misspeltSealed({ query }: FastifyRequest): Problem | undefined {
   const name = Object.keys(query as object).find((key) => key !== 'sealed' && /^[\W_]*seal/i.test(key));
@@ -111,13 +107,7 @@ function fail(reply: FastifyReply, error: unknown): void {
   reply.server.errorHandler(error, reply.request, reply);
 }
 
-function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest) => Problem | undefined {
-  const instead = 'sign commands with the SDK, or POST them to /v1/commands';
-  if (!settings.gateway) return () => new Problem('gateway-off', `/v1/requests is off here; ${instead}`);
-  if (service.cluster.proposers) {
-    return () =>
-      new Problem('proposer-not-allowed', `only listed keys may propose in this cluster; ${instead}`);
-  }
+function tokenKeeper({ settings }: ApiContext): (request: FastifyRequest) => Problem | undefined {
   if (settings.gatewayToken === undefined) return () => undefined;
   // Hashes have one length, so the time of the comparison says nothing of the token.
   const hashOf = (token: string): Uint8Array => utf8(sha256(utf8(token)));
@@ -132,61 +122,89 @@ function gatekeeper({ settings, service }: ApiContext): (request: FastifyRequest
   };
 }
 
-export function registerRequests(app: Routes, context: ApiContext): void {
-  const { service, settings, watcher, bodies, queues, rightOfWay } = context;
-  const { requestBytes, backlogBytes } = service.cluster.limits;
-  const api = service.cluster.replicas[service.self]?.api;
-  const gateway = new Gateway(service, settings.idempotencyKeys, context.links, queues.intake);
+/** A repeat is answered whatever the terms are now, so a request with a key is refused only once it is read. */
+const mayBeRepeat = ({ headers }: FastifyRequest): boolean => headers['idempotency-key'] !== undefined;
+
+function gatekeeper(context: ApiContext): (request: FastifyRequest) => Problem | undefined {
+  if (!context.settings.gateway)
+    return () => new Problem('gateway-off', `/v1/requests is off here; ${INSTEAD}`);
+  const checkToken = tokenKeeper(context);
+  return (request) =>
+    (mayBeRepeat(request) ? undefined : whyShut(context.service)) ??
+    checkToken(request) ??
+    misspeltSealed(request);
+}
+
+export function registerRequests(app: Routes, context: ApiContext, outbox: Outbox, waits: Waits): void {
+  const { service, settings, bodies, queues, rightOfWay } = context;
+  const gateway = new Gateway(service, settings.idempotencyKeys, outbox, queues.intake);
   app.addHook('onClose', async () => gateway.close());
   const uncommitted = new Quota({
-    limit: Math.floor(backlogBytes * DEFAULT_TUNING.clientShare),
+    get limit() {
+      return Math.floor(service.cluster.limits.backlogBytes * DEFAULT_TUNING.clientShare);
+    },
     share: ADDRESS_SHARE,
     code: 'too-many-requests',
     unit: 'bytes of uncommitted requests',
   });
+  const limitOf = (request: FastifyRequest): number =>
+    mayBeRepeat(request)
+      ? widest(service, (limits) => limits.requestBytes)
+      : service.cluster.limits.requestBytes;
 
-  const refusalOf = gatekeeper(context);
-  const answers = new WeakMap<CommandName, Promise<Answer>>();
-  function answerOf(client: Client, command: CommandName): Promise<Answer> {
-    let answer = answers.get(command);
-    if (!answer) {
-      const outcome = watcher.waitAs(client, command, settings.waitMs);
-      answer = outcome
-        .then((ended) => answerFor(service, command, ended))
-        .catch(
-          (error: unknown): Answer =>
-            (reply) =>
-              fail(reply, error),
-        );
-      answers.set(command, answer);
+  /** How to answer a command's requests, or where a cut has sent them. */
+  async function endOf(client: Client, command: CommandName, endMs: number): Promise<Answer | Run[]> {
+    try {
+      for (;;) {
+        const outcome = await waits.until(client, command, endMs);
+        await outbox.settled();
+        const end = outbox.fates.get(command.digest) ?? (outcome && answerFor(service, command, outcome));
+        if (end) return end;
+      }
+    } catch (error) {
+      return (reply) => fail(reply, error);
     }
-    return answer;
+  }
+
+  const ends = new WeakMap<CommandName, Promise<Answer | Run[]>>();
+  function follow(
+    client: Client,
+    placed: Placed | Problem,
+    endMs: number,
+    done: (answer: Answer, index: number) => void,
+  ): void {
+    if (placed instanceof Problem) {
+      done((reply) => fail(reply, placed), 0);
+      return;
+    }
+    const { command, index } = placed;
+    const ending = ends.get(command) ?? endOf(client, command, endMs);
+    ends.set(command, ending);
+    void ending.then((end) =>
+      Array.isArray(end) ? follow(client, fateIn(end, index), endMs, done) : done(end, index),
+    );
   }
 
   app.post(
     '/v1/requests',
-    {
-      schema,
-      config: { queue: 'intake' },
-      ...bodies.post(requestBytes, (request) => refusalOf(request) ?? misspeltSealed(request)),
-    },
+    { schema, config: { queue: 'intake' }, ...bodies.post(limitOf, gatekeeper(context)) },
     (request, reply) => {
       const { ip, query } = request;
       const body = bodyBytes(request.body);
-      const sealed = mustSeal(context, body, query.sealed === 'true');
       const size = body.length + OVERHEAD_BYTES;
       const refusal = uncommitted.take(ip, size);
       if (refusal) throw refusal;
       rightOfWay.lightClientSeen();
+      const sealed = query.sealed === 'true';
       gateway.submit({ request: body, sealed }, request.headers['idempotency-key'], (placed) => {
         if (placed instanceof Problem) {
           uncommitted.release(ip, size);
           return fail(reply, placed);
         }
-        const { command, index } = placed;
-        if (query.wait === 'false') reply.send({ ...pending(reply, command.digest, api), index });
+        if (query.wait === 'false')
+          reply.send({ ...pending(reply, placed.command.digest, service), index: placed.index });
         const client = clientOf(request);
-        void answerOf(client, command).then((answer) => {
+        follow(client, placed, performance.now() + settings.waitMs, (answer, index) => {
           uncommitted.release(ip, size);
           if (query.wait === 'true') queues.intake.push(client, () => answer(reply, index, query.encoding));
         });

@@ -10,7 +10,8 @@ export const refuseIfPlain = ({ settings }: ApiOptions, { body }: Command): Refu
   settings.sealedOnly && !hasEnvelope(body) ? SEALED_ONLY : undefined;
 
 export function checkSealedOnly({ settings, service }: ApiOptions): void {
-  if (!settings.sealedOnly || sealingOf(service.cluster) !== 'off') return;
+  // A newcomer may not know yet of the epoch that turned sealing on.
+  if (!settings.sealedOnly || service.self < 0 || sealingOf(service.epochs.newest) !== 'off') return;
   throw new PhalanxError('sealing-off', 'api.sealedOnly is set, but sealing is off in this cluster', {
     remedy: 'Remove the setting, or this replica would refuse every client.',
   });

@@ -3,9 +3,12 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import * as z from 'zod';
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
+import { routeUrl } from '../../../sdk/protocol/route-url.js';
 import type { Commitment } from '../../execution/ports.js';
-import { Problem } from '../http/problems.js';
+import type { ReplicaService } from '../../service/service.js';
+import { membersField, Problem } from '../http/problems.js';
 import { encodingField } from '../read/bytes-json.js';
+import { membersOf, roleOf } from './standing.js';
 
 z.globalRegistry.add(receiptSchema, {
   id: 'Receipt',
@@ -29,7 +32,11 @@ export const requestQuery = submitQuery.extend({
     ),
 });
 
-export const pendingSchema = z.object({ status: z.literal('pending'), digest: z.string() });
+export const pendingSchema = z.object({
+  status: z.literal('pending'),
+  digest: z.string(),
+  members: membersField,
+});
 
 export const PENDING_MEANS = "On this replica's disk, and not known to be committed. Ask at the Location.";
 
@@ -45,17 +52,24 @@ function mayBeProxied({ headers, raw, socket }: FastifyRequest, api = ''): boole
   );
 }
 
+type PendingJson = z.output<typeof pendingSchema>;
+
+export function pendingJson(digest: Hex, service: ReplicaService | undefined): PendingJson {
+  const members = service && roleOf(service) !== 'member' ? membersOf(service) : undefined;
+  return { status: 'pending', digest, members };
+}
+
 /**
  * Only a relative Location keeps a proxy's prefix. A direct client gets the whole path, which it may also append
- * to the replica's URL. `api` is that URL in the cluster file.
+ * to the replica's URL. A leaver will never know the outcome, so it names a member. `phalanx proxy` has no service.
  */
-export function pending(
-  reply: FastifyReply,
-  digest: Hex,
-  api: string | undefined,
-): z.output<typeof pendingSchema> {
-  reply.code(202).header('location', `${mayBeProxied(reply.request, api) ? '' : '/v1/'}commands/${digest}`);
-  return { status: 'pending', digest };
+export function pending(reply: FastifyReply, digest: Hex, service: ReplicaService | undefined): PendingJson {
+  const json = pendingJson(digest, service);
+  const member = service?.core.handover && json.members?.[0];
+  const api = service?.cluster.replicas[service.self]?.api;
+  const here = `${mayBeProxied(reply.request, api) ? '' : '/v1/'}commands/${digest}`;
+  reply.code(202).header('location', member ? routeUrl(member, `/v1/commands/${digest}`).href : here);
+  return json;
 }
 
 export const lostSlot = ({ sequence, digest, position }: Commitment): Problem =>

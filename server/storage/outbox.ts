@@ -1,0 +1,83 @@
+import { fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
+import { type Command, type Slot, signatureOf } from '../../sdk/protocol/command.js';
+import type { Database, Statement } from './database.js';
+
+/** A command of the gateway that may not have run yet. */
+export interface OutboxRow extends Slot {
+  digest: Hex;
+  /** The epoch that it was made for. */
+  epoch: number;
+  seed: Uint8Array | undefined;
+  /** The table of commands has lacked its body, so this table has a copy. */
+  hasBody: boolean;
+}
+
+interface Row {
+  sequence: number;
+  proposer: Uint8Array;
+  digest: Uint8Array;
+  epoch: number;
+  seed: Uint8Array | null;
+  has_body: number;
+}
+
+export class OutboxTable {
+  private readonly insert: Statement;
+  private readonly selectAll: Statement<Row>;
+  private readonly selectBody: Statement<{ body: Uint8Array | null }>;
+  private readonly selectEpoch: Statement<{ epoch: number }>;
+  private readonly selectLast: Statement<{ sequence: number | null }>;
+  private readonly deleteThrough: Statement;
+  private readonly deleteOthers: Statement;
+
+  constructor(database: Database) {
+    this.insert = database.prepare('INSERT INTO outbox VALUES (?, ?, ?, ?, ?, ?, ?)');
+    this.selectAll = database.prepare(
+      'SELECT sequence, proposer, digest, epoch, seed, body IS NOT NULL AS has_body FROM outbox ORDER BY sequence',
+    );
+    this.selectBody = database.prepare('SELECT body FROM outbox WHERE sequence = ?');
+    this.selectEpoch = database.prepare('SELECT epoch FROM outbox WHERE digest = ?');
+    this.selectLast = database.prepare('SELECT max(sequence) AS sequence FROM outbox');
+    this.deleteThrough = database.prepare('DELETE FROM outbox WHERE sequence <= ?');
+    this.deleteOthers = database.prepare('DELETE FROM outbox WHERE proposer IS NOT ?');
+  }
+
+  add(command: Command, { epoch, seed, hasBody }: Pick<OutboxRow, 'epoch' | 'seed' | 'hasBody'>): void {
+    const { sequence, proposer, digest, body } = command;
+    const names = [sequence, fromHex(proposer), fromHex(digest), signatureOf(command)];
+    this.insert.run(...names, epoch, seed ?? null, hasBody ? body : null);
+  }
+
+  /** By sequence. */
+  all(): OutboxRow[] {
+    return this.selectAll.all().map(({ sequence, proposer, digest, epoch, seed, has_body }) => ({
+      sequence,
+      proposer: toHex(proposer),
+      digest: toHex(digest),
+      epoch,
+      seed: seed ?? undefined,
+      hasBody: has_body === 1,
+    }));
+  }
+
+  bodyAt(sequence: number): Uint8Array | undefined {
+    return this.selectBody.get(sequence)?.body ?? undefined;
+  }
+
+  epochOf(digest: Hex): number | undefined {
+    return this.selectEpoch.get(fromHex(digest))?.epoch;
+  }
+
+  lastSequence(): number {
+    return this.selectLast.get()?.sequence ?? 0;
+  }
+
+  forgetThrough(sequence: number): void {
+    this.deleteThrough.run(sequence);
+  }
+
+  /** Without a key, it forgets all. */
+  keepOnly(proposer: Hex | undefined): void {
+    this.deleteOthers.run(proposer === undefined ? null : fromHex(proposer));
+  }
+}
