@@ -51,7 +51,7 @@ function tryDecode(decode) {
 
 describe('decoders', () => {
   test('the samples cover every kind of message', () => {
-    expect(byType.size).toBe(20);
+    expect(byType.size).toBe(22);
   });
 
   test('a message decodes to what encodes to it again, or is refused as malformed', () => {
