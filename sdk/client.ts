@@ -3,7 +3,7 @@ import { concatBytes } from '@noble/hashes/utils.js';
 import { connectAborted, findCluster } from './cluster-source.js';
 import { ConnectError, SubmitError } from './errors.js';
 import { HistoryWatch } from './history-watch.js';
-import { refuseNearMisses } from './option-names.js';
+import { refuseNearMisses, refuseWishToSeal } from './option-names.js';
 import { MAX_DELAY_MS, readSettings, requestBytes, type Settings, wholeNumber } from './options.js';
 import { type PollControl, runPoll } from './poll.js';
 import { Proposer } from './proposer.js';
@@ -59,6 +59,7 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
     submit(request, options) {
       try {
         refuseNearMisses(options, CALL_OPTIONS);
+        if (options && !settings.sealed) refuseWishToSeal(options);
         return proposer.submit(requestBytes(request), options?.signal);
       } catch (error) {
         return Promise.reject(error);
@@ -74,6 +75,7 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
     },
     async query(request, options = {}) {
       refuseNearMisses(options, CALL_OPTIONS);
+      refuseWishToSeal(settings.sealed ? undefined : options);
       const { signal } = options;
       // A copy, because it is needed again after the wait.
       const bytes = Uint8Array.from(requestBytes(request));

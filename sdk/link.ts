@@ -14,6 +14,10 @@ import {
 } from './protocol/frames.js';
 import { routeUrl } from './protocol/route-url.js';
 
+/** A replica may send so many frames for each heartbeat, and more for what it is sent. Each takes the program's time. */
+const FREE_FRAMES = 2000;
+const BYTES_AN_ANSWER = 50;
+const MAX_FRAMES_LEFT = 100_000;
 const FIRST_RETRY_MS = 50;
 const LAST_RETRY_MS = 2000;
 /**
@@ -63,6 +67,7 @@ export class Link {
   private retryMs = FIRST_RETRY_MS;
   private missedBeats = 0;
   private heartbeats = 0;
+  private framesLeft = FREE_FRAMES;
   private patience = FIRST_PATIENCE;
 
   constructor(
@@ -82,6 +87,7 @@ export class Link {
     const hello = encodeClientFrame({ kind: 'hello', version: SOCKET_VERSION, proposer: this.host.proposer });
     this.missedBeats = 0;
     this.heartbeats = 0;
+    this.framesLeft = FREE_FRAMES;
     this.takesReservations = undefined;
     const opened = (): void => {
       this.socket?.send(hello);
@@ -102,12 +108,14 @@ export class Link {
   /** A frame may be lost. Whoever needs it to arrive sends it again after the next welcome. */
   send(frame: Uint8Array): void {
     if (!this.isUp || !this.socket) return;
+    this.framesLeft = Math.min(this.framesLeft + 2 + frame.length / BYTES_AN_ANSWER, MAX_FRAMES_LEFT);
     if (this.socket.bufferedBytes > MAX_BUFFERED_BYTES) this.drop('it has stopped reading');
     else this.socket.send(frame);
   }
 
   /** Called once for each heartbeat that is due. Counting calls, not time, forgives a pause of this process. */
   beat(): void {
+    this.framesLeft = Math.max(this.framesLeft, FREE_FRAMES);
     const patience = this.isUp ? this.patience : Math.min(this.patience, DIAL_PATIENCE);
     if (!this.socket || ++this.missedBeats <= patience) return;
     this.patience = Math.max(
@@ -135,6 +143,11 @@ export class Link {
   }
 
   private receive(bytes: Uint8Array): void {
+    if (--this.framesLeft < 0) {
+      this.retryMs = LAST_RETRY_MS;
+      this.drop('it sent far more frames than it was asked for');
+      return;
+    }
     let frame: ReplicaFrame;
     try {
       frame = decodeReplicaFrame(bytes);

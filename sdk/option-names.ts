@@ -39,3 +39,18 @@ export function refuseNearMisses(options: object | undefined, names: readonly st
     });
   }
 }
+
+/** Whether an unknown name may be a wish for sealing. To ignore one would send a secret in the open. */
+export const soundsSealed = (name: string): boolean =>
+  /seal|encrypt/.test(letters(name)) || isWithin('sealed', letters(name), 1);
+
+/** For the options of a client that does not seal. */
+export function refuseWishToSeal(options: object | undefined): void {
+  const [wish] =
+    Object.entries(options ?? {}).find(([name, value]) => value && value !== 'off' && soundsSealed(name)) ??
+    [];
+  if (wish === undefined) return;
+  throw new FormatError(`the option ${JSON.stringify(wish)} does not seal anything here`, {
+    remedy: 'Connect with { sealed: true }, or leave it out.',
+  });
+}

@@ -1,6 +1,6 @@
 // Checks what callers pass in. JavaScript callers have no compiler to do it.
 
-import { refuseNearMisses } from './option-names.js';
+import { refuseNearMisses, refuseWishToSeal } from './option-names.js';
 import { utf8 } from './protocol/bytes.js';
 import { MAX_COMMAND_BYTES } from './protocol/cluster.js';
 import { FormatError } from './protocol/errors.js';
@@ -36,6 +36,7 @@ export function wholeNumber(name: string, value: number, min: number, max = Numb
 export function readSettings(options: ConnectOptions): Settings {
   refuseNearMisses(options, CONNECT_OPTIONS);
   const { timeoutMs = 30_000, sealed } = options;
+  if (!sealed) refuseWishToSeal(options);
   if (sealed !== undefined && typeof sealed !== 'boolean')
     throw new FormatError(`sealed: expected true or false, found a value of type ${typeof sealed}`);
   return {

@@ -48,6 +48,10 @@ export class Budget {
     return own !== undefined && partOf(this.used) >= 1 / 2 && partOf(own) * parts >= 1;
   }
 
+  commandsOf(connection: string): number {
+    return this.byConnection.get(connection)?.commands ?? 0;
+  }
+
   charge(claim: Claim, connection: string | undefined): void {
     if (this.charged.has(claim)) return;
     this.charged.set(claim, connection);

@@ -14,6 +14,8 @@ import type { ReceiveOrder } from './receive-order.js';
 const COMMANDS_A_MS = 0.25;
 const BURST_COMMANDS = 64;
 const BYTES_A_COMMAND = 64 * 1024;
+/** Enough to bridge a lost one until it is relayed. More would gather, and then be logged in one burst. */
+const MAX_HELD_BACK = 16;
 
 export class Forwarder {
   private readonly allowances = new Map<number, Allowance>();
@@ -45,11 +47,11 @@ export class Forwarder {
     allowance.spend(1 + body.length / BYTES_A_COMMAND, context.nowMs);
     const command = decodeCommand(context.cluster.id, body);
     if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
-    // Held back, such commands would gather, and then be logged in one burst.
-    if (this.order.hasGapBefore(command)) return;
-    const isNew = !pool.byDigest(command.digest);
-    if (this.intake.submit(command, { connection: `peer/${peer}`, sentToAll: true }).status !== 'accepted')
+    const connection = `peer/${peer}`;
+    if (this.order.hasGapBefore(command) && this.intake.heldBudget.commandsOf(connection) >= MAX_HELD_BACK)
       return;
+    const isNew = !pool.byDigest(command.digest);
+    if (this.intake.submit(command, { connection, sentToAll: true }).status !== 'accepted') return;
     this.mark(command);
     // Were the peer charged, a client could flood one honest replica to have its logs held up.
     context.wasHelped = isNew;

@@ -14,16 +14,44 @@ const UNITS_A_ROUND_TRIP_MS = 4;
 const UNITS_A_MS = 0.25;
 /** Backlogs empty with every wave, so the others' largest is remembered for this long. */
 const MEMORY_MS = 2000;
+/** A command that has waited so long for a quorum of logs waits for an author that the lead holds up. */
+const NEEDED_AFTER_MS = 20;
+const NEEDED_AFTER_ROUND_TRIPS = 4;
 /** An author keeps to this part of the fixed lead and the rate, since voters see the backlogs at another moment. */
 export const OWN_PART = 1 / 2;
 
 export class Lead {
   private peak = { commands: 0, bytes: 0, atMs: Number.NEGATIVE_INFINITY };
+  /** The commands that are in some certified log and not yet in a quorum of them, oldest first. */
+  private readonly short = new Map<Candidate, number>();
 
   constructor(
     private readonly context: Context,
     private readonly chains: readonly Chain[],
   ) {}
+
+  /** Call when one more author has certified a command. */
+  logged(candidate: Candidate): void {
+    const { quorum, nowMs } = this.context;
+    const logs = candidate.loggedIn.reduce((count, number) => count + Number(number > 0), 0);
+    if (logs >= quorum) this.short.delete(candidate);
+    else if (logs === 1) this.short.set(candidate, nowMs);
+  }
+
+  slotTaken(candidate: Candidate): void {
+    this.short.delete(candidate);
+  }
+
+  /**
+   * An honest author may be flooded while others are silent, and then all wait behind its flood. To let others'
+   * commands overtake would be unfair, so its lead is lifted. If it is not yet, the replica is woken when it is.
+   */
+  isNeeded(author: number): boolean {
+    const waitMs = NEEDED_AFTER_MS + NEEDED_AFTER_ROUND_TRIPS * (this.context.roundTrip.ms ?? 0);
+    for (const [{ loggedIn }, sinceMs] of this.short)
+      if (!loggedIn[author]) return this.context.isDue(sinceMs + waitMs);
+    return false;
+  }
 
   /** Call when a chain has grown. Of f+1 authors one is honest, so faulty ones cannot raise the mark. */
   observe(): void {

@@ -243,6 +243,7 @@ export class Mempool {
       for (const candidate of this.pool.inSlot(pick.proposer, pick.sequence)) {
         for (const author of candidate.introducedBy) this.countBacklog(author, candidate, -1);
         this.intake.slotTaken(candidate);
+        this.lead.slotTaken(candidate);
         if (candidate.digest !== pick.digest) this.pool.discard(candidate);
       }
     }
@@ -266,6 +267,7 @@ export class Mempool {
       const candidate = pool.obtain(entry);
       if (candidate.loggedIn[author]) continue;
       candidate.loggedIn[author] = log.number;
+      this.lead.logged(candidate);
       if (!entry.source) {
         candidate.introducedBy.push(author);
         this.countBacklog(author, candidate, 1);

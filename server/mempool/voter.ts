@@ -138,9 +138,8 @@ export class Voter {
     const introduced = entries.flatMap(
       (entry) => (!entry.source && !pool.isTaken(entry) && pool.find(entry)) || [],
     );
-    return this.context.isDue(
-      this.lastPinnedAtMs + lead.waitsMs(this.chain, introduced, 1)(introduced.length),
-    );
+    const waitMs = lead.waitsMs(this.chain, introduced, 1)(introduced.length);
+    return this.context.isDue(this.lastPinnedAtMs + waitMs) || lead.isNeeded(this.author);
   }
 
   private setPin(pin: Pin | undefined): void {

@@ -7,7 +7,7 @@ import { Problem, type ProblemCode } from '../api/http/problems.js';
 import { bodyBytes, hash, type Routes, rawBody } from '../api/http/validation.js';
 import { bytesJson } from '../api/read/bytes-json.js';
 import { idempotencyHeaders } from '../api/write/idempotency-key.js';
-import { pending, requestQuery } from '../api/write/submit-answers.js';
+import { misspeltSealed, pending, requestQuery } from '../api/write/submit-answers.js';
 import type { Tickets } from './tickets.js';
 
 export interface ProxyContext {
@@ -40,7 +40,7 @@ export function registerRoutes(
   const schema = { querystring: requestQuery, headers: idempotencyHeaders, body: rawBody };
   app.post(
     '/v1/requests',
-    { schema, ...bodies.post(replicas.cluster.limits.requestBytes) },
+    { schema, ...bodies.post(replicas.cluster.limits.requestBytes, misspeltSealed) },
     async ({ query, headers, body }, reply) => {
       if (query.sealed === 'true' && !isSealing)
         throw new Problem('sealing-off', 'this proxy runs with --plain, so nothing was submitted');

@@ -122,12 +122,26 @@ describe('where sealing is allowed', () => {
     expect((await postRequest(url, put('c', '1'), options)).json).toEqual(first.json);
   });
 
-  test.each(['sealed=1', 'sealed=yes', 'sealed', 'seal=true', 'Sealed=true'])(
-    '?%s is refused, not sent plain',
-    async (query) => {
-      expectProblem(await postRequest(url, 'secret', { query: `?${query}` }), 400, 'malformed', /seal/i);
-    },
-  );
+  test.each([
+    'sealed=1',
+    'sealed=yes',
+    'sealed',
+    'seal=true',
+    'Sealed=true',
+    'saeled=true',
+    'is_sealed=true',
+    'amp;sealed=true',
+  ])('?%s is refused, not sent plain', async (query) => {
+    expectProblem(await postRequest(url, 'secret', { query: `?${query}` }), 400, 'malformed', /seal/i);
+  });
+
+  test('a signed command cannot ask to be sealed', async () => {
+    const answer = await fetch(`${url}/v1/commands?sealed=true`, { method: 'POST', body: '{}' });
+    expect(await answer.json()).toMatchObject({
+      status: 400,
+      detail: expect.stringContaining('sealed before it is signed'),
+    });
+  });
 });
 
 test('where sealing is off, a request to seal is refused', async () => {

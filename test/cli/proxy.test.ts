@@ -199,6 +199,7 @@ test('the command needs --plain where sealing is off, and --key where proposers 
     http: 403,
     code: 'sealing-off',
   });
+  expect(await ask(url, '/v1/requests?seal=true', 'hello')).toMatchObject({ http: 400, code: 'malformed' });
   expect(await spawnCli([...flags, '--port', new URL(url).port]).ended).toMatchObject(failure('is in use'));
   run.child.kill('SIGINT');
   expect(await run.ended).toMatchObject({ status: 0, stderr: '' });

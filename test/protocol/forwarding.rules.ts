@@ -31,7 +31,7 @@ export const rules = {
   },
 
   "forwarded commands fill only one connection's share of the backlog": {
-    bug: [FORWARDER, '.submit(command, { connection:', '.submit(command, { unused:'],
+    bug: [FORWARDER, '.submit(command, { connection,', '.submit(command, {'],
     run() {
       const world = alone({ limits: { backlogCommands: 16 } });
       for (let key = 0; key < 10; key++) forward(world, world.command(`p${key}`, 1));
@@ -51,12 +51,32 @@ export const rules = {
     },
   },
 
-  'a forwarded command is never held back': {
-    bug: [FORWARDER, 'if (this.order.hasGapBefore(command)) return;', ''],
+  "only a few of a peer's forwarded commands are held back": {
+    bug: [FORWARDER, '>= MAX_HELD_BACK', '>= Infinity'],
     run() {
       const world = alone();
-      forward(world, world.command('p', 2));
-      assert.equal(world.status(0).pending, 0);
+      for (let sequence = 2; sequence < 40; sequence++) forward(world, world.command('p', sequence));
+      assert.equal(world.status(0).pending, 16);
+    },
+  },
+
+  'one lost forward does not leave the later ones to relay': {
+    bug: [FORWARDER, '>= MAX_HELD_BACK', '>= 0'],
+    run() {
+      const world = new Script();
+      world.network.delayMs = () => 10;
+      world.order('warm-up');
+      const commands = Array.from({ length: 30 }, (_, i) => world.command('gateway', i + 1));
+      for (const command of commands) {
+        world.network.drop = ({ type }) => type === 'mempool/forward' && command === commands[0];
+        world.submit(command, [0], { sentToAll: true, forward: true });
+        world.run(20);
+      }
+      world.commit(commands);
+      const own = world
+        .entriesOf(1)
+        .filter(({ proposer, source }) => proposer === commands[0].proposer && !source);
+      assert(own.length > 24);
     },
   },
 

@@ -66,6 +66,35 @@ export const rules = {
     },
   },
 
+  'a flood at an author that the quorum needs does not hold up other clients': {
+    bug: [LEAD, 'if (!loggedIn[author]) return', 'if (false) return'],
+    run() {
+      const sealedTo = (world, replica) =>
+        batch(300, (i) => world.submit(world.sealed('p', i + 1), [replica]));
+      const floods = [
+        [[3], (world) => batch(500, (i) => world.submit(world.command('p', i + 1), [0]))],
+        [[3], (world) => sealedTo(world, 0)],
+        [
+          [],
+          (world) => [
+            sealedTo(world, 0),
+            batch(64, (i) => world.submit(world.signed('q', i + 1, [new Uint8Array(250_000)]), [1])),
+          ],
+        ],
+      ];
+      for (const [puppets, flood] of floods) {
+        const world = new Script({ puppets, cluster: { sealing: 'allowed' } });
+        world.network.delayMs = () => 0.5;
+        world.order('warm-up', 12);
+        flood(world);
+        world.run(1);
+        const probe = world.command('probe', 1);
+        world.submit(probe);
+        world.commit([probe], 100);
+      }
+    },
+  },
+
   'a load that reaches every replica is not held to that lead': {
     bug: [LEAD, '+ 2 * others', ''],
     run() {

@@ -26,6 +26,16 @@ test.each([
   expect(await failureOf(connect({ cluster: net.cluster, [given]: 1 }))).toMatchObject(nearMiss(meant));
 });
 
+test('a wish for sealing that would not be met is refused, so that nothing goes out in the open', async () => {
+  const refusal = { code: 'malformed', remedy: expect.stringContaining('sealed: true') };
+  for (const wish of [{ seal: true }, { sealing: 'required' }, { isSealed: true }, { encrypted: true }])
+    expect(await failureOf(connect({ cluster: net.cluster, ...wish }))).toMatchObject(refusal);
+  const [plain, sealing] = [await clientOf(net, { sealing: 'off' }), await clientOf(net, { sealed: true })];
+  expect(await failureOf(plain.submit('x', { sealed: true }))).toMatchObject(refusal);
+  expect(await failureOf(plain.query('x', { seal: true }))).toMatchObject(refusal);
+  await Promise.all([plain.submit('x', { sealed: false }), sealing.submit('x', { sealed: true })]);
+});
+
 test('the other calls refuse near misses too, and all pass names that are far from any option', async () => {
   const own = { name: 'x', id: 1, url: 'y', signer: 2, retries: 3, clusterName: 'z', time: 4, to: 5, '': 6 };
   const client = await clientOf(net, own);

@@ -69,6 +69,16 @@ test('a large frame on a slow link gets more time at each attempt, and so does t
   expect(await silence()).toBe(30);
 });
 
+test('a replica that sends frames without end loses its link', async () => {
+  const { link, deliver } = await openLink();
+  await deliver(...Array(1900).fill(heartbeat));
+  link.beat();
+  await deliver(...Array(2000).fill(heartbeat));
+  expect(link.isUp).toBe(true);
+  link.receive(encodeReplicaFrame(heartbeat));
+  expect([link.isUp, link.problem]).toEqual([false, 'it sent far more frames than it was asked for']);
+});
+
 test('each frame has a mask of its own, on loopback too', async () => {
   const { link, wire } = await openLink();
   const HELLO_BYTES = 6 + 34;

@@ -15,7 +15,14 @@ import { bodyBytes, hash, type Routes } from '../http/validation.js';
 import { resultFields, resultsJson, sealedField, sealedJson } from '../read/commitment-json.js';
 import { clientOf } from '../scheduling/register.js';
 import { refuseIfPlain } from './sealed-only.js';
-import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
+import {
+  asksToSeal,
+  lostSlot,
+  PENDING_MEANS,
+  pending,
+  pendingSchema,
+  submitQuery,
+} from './submit-answers.js';
 
 /** One loop, because zod would make an issue for each of a million bad items. */
 function requestsFault(requests: unknown[]): string | undefined {
@@ -61,7 +68,7 @@ export function registerCommands(app: Routes, context: ApiContext): void {
     '/v1/commands',
     {
       config: { queue: 'intake' },
-      ...bodies.post(jsonBytes(cluster.limits)),
+      ...bodies.post(jsonBytes(cluster.limits), asksToSeal),
       preValidation: ({ body }, _, done) => refuseWith(done, checkItems(body, cluster.limits)),
       schema: {
         summary: 'Order a signed command',

@@ -23,7 +23,14 @@ import type { Client } from '../scheduling/fair-queue.js';
 import { clientOf } from '../scheduling/register.js';
 import { Gateway, type Placed } from './gateway.js';
 import { idempotencyHeaders } from './idempotency-key.js';
-import { lostSlot, PENDING_MEANS, pending, pendingSchema, requestQuery } from './submit-answers.js';
+import {
+  lostSlot,
+  misspeltSealed,
+  PENDING_MEANS,
+  pending,
+  pendingSchema,
+  requestQuery,
+} from './submit-answers.js';
 
 /** All clients of the gateway share one key's part of the backlog, and one address may fill half of it. */
 const ADDRESS_SHARE = 0.5;
@@ -95,16 +102,6 @@ function mustSeal({ service, settings }: ApiContext, request: Uint8Array, isAske
     throw new Problem('sealing-off', 'sealing is off in this cluster, so nothing was submitted');
   // A plain request that starts like an envelope would be taken for one if it travelled alone.
   return sealing !== 'off' && (isAsked || sealing === 'required' || settings.sealedOnly || isTagged(request));
-}
-
-/** Unknown parameters are ignored, which for this one would send a secret in the open. */
-function misspeltSealed({ query }: FastifyRequest): Problem | undefined {
-  const name = Object.keys(query as object).find((key) => key !== 'sealed' && /^[\W_]*seal/i.test(key));
-  if (name === undefined) return undefined;
-  return new Problem(
-    'malformed',
-    `querystring: there is no ${JSON.stringify(name)}; did you mean sealed=true?`,
-  );
 }
 
 function fail(reply: FastifyReply, error: unknown): void {

@@ -1,6 +1,8 @@
 // What the two routes that submit have in common.
+
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import * as z from 'zod';
+import { soundsSealed } from '../../../sdk/option-names.js';
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { receiptSchema } from '../../../sdk/protocol/receipt.js';
 import type { Commitment } from '../../execution/ports.js';
@@ -28,6 +30,27 @@ export const requestQuery = submitQuery.extend({
       'With true, this replica seals the request, so that no other can read it before it is ordered.',
     ),
 });
+
+/** Unknown parameters are ignored, which for this one would send a secret in the open. */
+export function misspeltSealed({ query }: FastifyRequest): Problem | undefined {
+  const name = Object.keys(query as object).find((key) => key !== 'sealed' && soundsSealed(key));
+  if (name === undefined) return undefined;
+  return new Problem(
+    'malformed',
+    `querystring: there is no ${JSON.stringify(name)}; did you mean sealed=true?`,
+  );
+}
+
+/** For a route that cannot seal, since the client has signed its bytes. */
+export function asksToSeal({ query }: FastifyRequest): Problem | undefined {
+  const [name] =
+    Object.entries(query as object).find(([key, value]) => value !== 'false' && soundsSealed(key)) ?? [];
+  if (name === undefined) return undefined;
+  return new Problem(
+    'malformed',
+    `querystring: there is no ${JSON.stringify(name)}; a command is sealed before it is signed`,
+  );
+}
 
 export const pendingSchema = z.object({ status: z.literal('pending'), digest: z.string() });
 
