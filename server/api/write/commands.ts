@@ -24,7 +24,14 @@ import { resultFields, resultsJson, sealedField, sealedJson } from '../read/comm
 import { clientOf } from '../scheduling/register.js';
 import { refuseIfPlain } from './sealed-only.js';
 import { roleOf, termsAhead, whyNoMember, widest } from './standing.js';
-import { lostSlot, PENDING_MEANS, pending, pendingSchema, submitQuery } from './submit-answers.js';
+import {
+  asksToSeal,
+  lostSlot,
+  PENDING_MEANS,
+  pending,
+  pendingSchema,
+  submitQuery,
+} from './submit-answers.js';
 import type { Waits } from './waits.js';
 
 /** One loop, because zod would make an issue for each of a million bad items. */
@@ -104,7 +111,7 @@ export function registerCommands(app: Routes, context: ApiContext, waits: Waits)
     '/v1/commands',
     {
       config: { queue: 'intake' },
-      ...bodies.post(() => widest(service, jsonBytes)),
+      ...bodies.post(() => widest(service, jsonBytes), asksToSeal),
       preValidation: ({ body }, _, done) => refuseWith(done, checkItems(body, service)),
       schema: {
         summary: 'Order a signed command',

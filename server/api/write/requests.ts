@@ -25,7 +25,14 @@ import { Gateway, INSTEAD, whyShut } from './gateway.js';
 import { idempotencyHeaders } from './idempotency-key.js';
 import type { Outbox } from './outbox.js';
 import { widest } from './standing.js';
-import { lostSlot, PENDING_MEANS, pending, pendingSchema, requestQuery } from './submit-answers.js';
+import {
+  lostSlot,
+  misspeltSealed,
+  PENDING_MEANS,
+  pending,
+  pendingSchema,
+  requestQuery,
+} from './submit-answers.js';
 import type { Waits } from './waits.js';
 
 /** All clients of the gateway share one key's part of the backlog, and one address may fill half of it. */
@@ -91,16 +98,6 @@ function answerFor(service: ReplicaService, { digest, sealed }: Placed['command'
         `{"position":${position},"index":${index},"digest":"${digest}","result":${result},"refused":${refused},${shared}`,
       );
   };
-}
-
-/** Unknown parameters are ignored, which for this one would send a secret in the open. */
-function misspeltSealed({ query }: FastifyRequest): Problem | undefined {
-  const name = Object.keys(query as object).find((key) => key !== 'sealed' && /^[\W_]*seal/i.test(key));
-  if (name === undefined) return undefined;
-  return new Problem(
-    'malformed',
-    `querystring: there is no ${JSON.stringify(name)}; did you mean sealed=true?`,
-  );
 }
 
 function fail(reply: FastifyReply, error: unknown): void {
