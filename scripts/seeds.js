@@ -1,4 +1,5 @@
-// Runs the cluster simulator over a range of seeds: npm run seeds -- [--from 1] [--count 10000] [--verbose]
+// Runs the cluster simulator over a range of seeds: npm run seeds -- [--from 1] [--count 10000] [--epochs] [--verbose]
+// With --epochs it runs only those of the range that change the epoch.
 import { inspect, parseArgs } from 'node:util';
 import { load } from '../test/simulator/bundle.js';
 
@@ -6,6 +7,7 @@ const { values } = parseArgs({
   options: {
     from: { type: 'string', default: '1' },
     count: { type: 'string', default: '10000' },
+    epochs: { type: 'boolean', default: false },
     verbose: { type: 'boolean', default: false },
   },
 });
@@ -26,24 +28,32 @@ function narrate(world, faults) {
       message.head?.number ??
       message.number ??
       message.round;
-    console.log(`${world.agenda.nowMs.toFixed(1)} ms ${sender} > ${to} ${message.type} ${number ?? ''}`);
+    console.log(
+      `${world.agenda.nowMs.toFixed(1)} ms ${sender} > ${to} ${message.type} ${number ?? ''}${message.epoch ? ` in epoch ${message.epoch}` : ''}`,
+    );
   };
 }
 
-const { runSeed } = await load('test/simulator/seed.ts');
+const { runSeed, hasChanges } = await load('test/simulator/seed.ts');
 const startedMs = performance.now();
-let [failed, commitments] = [0, 0];
-for (let seed = from; seed < from + count; seed++) {
+const seeds = Array.from({ length: count }, (_, i) => from + i).filter(
+  (seed) => !values.epochs || hasChanges(seed),
+);
+let [done, failed, commitments, epochs] = [0, 0, 0, 0];
+for (const seed of seeds) {
   try {
-    commitments += runSeed(seed, values.verbose ? narrate : undefined).commitments;
+    const run = runSeed(seed, values.verbose ? narrate : undefined);
+    commitments += run.commitments;
+    epochs += run.epochs;
   } catch (error) {
     failed++;
     console.log(values.verbose ? inspect(error, { depth: 3, breakLength: 160 }) : error.message);
   }
-  const done = seed - from + 1;
-  if (done % 500 === 0 || done === count) {
+  if (++done % 500 === 0 || done === seeds.length) {
     const seconds = Math.round((performance.now() - startedMs) / 1000);
-    console.log(`${done} seeds, ${failed} failed, ${commitments} commitments, ${seconds} s`);
+    console.log(
+      `${done} seeds, ${failed} failed, ${commitments} commitments, ${epochs} changes of epoch, ${seconds} s`,
+    );
   }
   // Native memory of closed databases is freed between tasks.
   await new Promise(setImmediate);

@@ -23,6 +23,8 @@ export interface Belongings {
   dropped: Pending[];
   /** Bodies that were only kept for others' logs, whose authors carry them. */
   unneeded: Pending[];
+  /** Picks that wait for an earlier slot. They are agreed, so no terms can drop them. */
+  parked: Pending[];
 }
 
 /** The entries of this replica's signed logs that may still be open. */
@@ -43,12 +45,15 @@ function* signedEntries(store: Store, { replicas }: Epoch, self: number): Iterab
 export function belongingsOf(store: Store, ended: Epoch, self: number, next: Epoch): Belongings {
   const rules = new CommandRules(next);
   const parked = new Set(store.rule.parked().map(({ digest }) => digest));
-  const all: Belongings = { placed: [], heldBack: [], dropped: [], unneeded: [] };
+  const all: Belongings = { placed: [], heldBack: [], dropped: [], unneeded: [], parked: [] };
   const rest = new Map<Hex, Pending & { held: boolean; timestamp: number | undefined }>();
   for (const { id, body, held, entry } of store.bodies.pending()) {
     const command = decodeCommand(ended.id, body);
-    if (parked.has(command.digest)) continue;
     const pending = { ...claimOf(command), bodyId: id };
+    if (parked.has(command.digest)) {
+      all.parked.push(pending);
+      continue;
+    }
     const timestamp = entry && decode(entry, (reader) => readEntry(reader, ended.replicas.length)).timestamp;
     if (rules.checkForm(command)) all.dropped.push(pending);
     else rest.set(command.digest, { ...pending, held, timestamp });
@@ -104,6 +109,8 @@ export function carryOver(store: Store, belongings: Belongings, next: Epoch, mus
   const { bodies } = store;
   const [kept, displaced] = mustRecover ? [[], belongings.placed] : within(store, belongings.placed, next);
   for (const { bodyId } of [...belongings.dropped, ...belongings.unneeded]) bodies.discard(bodyId);
+  // An old entry may name an author's place that the next epoch does not have.
+  for (const { bodyId } of belongings.parked) bodies.mark(bodyId, false, undefined);
   for (const { bodyId } of displaced) bodies.mark(bodyId, true, undefined);
   // The order is read back from the stamps, which a clock that was set back may have left out of step with it.
   let laterUs = Number.POSITIVE_INFINITY;

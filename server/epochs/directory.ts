@@ -18,6 +18,11 @@ export class Directory {
     return known >= 0 ? known : this.keys.push(key) - 1;
   }
 
+  /** By place. */
+  peersOf({ replicas }: Pick<Cluster, 'replicas'>): number[] {
+    return replicas.map(({ key }) => this.peerOf(key));
+  }
+
   keyOf(peer: number): Hex | undefined {
     return this.keys[peer];
   }

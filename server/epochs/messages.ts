@@ -36,7 +36,7 @@ export type EpochMessage =
   | { kind: 'plan'; request: Uint8Array }
   /** From a replica that has left: commands that it had accepted. */
   | { kind: 'handover'; bodies: Uint8Array[] }
-  /** The answer: those whose slot is taken, or that the terms refuse. */
+  /** The answer: those that the member now holds, whose slot is taken, or that the terms refuse. */
   | { kind: 'settled'; digests: Hex[] };
 
 const KINDS = ['outlook', 'link', 'plan', 'handover', 'settled'] as const;

@@ -1,5 +1,6 @@
 // The approved plans that follow the newest epoch, and who is ready for each.
 import type { Hex } from '../../sdk/protocol/bytes.js';
+import type { Command } from '../../sdk/protocol/command.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { type Plan, readyStatement } from '../../sdk/protocol/epochs/plan.js';
@@ -28,6 +29,8 @@ export class Proposal {
   /** Since when this replica has been taking commands with the plan in hand. */
   knownAtMs: number | undefined;
   switchAtMs: number | undefined;
+  /** This replica's switch, signed once however often it is refused. */
+  command: Command | undefined;
   isSubmitted = false;
 
   constructor(
@@ -49,9 +52,12 @@ export class Proposal {
     return { epochId: this.epochId, isApplied: this.isApplied, readies: this.ownReadies };
   }
 
-  /** The whole switch, once enough members are ready. */
-  get switch(): Uint8Array | undefined {
-    if (!areEnoughReady([...this.readies.keys()], this.plan.terms, this.follows)) return undefined;
+  get areEnoughReady(): boolean {
+    return areEnoughReady([...this.readies.keys()], this.plan.terms, this.follows);
+  }
+
+  /** With the readies so far. */
+  get switch(): Uint8Array {
     const readies = [...this.readies].map(([place, signature]) => ({ place, signature }));
     return encodeSwitch({ ...this.change, readies: readies.sort((a, b) => a.place - b.place) });
   }

@@ -1,6 +1,5 @@
 // This replica's part in a change: it says when it is ready, and as a member it sends the switch.
 import { faultsTolerated } from '../../sdk/protocol/cluster.js';
-import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import { readyStatement } from '../../sdk/protocol/epochs/plan.js';
 import type { Instant } from '../context/context.js';
 import { signCommand } from '../crypto/ed25519.js';
@@ -53,14 +52,15 @@ export class Readiness {
   /** Returns when to try again. */
   submit(proposal: Proposal, { epoch, seat, core }: Tenure, now: Instant): number {
     const isDue = proposal.isApplied && !proposal.isSubmitted && proposal.follows === epoch;
-    const request = isDue && placeOf(epoch, seat.key.publicKey) >= 0 ? proposal.switch : undefined;
-    if (!request) return Number.POSITIVE_INFINITY;
+    if (!isDue || seat.self < 0 || !proposal.areEnoughReady) return Number.POSITIVE_INFINITY;
     proposal.switchAtMs ??= now.elapsedMs + seat.self * TURN_MS;
     if (now.elapsedMs < proposal.switchAtMs) return proposal.switchAtMs;
     const sequence = core.proposer(seat.key.publicKey).nextSequence;
-    const command = signCommand(epoch.id, seat.key, sequence, [request]);
+    if (proposal.command?.sequence !== sequence)
+      proposal.command = signCommand(epoch.id, seat.key, sequence, [proposal.switch]);
     // After a refusal it is tried in every turn, so it gets the first room that a full backlog frees.
-    proposal.isSubmitted = core.submit(command, { sentToAll: true, forward: true }, now).status !== 'refused';
+    proposal.isSubmitted =
+      core.submit(proposal.command, { sentToAll: true, forward: true }, now).status !== 'refused';
     return proposal.isSubmitted ? now.elapsedMs : Number.POSITIVE_INFINITY;
   }
 }

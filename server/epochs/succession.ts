@@ -6,8 +6,8 @@
 //   4. Once the cut has a receipt there is a link. Pending commands are carried over, and the next core starts.
 //   5. A replica that has no seat there hands its commands over instead, and retires.
 import { type Hex, toBase64, ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import { faultsTolerated, type Member } from '../../sdk/protocol/cluster.js';
-import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import type { Member } from '../../sdk/protocol/cluster.js';
+import type { Command } from '../../sdk/protocol/command.js';
 import { parseMessage } from '../../sdk/protocol/documents.js';
 import { type Epoch, placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
@@ -30,27 +30,18 @@ import { setOwner } from '../storage/owner.js';
 import type { Store } from '../storage/store.js';
 import { Archive } from './archive.js';
 import { belongingsOf, carryOver, type Pending } from './carry.js';
+import { Circle } from './circle.js';
 import { Directory } from './directory.js';
 import { type Equipment, seatIn } from './equipment.js';
-import { Handover } from './handover.js';
-import {
-  decodeEpochMessage,
-  type EpochMessage,
-  encodeEpochMessage,
-  epochOf,
-  inEpoch,
-  linkMessage,
-  type Outlook,
-} from './messages.js';
+import { Gossip } from './gossip.js';
+import { Handover, takeOver } from './handover.js';
+import { decodeEpochMessage, type EpochMessage, epochOf, inEpoch } from './messages.js';
 import { Plans, type Proposal } from './plans.js';
 import { Readiness } from './readiness.js';
 import { Tenure } from './tenure.js';
 
-const OUTLOOK_MS = 1000;
 /** While a plan waits, readiness is looked at so often. */
 const PLAN_CHECK_MS = 100;
-/** For so long after a cut, by agreed time, those who left can still link. A retired key may be in a thief's hands. */
-const FAREWELL_US = 86_400e6;
 
 export type CreateCore = (options: ReplicaOptions, now: Instant) => Core;
 
@@ -89,12 +80,10 @@ export class Succession implements Core {
   private readonly store: Store;
   private readonly readiness: Readiness;
   private archive: Archive;
-  private readonly outlooks = new Map<number, Outlook>();
+  private readonly gossip: Gossip;
+  private readonly circle: Circle;
   private readonly messages: Outgoing[] = [];
   private readonly notices: Notice[] = [];
-  private learners: number[] = [];
-  private peersAsOf = '';
-  private outlookAtMs = 0;
   private plansAtMs = 0;
   private isRetired = false;
 
@@ -111,6 +100,8 @@ export class Succession implements Core {
     this.plans = new Plans(epochs, store.plans);
     this.receipts = new Receipts(epochs, store);
     this.directory = new Directory(epochs.first);
+    this.gossip = new Gossip(epochs, this.plans, this.directory);
+    this.circle = new Circle(epochs, this.plans, this.directory, equipment);
     this.readiness = new Readiness(equipment, tuning.listenSeconds * 1000);
     const epoch = epochs.get(store.epoch);
     if (!epoch) throw new DamageError(`the link to epoch ${store.epoch}`);
@@ -132,7 +123,7 @@ export class Succession implements Core {
     const verified = this.epochs.linkTo(link.epoch) as Link;
     this.store.links.add(verified);
     this.events.push({ kind: 'link', link: verified });
-    this.outlookAtMs = this.plansAtMs = 0;
+    this.hurry();
     return true;
   }
 
@@ -141,8 +132,7 @@ export class Succession implements Core {
     const { version } = this.plans;
     const proposal = this.plans.add(request, now.wallUs);
     // A repeat must not make this replica call all its peers.
-    if (version !== this.plans.version || (isApplied && !proposal.isApplied))
-      this.outlookAtMs = this.plansAtMs = 0;
+    if (version !== this.plans.version || (isApplied && !proposal.isApplied)) this.hurry();
     if (isApplied) this.plans.apply(proposal);
     return proposal;
   }
@@ -151,7 +141,7 @@ export class Succession implements Core {
     if (bytes[0] === ABOUT_EPOCHS)
       return ifReadable(() => this.hear(from, decodeEpochMessage(bytes), now)) ?? false;
     const [number, message] = ifReadable(() => epochOf(bytes)) ?? [this.tenure.epoch.epoch, bytes];
-    if (number === this.tenure.epoch.epoch) return this.tenure.receive(from, message, now);
+    if (number === this.tenure.epoch.epoch && !this.handover) return this.tenure.receive(from, message, now);
     const [epoch, next] = [this.epochs.get(number), this.epochs.get(number + 1)];
     if (!epoch || !next || number > this.tenure.epoch.epoch) return false;
     try {
@@ -165,30 +155,31 @@ export class Succession implements Core {
 
   linkChanged(peer: number, up: boolean, now: Instant): void {
     this.directory.setLink(peer, up);
-    this.tenure.linkChanged(peer, up, now);
-    if (up) this.send(peer, this.outlook());
+    if (!this.handover) this.tenure.linkChanged(peer, up, now);
+    if (up) this.gossip.greet(peer);
   }
 
   advance(now: Instant): Effects {
-    const effects = this.tenure.advance(now);
+    const { gossip, circle } = this;
+    const effects = this.handover ? atRest(this.status()) : this.tenure.advance(now);
     const wakeAt = (atMs: number): void => {
       effects.wakeAtMs = Math.min(effects.wakeAtMs, atMs);
     };
-    const status = this.tenure.core.status();
-    if (status.isCut && !effects.halt && this.cross(status, now)) wakeAt(now.elapsedMs);
-    this.advancePlans(now, wakeAt);
-    this.choosePeers(now);
-    if (this.learners.length > 0 && this.tenure.seat.self >= 0)
-      wakeAt(this.tenure.tell(this.learners, this.tenure.core.status(), now, this.messages));
-    if (this.handover) this.leave(this.handover, now, wakeAt);
-    if (now.elapsedMs >= this.outlookAtMs) {
-      this.readiness.observe(this.tenure, this.tenure.epoch === this.epochs.newest, now);
-      this.broadcast(this.outlook());
-      this.outlookAtMs = now.elapsedMs + OUTLOOK_MS;
+    let status = this.status();
+    if (status.isCut && !effects.halt && this.cross(status, now)) {
+      wakeAt(now.elapsedMs);
+      status = this.status();
     }
-    wakeAt(this.outlookAtMs);
+    const { tenure, handover } = this;
+    this.advancePlans(status, now, wakeAt);
+    this.choosePeers(now);
+    if (handover) this.leave(handover, now, wakeAt);
+    else if (circle.learners.length > 0 && tenure.seat.self >= 0)
+      wakeAt(tenure.tell(circle.learners, status, now, this.messages));
+    const decidedIn = Math.max(0, tenure.epoch.epoch - (status.decidedHeight > 0 ? 0 : 1));
+    wakeAt(gossip.advance(decidedIn, now.elapsedMs));
     effects.mustSync = this.events.length > 0;
-    effects.messages.push(...this.messages.splice(0));
+    effects.messages.push(...this.messages.splice(0), ...gossip.messages.splice(0));
     effects.notices.push(...this.notices.splice(0));
     return effects;
   }
@@ -241,6 +232,7 @@ export class Succession implements Core {
     const isSeated = (terms: Epoch): boolean => seatIn(terms, equipment).self >= 0;
     if (seat.self >= 0 && !epochs.all.slice(next.epoch).some(isSeated)) {
       this.handover = new Handover(store.bodies, belongingsOf(store, ended, seat.self, next));
+      this.close(ended, cut, now);
       this.notices.push({
         level: 'info',
         message: `this replica has no seat in epoch ${next.epoch}, and will retire`,
@@ -266,13 +258,18 @@ export class Succession implements Core {
       });
     store.enter(next.epoch);
     this.tenure = this.begin(next, now);
-    this.archive = new Archive(store, next.id);
-    // Peers that have not seen the last decision would otherwise wait for their next heartbeat's answer.
-    const farewell = inEpoch(ended.epoch, this.archive.heartbeat(ended, cut.last, now));
-    for (const to of this.directory.wanted.keys()) this.messages.push({ to, message: farewell });
+    this.close(ended, cut, now);
     this.events.push({ kind: 'entered', epoch: next, dropped: belongings.dropped });
     this.notices.push({ level: 'info', message: `entered epoch ${next.epoch} after position ${cut.last}` });
     return true;
+  }
+
+  /** From here on the archive speaks for an epoch, and its core is not run again. */
+  private close(ended: Epoch, { last }: Cut, now: Instant): void {
+    this.archive = new Archive(this.store, ended.id);
+    // Peers that have not seen the last decision would otherwise wait for their next heartbeat's answer.
+    const farewell = inEpoch(ended.epoch, this.archive.heartbeat(ended, last, now));
+    for (const to of this.directory.wanted.keys()) this.messages.push({ to, message: farewell });
   }
 
   private link(ended: Epoch, { position, epochId }: Cut): void {
@@ -282,9 +279,8 @@ export class Succession implements Core {
       this.learn({ epoch: ended.epoch + 1, id: epochId, switch: toBase64(commitment.body), receipt });
   }
 
-  private advancePlans(now: Instant, wakeAt: (atMs: number) => void): void {
+  private advancePlans(status: CoreStatus, now: Instant, wakeAt: (atMs: number) => void): void {
     const { plans, readiness, tenure, epochs } = this;
-    if (plans.all.length === 0) return;
     if (now.elapsedMs >= this.plansAtMs) {
       this.plansAtMs = now.elapsedMs + PLAN_CHECK_MS;
       for (const { epochId, follows } of plans.prune(now.wallUs)) {
@@ -293,51 +289,31 @@ export class Succession implements Core {
         this.notices.push({ level: 'warn', message: `the plan for epoch ${epochId} is dropped: ${reason}` });
       }
       readiness.observe(tenure, tenure.epoch === epochs.newest, now);
-      for (const proposal of plans.all) if (readiness.sign(proposal, now)) this.outlookAtMs = 0;
+      for (const proposal of plans.all) if (readiness.sign(proposal, now)) this.gossip.hurry();
     }
-    wakeAt(this.plansAtMs);
-    if (!tenure.core.status().isCut)
-      for (const proposal of plans.all) wakeAt(readiness.submit(proposal, tenure, now));
+    for (const proposal of plans.all) {
+      wakeAt(this.plansAtMs);
+      if (!status.isCut) wakeAt(readiness.submit(proposal, tenure, now));
+    }
+  }
+
+  private hurry(): void {
+    this.plansAtMs = 0;
+    this.gossip.hurry();
   }
 
   private choosePeers(now: Instant): void {
-    const { epochs, directory, plans, tenure } = this;
-    const { newest } = epochs;
-    const cutUs = epochs.linkTo(newest.epoch)?.receipt.timestamp ?? 0;
-    const isFarewell = newest !== tenure.epoch || now.wallUs < cutUs + FAREWELL_US;
-    const asOf = `${newest.epoch} ${tenure.epoch.epoch} ${plans.version} ${isFarewell}`;
-    if (asOf === this.peersAsOf) return;
-    this.peersAsOf = asOf;
-    const { equipment } = this.options;
-    const planned = plans.all.map(({ plan }) => plan.terms);
-    const circles = [...planned, ...(isFarewell && newest.previous ? [newest.previous] : []), newest];
-    const isOwn = ({ key }: Member): boolean => equipment.keys.some(({ publicKey }) => publicKey === key);
-    directory.want(circles.flatMap(({ replicas }) => replicas).filter((member) => !isOwn(member)));
-    const newcomers = planned
-      .flatMap(({ replicas }) => replicas)
-      .filter(({ key }) => placeOf(newest, key) < 0);
-    this.learners = [
-      ...new Set(newcomers.filter((member) => !isOwn(member)).map(({ key }) => directory.peerOf(key))),
-    ];
-    tenure.meetPeers(newest, now);
-    const seat = [newest, newest.previous ?? newest, ...planned]
-      .map((terms) => seatIn(terms, equipment))
-      .find(({ self }) => self >= 0);
-    this.events.push(
-      { kind: 'peers', peers: directory.wanted, key: (seat ?? tenure.seat).key },
-      { kind: 'plans' },
-    );
+    const key = this.circle.update(this.tenure, now.wallUs);
+    if (!key) return;
+    if (!this.handover) this.tenure.meetPeers(this.epochs.newest, now);
+    this.events.push({ kind: 'peers', peers: this.directory.wanted, key }, { kind: 'plans' });
   }
 
   private leave(handover: Handover, now: Instant, wakeAt: (atMs: number) => void): void {
-    const { newest } = this.epochs;
-    const members = newest.replicas.map(({ key }) => this.directory.peerOf(key));
-    const hasDecided = (peer: number): boolean =>
-      (this.outlooks.get(peer)?.decidedIn ?? 0) > this.tenure.epoch.epoch;
     // A decision shows that a quorum of the new members holds every earlier receipt, and every verdict's evidence.
-    if (members.filter(hasDecided).length <= faultsTolerated(members.length)) return;
+    if (!this.gossip.hasDecisionAfter(this.tenure.epoch.epoch)) return;
     const message = handover.next(now.elapsedMs);
-    if (message) for (const peer of members) this.send(peer, message);
+    if (message) this.gossip.sendToAll(this.directory.peersOf(this.epochs.newest), message);
     if (handover.left > 0) wakeAt(handover.dueAtMs);
     else if (!this.isRetired) this.events.push({ kind: 'retired' });
     this.isRetired = handover.left === 0;
@@ -345,10 +321,11 @@ export class Succession implements Core {
 
   /** True if it brought something that was needed. */
   private hear(from: number, message: EpochMessage, now: Instant): boolean {
-    const { epochs, directory } = this;
+    const { epochs, gossip, tenure } = this;
+    const key = this.directory.keyOf(from) ?? '';
     switch (message.kind) {
       case 'outlook':
-        this.compare(from, message.outlook);
+        gossip.hear(from, message.outlook, now.elapsedMs);
         return false;
       case 'link': {
         const isNext = message.epoch === epochs.newest.epoch + 1;
@@ -357,56 +334,25 @@ export class Succession implements Core {
       case 'plan':
         this.propose(message.request, false, now);
         return false;
-      case 'handover':
-        this.send(from, {
-          kind: 'settled',
-          digests: message.bodies.flatMap((body) => this.takeOver(from, body, now)),
-        });
+      case 'handover': {
+        // Anyone else could use it to get round the limit on forwarded commands.
+        const hasLeft = epochs.numberOf(key) !== undefined && placeOf(epochs.newest, key) < 0;
+        if (hasLeft && tenure.epoch === epochs.newest)
+          gossip.send(from, { kind: 'settled', digests: takeOver(tenure, from, message.bodies, now) });
         return false;
+      }
       case 'settled':
-        this.handover?.settled(directory.keyOf(from) ?? '', epochs.newest, message.digests);
+        this.handover?.settled(key, epochs.newest, message.digests);
         return false;
     }
-  }
-
-  /** Returns the command's digest if its leaver need not send it again. */
-  private takeOver(from: number, body: Uint8Array, now: Instant): Hex[] {
-    if (this.tenure.epoch !== this.epochs.newest) return [];
-    const command = decodeCommand(this.tenure.epoch.id, body);
-    const admission = this.submit(command, { connection: `peer/${from}`, sentToAll: true }, now);
-    const isTaken = this.store.commitments.lastSequence(command.proposer) >= command.sequence;
-    const isRefused =
-      admission.status === 'refused' &&
-      ['too-large', 'proposer-not-allowed', 'sealed-only'].includes(admission.code);
-    return isTaken || isRefused ? [command.digest] : [];
-  }
-
-  private compare(from: number, theirs: Outlook): void {
-    const { epochs, plans } = this;
-    this.outlooks.set(from, { ...theirs, plans: [] });
-    const link = epochs.linkTo(theirs.newest + 1);
-    if (link) this.send(from, linkMessage(link));
-    if (theirs.newest !== epochs.newest.epoch) return;
-    for (const proposal of plans.all) {
-      const report = theirs.plans.find(({ epochId }) => epochId === proposal.epochId);
-      if (!report) this.send(from, { kind: 'plan', request: proposal.request });
-      else if (report.readies.every((ready) => proposal.addReady(ready)) && report.isApplied)
-        plans.apply(proposal);
-    }
-  }
-
-  private outlook(): EpochMessage {
-    const { epoch } = this.tenure.epoch;
-    const decidedIn = this.status().decidedHeight > 0 ? epoch : Math.max(0, epoch - 1);
-    const plans = this.plans.all.map(({ report }) => report);
-    return { kind: 'outlook', outlook: { newest: this.epochs.newest.epoch, decidedIn, plans } };
-  }
-
-  private send(to: number, message: EpochMessage): void {
-    this.messages.push({ to, message: encodeEpochMessage(message) });
-  }
-
-  private broadcast(message: EpochMessage): void {
-    for (const peer of this.directory.wanted.keys()) this.send(peer, message);
   }
 }
+
+const atRest = ({ receiptPosition }: CoreStatus): Effects => ({
+  messages: [],
+  executed: [],
+  notices: [],
+  receiptPosition,
+  wakeAtMs: Number.POSITIVE_INFINITY,
+  halt: undefined,
+});

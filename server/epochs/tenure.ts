@@ -25,7 +25,7 @@ export class Tenure {
     private readonly directory: Directory,
     createCore: (successors: readonly number[]) => Core,
   ) {
-    this.peersByPlace = epoch.replicas.map(({ key }) => directory.peerOf(key));
+    this.peersByPlace = directory.peersOf(epoch);
     this.core = createCore(this.successors);
   }
 

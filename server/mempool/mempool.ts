@@ -79,7 +79,7 @@ export class Mempool {
     this.rules = new CommandRules(context.cluster, context.switches);
     this.pool = new Pool(context.replicas, bodies, options.taken);
     this.fetcher = new BodyFetcher(context, link, this.pool, this.rules, bodies);
-    this.order = new ReceiveOrder(context, this.pool);
+    this.order = new ReceiveOrder(context, this.pool, bodies);
     this.intake = new Intake(context, this.pool, this.order, this.rules, bodies);
     this.forwarder = new Forwarder(context, link, this.pool, this.rules, this.intake, this.order);
     this.logs = new CertifiedLogs(context, link, logs, {
@@ -154,7 +154,8 @@ export class Mempool {
   /** `positionOf` finds an executed command. */
   submit(command: Command, origin: Origin, positionOf: (digest: Hex) => number | undefined): Admission {
     const { pool, rules } = this;
-    const refusal = rules.checkForm(command) ?? rules.checkSealing(command);
+    const refusal =
+      rules.checkForm(command) ?? (origin.isHandedOver ? undefined : rules.checkSealing(command));
     if (refusal) return refusal;
     if (!pool.isTaken(command)) {
       if (!this.suspended) return this.forwarder.submit(command, origin);

@@ -1,22 +1,31 @@
 // The unsigned end of this replica's own chain: commands in the order in which it accepted them.
+
+import { encode } from '../../sdk/protocol/codec.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import type { Context } from '../context/context.js';
 import { Budget } from './budget.js';
-import { type Entry, type LogName, MAX_LOG_ENTRIES } from './log.js';
+import { type Entry, type LogName, MAX_LOG_ENTRIES, writeEntry } from './log.js';
 import type { Candidate, Pool } from './pool.js';
+import type { BodyStore } from './ports.js';
 import { Stamps } from './stamps.js';
+
+interface Waiting {
+  entry: Entry;
+  candidate: Candidate;
+}
 
 export class ReceiveOrder {
   /** The pending commands that this replica introduced itself. */
   readonly backlog: Budget;
   /** Whether a waiting command may have reached no other replica. */
   unshared = false;
-  private waiting: { entry: Entry; candidate: Candidate }[] = [];
+  private waiting: Waiting[] = [];
   readonly stamps: Stamps;
 
   constructor(
     private readonly context: Context,
     private readonly pool: Pool,
+    private readonly bodies: BodyStore,
   ) {
     this.stamps = new Stamps(context);
     const { backlogCommands, backlogBytes } = context.cluster.limits;
@@ -39,6 +48,7 @@ export class ReceiveOrder {
   append(candidate: Candidate, source: LogName | undefined, connection?: string): Entry {
     const { proposer, sequence, digest, size } = candidate;
     const timestamp = this.stamps.next();
+    this.stampBefore(timestamp);
     const entry = { proposer, sequence, digest, timestamp, size, source };
     candidate.loggedAtMs = this.context.nowMs;
     this.requeue(candidate, entry, connection);
@@ -55,6 +65,17 @@ export class ReceiveOrder {
     candidate.own = true;
     this.stamps.recall(entry.timestamp);
     if (!entry.source) this.backlog.charge(candidate, connection);
+  }
+
+  /** A restart or a cut reads the order of waiting entries from their stamps, so a clock that is set back takes them along. */
+  private stampBefore(stampUs: number): void {
+    for (let at = this.waiting.length - 1, laterUs = stampUs; at >= 0; at--) {
+      const { entry, candidate } = this.waiting[at] as Waiting;
+      if (entry.timestamp < laterUs) return;
+      entry.timestamp = --laterUs;
+      if (candidate.bodyId !== undefined && !this.pool.isTaken(candidate))
+        this.bodies.mark(candidate.bodyId, false, encode(entry, writeEntry));
+    }
   }
 
   /** For a learner, whose entries no log takes. */

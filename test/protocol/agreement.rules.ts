@@ -172,7 +172,7 @@ export const rules = {
       const world = new Script({ puppets: [3] });
       world.order('p', 3);
       world.run(5000);
-      const { host } = world.machines[0].core.engine;
+      const { host } = world.machines[0].replica.engine;
       host.recall(committedBlocks(world).find(({ payload }) => payload.length > 0).payload);
       assert.equal(host.hasWork(), false);
     },
@@ -292,7 +292,10 @@ export const rules = {
       const before = writes();
       world.said = [];
       world.run(30_000);
-      assert.deepEqual(new Set(world.said.map(({ type }) => type)), new Set(['replica/heartbeat']));
+      assert.deepEqual(
+        new Set(world.said.map(({ type }) => type)),
+        new Set(['replica/heartbeat', 'epochs/outlook']),
+      );
       assert.deepEqual(writes(), before);
     },
   },

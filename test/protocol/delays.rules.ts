@@ -94,7 +94,7 @@ export const rules = {
     bug: [PACEMAKER, 'this.hurried === whom', 'this.hurried'],
     run() {
       const world = withFaulty(() => ({}));
-      const { engine } = world.machines[0].core;
+      const { engine } = world.machines[0].replica;
       const leaderOf = (ahead) => engine.standing.leaders.of(engine.status().round + ahead);
       for (let left = 50; leaderOf(0) === 3 || leaderOf(1) !== 3; left--) {
         assert(left > 0);
@@ -122,7 +122,7 @@ export const rules = {
         world.submit(command, [0], { sentToAll: true });
         world.commit([command]);
       }
-      const { roundTrip } = world.machines[0].core.context;
+      const { roundTrip } = world.machines[0].replica.context;
       assert(roundTrip.logs.ms > 10 && roundTrip.ms < 6);
     },
   },
@@ -180,7 +180,7 @@ export const rules = {
       const entries = Array.from({ length: 50 }, (_, i) => entryFor(world.command(`p${i}`, 1)));
       const loads = [3, 2].map((author) => {
         world.tell(author, 0, { type: 'mempool/logs', author, logs: [world.certifiedLog(author, entries)] });
-        return world.machines[0].core.mempool.load;
+        return world.machines[0].replica.mempool.load;
       });
       assert.deepEqual(loads, [0, 50]);
     },

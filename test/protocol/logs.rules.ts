@@ -199,7 +199,7 @@ export const rules = {
     bug: [VOTER, 'count + Number(!pool.isTaken(candidate))', 'count + 1'],
     run() {
       const world = new Script({ puppets: [3] });
-      const { waste } = world.machines[0].core.mempool.voters.get(3);
+      const { waste } = world.machines[0].replica.mempool.voters.get(3);
       const spent = [];
       waste.trySpend = (...entries) => spent.push(entries);
       world.offerLog([], [entryFor(world.command('p', 1, 'invented'))]);
@@ -211,7 +211,7 @@ export const rules = {
   'an author that lagged through many picks has the allowance for all its stale entries': {
     bug: ['server/mempool/waste-allowance.ts', 'replicas * cluster.limits.backlogCommands', '0'],
     run() {
-      const { waste } = alone().machines[0].core.mempool.voters.get(3);
+      const { waste } = alone().machines[0].replica.mempool.voters.get(3);
       waste.picked(4 * 4096);
       for (let log = 0; log < 16; log++) assert(waste.trySpend(1024, 0));
     },

@@ -51,7 +51,7 @@ function tryDecode(decode) {
 
 describe('decoders', () => {
   test('the samples cover every kind of message', () => {
-    expect(byType.size).toBe(22);
+    expect(byType.size).toBe(23);
   });
 
   test('a message decodes to what encodes to it again, or is refused as malformed', () => {
@@ -135,7 +135,7 @@ describe('changing any one byte gets it rejected', () => {
     expectEveryByteCounts((world) => {
       world.submit(world.command('p', 1), [0]);
       world.run(5);
-      const { statement } = world.machines[0].core.mempool.author.proposal;
+      const { statement } = world.machines[0].replica.mempool.author.proposal;
       const vote = (voter) => ({ type: 'mempool/vote', number: 1, share: world.keys[voter].sign(statement) });
       world.tell(1, 0, vote(1));
       return { from: 2, message: vote(2), accepted: sent(world, 'mempool/order') };
@@ -146,7 +146,7 @@ describe('changing any one byte gets it rejected', () => {
     expectEveryByteCounts((world) => ({
       from: 3,
       message: { type: 'mempool/order', head: someLog(world) },
-      accepted: () => world.machines[0].core.engine.host.hasWork(),
+      accepted: () => world.machines[0].replica.engine.host.hasWork(),
     }));
   });
 

@@ -170,7 +170,7 @@ export const rules = {
         world.run(0.5);
         const { nonce } = world.heard('replica/recover')[0];
         const { proposal } = world.preOrder(0, [entryFor(world.command('lost', 1))], { number });
-        const engine = world.machines[1].core.engine.report();
+        const engine = world.machines[1].replica.engine.report();
         world.tell(6, 0, {
           type: 'replica/report',
           report: { nonce, engine, heads: [], proposals: [proposal] },

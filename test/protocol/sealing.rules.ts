@@ -246,7 +246,7 @@ export const rules = {
       const world = sealing();
       const key = world.keys[0];
       const callsByTurn = new Map();
-      world.keys[0] = {
+      world.machines[0].keys[0] = {
         ...key,
         secretWith(point) {
           callsByTurn.set(world.agenda.nowMs, (callsByTurn.get(world.agenda.nowMs) ?? 0) + 1);
@@ -269,7 +269,7 @@ export const rules = {
       const answer = { digest: world.cluster.id, kind: 'share', bytes: new Uint8Array(32) };
       for (let position = 1; position <= 100; position++)
         world.tell(3, 0, { type: 'sealing/answers', answers: [{ ...answer, position }] }, 1);
-      assert.equal(world.machines[0].core.sealing.early.takeAnswers(100).length, 64);
+      assert.equal(world.machines[0].replica.sealing.early.takeAnswers(100).length, 64);
     },
   },
 };

@@ -10,7 +10,7 @@ export function modelTerms(cluster) {
   if (!termsByCluster.has(cluster))
     termsByCluster.set(cluster, {
       id: fromHex(id),
-      epoch: 0,
+      epoch: cluster.epoch ?? 0,
       keys: replicas.map(({ key }) => fromHex(key)),
       limits,
     });

@@ -210,10 +210,13 @@ export const BYZANTINE = {
 
 /** Makes a machine faulty. With no behaviours it only stops heeding alarms, as a twin must. */
 export function corrupt(machine, behaviours, createInner = (options, now) => new Replica(options, now)) {
-  const { random, replicas, faults, cluster } = machine.world;
+  const { random } = machine.world;
   machine.honest = false;
   machine.createCore = (options, now) => {
-    const { self, certificates } = options;
+    const { self, certificates, cluster } = options;
+    // A learner has no share to sign with. What it can do is in haunt.ts.
+    if (self < 0) return new Replica(options, now);
+    const replicas = cluster.replicas.length;
     let extra = [];
     const sendBytes = (to, message) => extra.push({ to, message });
     const send = (to, message) => sendBytes(to, write(message));
@@ -221,7 +224,7 @@ export function corrupt(machine, behaviours, createInner = (options, now) => new
       ...options,
       random,
       replicas,
-      quorum: replicas - faults,
+      quorum: replicas - Math.floor((replicas - 1) / 3),
       send,
       sendBytes,
       after(delayMs, action) {
@@ -250,6 +253,8 @@ export function corrupt(machine, behaviours, createInner = (options, now) => new
       submit: (...args) => inner.submit(...args),
       linkChanged: (...args) => inner.linkChanged(...args),
       status: () => inner.status(),
+      proposer: (key) => inner.proposer(key),
+      isPending: (digest) => inner.isPending(digest),
       receive(from, bytes, at) {
         if (hooks.every(({ incoming }) => incoming?.(read(bytes, replicas), from) ?? true))
           inner.receive(from, bytes, at);

@@ -2,24 +2,45 @@
 
 import assert from 'node:assert/strict';
 import { toHex } from '../../sdk/protocol/bytes.js';
-import { decodeLog } from '../../server/mempool/log.js';
-import { checkPromises } from '../../server/simulation/promises.js';
+import { requestsOf } from '../../sdk/protocol/command.js';
+import { checkFairness } from './fairness.js';
 import { Secrecy } from './secrecy.js';
 
+const SIGNED = [
+  'engine/vote',
+  'engine/proposal',
+  'engine/timeout',
+  'mempool/vote',
+  'mempool/pre-order',
+  'checkpoints/signed',
+  'sealing/answers',
+];
+
 const slotOf = ({ proposer, sequence }) => `${proposer}/${sequence}`;
+
+export const fitsTerms = ({ limits, proposers }, { proposer, body }) =>
+  requestsOf(body).every(({ length }) => length <= limits.requestBytes) &&
+  (proposers?.includes(proposer) ?? true);
+
+/** The most that one author can have carried into an epoch. */
+const carriedInto = ({ previous }) =>
+  previous ? (previous.replicas.length + 1) * previous.limits.backlogCommands : 0;
 
 export class Checker {
   /** The one order, as the first honest replica to reach each position executed it. */
   order = [];
   positions = new Map();
   lastSequence = new Map();
-  decisions = [];
+  decisions = new Map();
   checkedHeight = new Map();
   signed = new Map();
   timedOutIn = new Map();
   highestLock = new Map();
-  /** Slots that an honest replica has promised to fill. */
-  promised = new Set();
+  /** The commands whose slots honest replicas have promised to fill, with those replicas. */
+  promised = new Map();
+  /** By proposer, every command that a client has sent. */
+  submitted = new Map();
+  equivocators = new Set();
   secrecy = new Secrecy();
 
   constructor(world) {
@@ -32,8 +53,12 @@ export class Checker {
 
   /** An honest replica never signs two things for one place, whatever crashes came between. */
   sent(machine, to, message) {
+    if (message.type === 'mempool/forward' && this.world.holders.has(toHex(message.body, 64, 96)))
+      this.world.onSwitch?.(message.epoch);
     if (!machine.honest) return;
-    const who = machine.index;
+    const who = `${machine.index} in epoch ${message.epoch}`;
+    if (SIGNED.includes(message.type))
+      assert(machine.isSeatedIn(machine.core.epochs.get(message.epoch)), `the learner ${who} signed`);
     const signsOnly = (place, value) => {
       const key = `replica ${who}, ${place}`;
       assert.equal(this.signed.get(key) ?? value, value, `two different signatures by ${key}`);
@@ -66,9 +91,23 @@ export class Checker {
     }
   }
 
+  /** Whether some epoch's terms refuse it, or an earlier command of its proposer. */
+  mayBeDropped({ proposer, sequence }) {
+    const later = this.world.epochs.all.slice(1);
+    return [...(this.submitted.get(proposer)?.values() ?? [])].some(
+      (command) => command.sequence <= sequence && later.some((terms) => !fitsTerms(terms, command)),
+    );
+  }
+
   admitted(machine, command, admission) {
+    const { proposer, sequence, digest } = command;
+    const commands = this.submitted.get(proposer) ?? new Map();
+    if (!commands.has(digest) && [...commands.values()].some((other) => other.sequence === sequence))
+      this.equivocators.add(proposer);
+    this.submitted.set(proposer, commands.set(digest, command));
     if (!machine.honest) return;
-    if (admission.status === 'accepted' && !machine.willLoseDisk) this.promised.add(command);
+    if (admission.status === 'accepted' && !machine.willLoseDisk)
+      this.promised.set(command, (this.promised.get(command) ?? new Set()).add(machine));
     if (admission.status === 'committed') {
       assert.equal(
         this.order[admission.position - 1]?.digest ?? command.digest,
@@ -79,6 +118,7 @@ export class Checker {
   }
 
   afterTurn(machine, { executed }) {
+    this.checkLinks(machine);
     if (!machine.honest) return;
     this.checkDecisions(machine);
     for (const batch of executed)
@@ -89,16 +129,34 @@ export class Checker {
     this.checkBounds(machine);
   }
 
+  /** There is one line of epochs, and each link holds for a client that has only the first file. */
+  checkLinks({ core, index }) {
+    const { world } = this;
+    for (const { epoch, epochId, after } of core.epochs.all.slice(1)) {
+      const known = world.epochs.get(epoch) ?? world.epochs.extend(core.epochs.linkTo(epoch));
+      assert(
+        known.epochId === epochId && known.after === after,
+        `replica ${index} has another epoch ${epoch}`,
+      );
+      if (epoch <= (this.linked ?? 0)) continue;
+      this.linked = epoch;
+      world.onLink?.(known);
+    }
+  }
+
   checkDecisions({ store, core, index }) {
-    const checked = this.checkedHeight.get(store) ?? 0;
+    const last = this.checkedHeight.get(store);
+    const { epoch } = store;
+    const checked = last?.epoch === epoch ? last.height : 0;
     if (core.status().decidedHeight <= checked) return;
     for (const { height, payload } of store.consensus.decisions(checked + 1, 1e6, 1e9)) {
-      this.decisions[height] ??= toHex(payload);
+      const where = `height ${height} of epoch ${epoch}`;
+      if (!this.decisions.has(where)) this.decisions.set(where, toHex(payload));
       assert(
-        this.decisions[height] === toHex(payload),
-        `replica ${index} disagrees on the decision at height ${height}`,
+        this.decisions.get(where) === toHex(payload),
+        `replica ${index} disagrees on the decision at ${where}`,
       );
-      this.checkedHeight.set(store, height);
+      this.checkedHeight.set(store, { epoch, height });
     }
   }
 
@@ -125,20 +183,23 @@ export class Checker {
   }
 
   checkBounds({ core, index }) {
-    const { cluster, tuning, replicas } = this.world;
+    const { tuning, epochs } = this.world;
     const { backlog, heldBack, open, recovering, executedHeight, decidedHeight } = core.status();
-    const { backlogCommands } = cluster.limits;
-    assert(heldBack.commands <= tuning.heldBackCommands, `replica ${index} holds back too much`);
-    assert(open <= replicas * backlogCommands, `replica ${index} has ${open} open commands`);
+    const { epoch } = core.tenure;
+    const { backlogCommands } = epoch.limits;
+    // What loses its place at a cut is held back, whatever the room.
+    const displaced = epochs.all.reduce((sum, terms) => sum + carriedInto(terms), 0);
+    assert(heldBack.commands <= tuning.heldBackCommands + displaced, `replica ${index} holds back too much`);
+    const mostOpen = epoch.replicas.length * (backlogCommands + carriedInto(epoch));
+    assert(open <= mostOpen, `replica ${index} has ${open} open commands`);
     if (recovering || executedHeight < decidedHeight || this.world.machines[index].lostDisk) return;
     assert(backlog.commands <= backlogCommands, `replica ${index} has a backlog of ${backlog.commands}`);
   }
 
   /** Call at rest. Checks the disks, and the fairness of the order against the honest certified logs. */
   checkAtRest() {
-    const { machines, replicas } = this.world;
-    const honest = machines.filter((machine) => machine.honest && machine.up);
-    const fairOrder = ['anchor', 'anchor-high'].includes(this.world.cluster.strategy);
+    const { members, machines, replicas, epochs } = this.world;
+    const honest = members.filter((machine) => machine.honest && machine.up);
     for (const machine of honest) {
       for (let position = 1; position <= machine.position; position++) {
         this.checkCommitment(machine, machine.store.commitments.at(position));
@@ -146,9 +207,10 @@ export class Checker {
       assert.equal(machine.position, this.order.length, `replica ${machine.index} is behind`);
       // A log that is pinned and never certified is the only thing, besides held-back commands, that may stay.
       const { pending, heldBack } = machine.core.status();
-      const pinned = machines.some((other) => !other.honest || !other.up) ? 1024 * replicas : 0;
+      const parked = machine.store.rule.parked().length;
+      const pinned = members.some((other) => !other.honest || !other.up) ? 1024 * replicas : 0;
       assert(
-        pending <= heldBack.commands + pinned,
+        pending <= heldBack.commands + pinned + (epochs.newest.previous ? parked : 0),
         `replica ${machine.index} keeps ${pending} commands for nothing`,
       );
       const rows = (table) => machine.store.database.prepare(`SELECT count(*) FROM ${table}`).pluck().get();
@@ -158,28 +220,38 @@ export class Checker {
         rows('pending') + this.order.length,
         `replica ${machine.index} has stray bodies`,
       );
-      for (const { replica } of machine.store.conflicts.all()) {
-        assert(
-          !machines[replica].honest || machines[replica].lostDisk,
-          `honest replica ${replica} is accused`,
-        );
-      }
+      for (const { epoch, replicas: seats } of epochs.all)
+        for (const { replica } of machine.store.tablesOf(epoch).conflicts.all()) {
+          const accused = machines[this.world.indexOf(seats[replica].key)];
+          assert(!accused.honest || accused.lostDisk, `honest replica ${accused.index} is accused`);
+        }
     }
 
     const { store } = honest[0];
-    this.secrecy.check(this.order.map(({ position }) => store.commitments.at(position)));
-    const logs = machines
-      .filter((machine) => machine.honest && !machine.lostDisk)
-      .map(({ index }) =>
-        store.logs.page(index, 1, 1e6, 1e9).flatMap(({ bytes }) => decodeLog(bytes, replicas).entries),
-      );
-    const broken = checkPromises(logs, this.order).filter(
-      ({ promise }) => fairOrder || promise === 'progress' || promise === 'proposer-order',
+    this.secrecy.check(
+      this.order.map(({ position }) => store.commitments.at(position)),
+      epochs,
     );
-    assert.deepEqual(broken, [], 'a fairness promise is broken');
+    for (const { epoch, after } of epochs.all.slice(1)) {
+      const { position, digest, previous } = epochs.linkTo(epoch).receipt;
+      const known = this.order[position - 1];
+      assert(known.digest === digest && known.previous === previous, `link ${epoch} is of another chain`);
+      assert.equal(
+        store.checkpoints.covering(after + 1)?.first ?? after + 1,
+        after + 1,
+        `a batch spans cut ${epoch}`,
+      );
+    }
+    checkFairness(this.world);
   }
 
   unkeptPromises() {
-    return [...this.promised].filter((command) => !this.isCommitted(command)).map(slotOf);
+    // A learner whose plan came to nothing can keep no promise.
+    const hadSeat = (machine) => this.world.epochs.all.some((epoch) => machine.isSeatedIn(epoch));
+    return [...this.promised]
+      .filter(
+        ([command, by]) => !this.isCommitted(command) && [...by].some(hadSeat) && !this.mayBeDropped(command),
+      )
+      .map(([command]) => slotOf(command));
   }
 }

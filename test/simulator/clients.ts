@@ -3,14 +3,19 @@
 import assert from 'node:assert/strict';
 import { utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { decodeCommand, requestsOf } from '../../sdk/protocol/command.js';
+import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import { signCommand } from '../../server/crypto/ed25519.js';
 import { FORGERIES } from '../sealing/envelopes.js';
+import { fitsTerms } from './checker.js';
 import { keyNamed } from './world.js';
 
 const RETRY_MS = 1500;
 
-/** Schedules a workload over the next `durationMs`. Returns the commands whose slots must be taken in the end. */
-export function scheduleClients(world, durationMs) {
+/**
+ * Schedules a workload over the next `durationMs`. Returns the commands whose slots must be taken in the end.
+ * `world.rush()` then brings more, at once.
+ */
+export function scheduleClients(world, durationMs, { hasChanges = false } = {}) {
   const { random, agenda, machines, checker } = world;
   const due = [];
   const sendTo = (targets, command, answered) => {
@@ -21,21 +26,31 @@ export function scheduleClients(world, durationMs) {
       );
     }
   };
-  const insist = (targets, command) => {
-    if (checker.isCommitted(command)) return;
-    sendTo(targets, command);
-    agenda.after(RETRY_MS, () => insist(targets, command));
+  const insist = (name, sent) => {
+    if (checker.isCommitted(sent)) return;
+    const { cluster } = world;
+    // As the SDK does, it fills the slot of a command that the terms now refuse.
+    const isRefused =
+      !fitsTerms(cluster, sent) || (cluster.sealing === 'required' && !hasEnvelope(sent.body));
+    const command = isRefused ? world.command(name, sent.sequence, 'filler') : sent;
+    sendTo(machines, command);
+    agenda.after(RETRY_MS, () => insist(name, command));
   };
   // Commands come in bursts, so that they meet in logs and order-batches.
   const bursts = Array.from({ length: 2 + random.below(6) }, () => random.next() * durationMs);
-  const sometime = (action) =>
+  let sometime = (action) =>
     agenda.after(bursts[random.below(bursts.length)] + random.exponential(10), action);
-  const some = (count) => random.shuffled(machines).slice(0, count);
-  const maySeal = world.cluster.sealing !== undefined;
-  const make = (name, sequence, text) =>
-    maySeal && random.next() < 0.5
+  const some = (count) => random.shuffled(machines.filter(({ retired }) => !retired)).slice(0, count);
+  const make = (name, sequence, short = `${name} ${sequence}`) => {
+    // Smaller limits refuse it.
+    const text =
+      hasChanges && world.cluster.limits.requestBytes > 900 && random.next() < 0.1
+        ? short.padEnd(900)
+        : short;
+    return world.cluster.sealing !== undefined && random.next() < 0.5
       ? world.sealed(name, sequence, { text })
       : world.command(name, sequence, text);
+  };
 
   const kinds = {
     /** Sends everything to everyone until it commits, as the SDK does. */
@@ -45,7 +60,7 @@ export function scheduleClients(world, durationMs) {
         sometime(() => {
           const command = make(name, ++sequence);
           due.push(command);
-          insist(machines, command);
+          insist(name, command);
         });
       }
     },
@@ -97,28 +112,44 @@ export function scheduleClients(world, durationMs) {
       let sequence = 0;
       for (let left = 1 + random.below(4); left > 0; left--) {
         const { faults, replicas } = world;
-        const everyone = random.shuffled([...world.keys.keys()]);
-        const faulty = everyone.filter((index) => !machines[index].honest);
+        const seats = world.cluster.replicas;
+        const everyone = random.shuffled([...seats.keys()]);
+        const faulty = everyone.filter((place) => !machines[world.indexOf(seats[place].key)].honest);
         const count = [1, faults, faults + 1, replicas][random.below(4)];
         const places = faulty.length > 0 && random.next() < 0.3 ? faulty : everyone.slice(0, count);
         const forgery = names[random.below(random.next() < 0.5 ? 3 : names.length)];
         sometime(() => {
-          const command = world.sealed(name, ++sequence, { forgery, places });
+          // There may be fewer members by now.
+          const wronged = [...new Set(places.map((place) => place % world.replicas))];
+          const command = world.sealed(name, ++sequence, { forgery, places: wronged });
           due.push(command);
-          insist(machines, command);
+          insist(name, command);
         });
       }
     },
     /** Has the envelope of a command that never commits, and sends it as its own to get it opened. */
     copier(name) {
       const command = world.signed(name, 1, requestsOf(world.sealed(`victim of ${name}`, 1).body));
-      checker.secrecy.expect(command.digest, 'void');
+      checker.secrecy.expect(command.digest, world.cluster.epoch, 'void');
       due.push(command);
-      sometime(() => insist(machines, command));
+      sometime(() => insist(name, command));
     },
   };
-  const all = { ...kinds, ...(maySeal && againstSealing) };
-  const cast = ['diligent', 'diligent', ...Object.keys(all).filter(() => random.next() < 0.6)];
-  for (const [index, kind] of cast.entries()) all[kind](`${kind} ${index}`);
+  const hire = (cast, prefix) => {
+    const all = { ...kinds, ...(world.cluster.sealing !== undefined && againstSealing) };
+    const chosen = [...cast, ...Object.keys(all).filter(() => random.next() < 0.6)];
+    for (const [index, kind] of chosen.entries()) all[kind](`${prefix} ${index}`);
+  };
+  const prefixes = ['client', 'rush 1', 'rush 2', 'rush 3', 'late'];
+  world.proposerNames = prefixes.flatMap((prefix) =>
+    Array.from({ length: prefix === 'late' ? 64 : 12 }, (_, index) => `${prefix} ${index}`),
+  );
+  hire(['diligent', 'diligent'], prefixes[0]);
+  let rushes = 0;
+  world.rush = () => {
+    const meanMs = [5, 20, 80][random.below(3)];
+    sometime = (action) => agenda.after(random.exponential(meanMs), action);
+    hire(['diligent'], prefixes[++rushes]);
+  };
   return due;
 }

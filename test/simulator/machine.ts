@@ -1,14 +1,19 @@
 // One simulated machine: the production loop, core and SQL, on the simulator's clock and network.
+import assert from 'node:assert/strict';
 import { sha256, utf8 } from '../../sdk/protocol/bytes.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
+import { FormatError } from '../../sdk/protocol/errors.js';
+import { verifySignature } from '../../server/crypto/ed25519.js';
 import { SignatureListScheme } from '../../server/crypto/signature-list.js';
+import { Succession } from '../../server/epochs/succession.js';
 import { Loop } from '../../server/replica/loop.js';
 import { markForRecovery } from '../../server/replica/recovery.js';
 import { Replica } from '../../server/replica/replica.js';
 import { IN_MEMORY, Store } from '../../server/storage/store.js';
-import { read } from './wire.js';
+import { readWhole } from './wire.js';
 
 const CRASH = new Error('simulated crash');
-const EPOCH_US = 1_800_000_000_000_000;
+export const START_US = 1_800_000_000_000_000;
 
 export class Machine {
   /** Runs honest code. Such a replica must never contradict itself or another, even after losing its disk. */
@@ -26,10 +31,37 @@ export class Machine {
   life = 0;
   schedules = 0;
 
-  constructor(world, index) {
+  /** The key that it links with, and by the keys of the peers that it wants, its own numbers for them. */
+  linkKey = undefined;
+  peers = new Map();
+  /** The commands that it first heard of from a client and accepted, in that order. */
+  received = [];
+  /** A newcomer's plan. */
+  joinsBy = undefined;
+
+  constructor(world, index, key = world.keys[index]) {
     this.world = world;
     this.index = index;
+    this.keys = [key];
+    /** How many links its cluster file has. */
+    this.linksInFile = world.cluster.epoch;
     this.openStore();
+  }
+
+  /** The core of the epoch that it is in. */
+  get replica() {
+    return this.core.tenure.core;
+  }
+
+  isSeatedIn({ replicas }) {
+    return replicas.some(({ key }) => this.keys.some(({ publicKey }) => publicKey === key));
+  }
+
+  read(bytes) {
+    return readWhole(
+      bytes,
+      this.world.cluster.epoch > this.core.epochs.newest.epoch ? this.world.epochs : this.core.epochs,
+    );
   }
 
   get up() {
@@ -53,24 +85,35 @@ export class Machine {
   now() {
     const { nowMs } = this.world.agenda;
     return {
-      wallUs: EPOCH_US + Math.round((nowMs + this.clockSkewMs) * 1000),
+      wallUs: START_US + Math.round((nowMs + this.clockSkewMs) * 1000),
       elapsedMs: nowMs - this.startedAtMs,
     };
   }
 
   start({ recover = false } = {}) {
-    if (this.up || this.retired) return;
+    this.mustRecover ||= recover;
+    if (this.up || this.retired || this.asleep) return;
     const { world, store, index } = this;
-    const { cluster, tuning, createEngine } = world;
-    const key = world.keys[index];
-    const certificates = world.createScheme?.(index) ?? new SignatureListScheme(cluster, index, key);
-    const runner = world.createRunner?.(this);
+    const { tuning, createEngine } = world;
+    const epochs = new Epochs(world.epochs.first, verifySignature);
+    while (epochs.newest.epoch < this.linksInFile)
+      epochs.extend(world.epochs.linkTo(epochs.newest.epoch + 1));
+    if (world.checksRecords) store.integrity.epochs = epochs;
+    const equipment = {
+      keys: this.keys,
+      lacks: () => undefined,
+      fit: (epoch, { self, key }) => ({
+        certificates: world.createScheme?.(self) ?? new SignatureListScheme(epoch, self, key),
+        runner: world.createRunner?.(this),
+      }),
+    };
+    const createCore = (options, now) => this.createCore({ ...options, createEngine }, now);
     this.startedAtMs = world.agenda.nowMs;
     this.halted = undefined;
-    if (recover) markForRecovery(store.meta, sha256(utf8(`${index}/${this.life}`)));
+    if (this.mustRecover) markForRecovery(store.meta, sha256(utf8(`${index}/${this.life}`)));
+    this.mustRecover = false;
     store.begin();
-    const options = { cluster, self: index, key, certificates, tuning, store, createEngine, runner };
-    this.core = this.createCore(options, this.now());
+    this.core = new Succession({ epochs, store, equipment, tuning, createCore }, this.now());
     store.database.exec('COMMIT');
     let unchecked = [];
     const advance = this.core.advance.bind(this.core);
@@ -85,19 +128,60 @@ export class Machine {
       send: (to, messages) => {
         // The loop groups messages by peer, and the checker needs the order in which they were signed.
         for (const sent of unchecked.splice(0))
-          world.checker.sent(this, sent.to, read(sent.message, world.replicas));
+          world.checker.sent(
+            this,
+            world.indexOf(this.core.directory.keyOf(sent.to)),
+            this.read(sent.message),
+          );
         for (const message of messages) {
           this.effect();
           world.network.send(this, to, message);
         }
       },
-      finished: (effects) => {
+      finished: (effects, syncMs) => {
         this.effect();
         world.checker.afterTurn(this, effects);
+        if (syncMs !== undefined) this.followEpochs();
       },
       failed: (error) => this.fail(error),
     });
-    world.network.linksChanged();
+    this.followEpochs();
+    if (this.joinsBy) this.propose(this.joinsBy, false);
+  }
+
+  followEpochs() {
+    const { world } = this;
+    for (const event of this.core.events.splice(0)) {
+      if (event.kind === 'entered') world.onEntered?.(this);
+      if (event.kind === 'retired' && this.honest) {
+        this.leftAtMs = world.agenda.nowMs;
+        world.agenda.after(0, () => this.retire());
+      }
+      if (event.kind !== 'peers') continue;
+      this.linkKey = event.key.publicKey;
+      this.peers = new Map([...event.peers].map(([peer, { key }]) => [key, peer]));
+      world.network.linksChanged();
+    }
+  }
+
+  /** As an operator would. A plan that is too early or too late is refused. */
+  propose(request, isApplied) {
+    this.loop?.enqueue((core, now) => {
+      try {
+        core.propose(request, isApplied, now);
+      } catch (error) {
+        if (!(error instanceof FormatError)) throw error;
+      }
+    });
+  }
+
+  /** Gives it the links that it lacks, as from another replica's API or a newer file. */
+  readLinks() {
+    const { epochs } = this.world;
+    this.loop?.enqueue((core) => {
+      while (core.epochs.newest.epoch < epochs.newest.epoch)
+        assert(core.learn(epochs.linkTo(core.epochs.newest.epoch + 1)), 'a true link is refused');
+    });
   }
 
   /** Loses memory, and every write since the last sync. */
@@ -107,7 +191,7 @@ export class Machine {
     this.loop = undefined;
     this.life++;
     this.effectsLeft = Number.POSITIVE_INFINITY;
-    if (this.store.database.inTransaction) this.store.database.exec('ROLLBACK');
+    this.store.rollBack();
     this.world.network.linksChanged();
   }
 
@@ -140,14 +224,18 @@ export class Machine {
         marks && this.store.database.prepare(`INSERT OR REPLACE INTO ${table} VALUES (${marks})`);
       for (const row of rows) insert.run(row);
     }
+    // It reads which epoch the backup is in.
+    this.store.rollBack();
   }
 
   /** `answered` is called once the answer would reach the client. */
   submit(command, answered = () => {}, origin = { sentToAll: true }, how = 'enqueue') {
     this.loop?.[how]((core, now) => {
+      const isNew = !core.isPending(command.digest);
       const admission = core.submit(command, origin, now);
       return () => {
         this.effect();
+        if (isNew && admission.status === 'accepted') this.received.push(command);
         this.world.checker.admitted(this, command, admission);
         answered(admission);
       };

@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto';
-import { read } from './wire.js';
 
-/** Delays, drops, duplicates and reorders messages between machines. */
+/** Delays, drops, duplicates and reorders messages between machines. Two are linked if each wants the other's key. */
 export class Network {
   delayMs = () => 1;
   dropRate = 0;
@@ -10,7 +9,7 @@ export class Network {
   sides = new Map();
   /** Whether machines learn that a peer is unreachable, or only see silence. */
   noticesDown = true;
-  /** (message, from, to) => true to drop it. */
+  /** (message, from, to) => true to drop it. `from` and `to` are machines' indexes. */
   drop = undefined;
   /** (message, from, to), for every message that is sent. */
   watch = undefined;
@@ -22,7 +21,8 @@ export class Network {
   }
 
   reaches(a, b) {
-    return a.up && b.up && this.sides.get(a) === this.sides.get(b);
+    const areLinked = a.up && b.up && a.peers.has(b.linkKey) && b.peers.has(a.linkKey);
+    return areLinked && this.sides.get(a) === this.sides.get(b);
   }
 
   partition(...groups) {
@@ -31,32 +31,35 @@ export class Network {
   }
 
   linksChanged() {
-    const { machines, replicas } = this.world;
+    const { machines } = this.world;
     machines.forEach((machine, at) => {
-      for (let peer = 0; peer < replicas && machine.up; peer++) {
-        if (peer === machine.index) continue;
-        const others = machines.filter((other) => other.index === peer && this.reaches(machine, other));
-        const state = `${machine.life}:${others.map(({ life }) => life)}`;
-        if (this.links.get(`${at}/${peer}`) === state) continue;
-        this.links.set(`${at}/${peer}`, state);
+      for (const [key, peer] of machine.up ? machine.peers : []) {
+        const others = machines.filter((other) => other.linkKey === key && this.reaches(machine, other));
+        const state = `${machine.life}:${machine.linkKey}:${others.map(({ life }) => life)}`;
+        if (this.links.get(`${at}/${key}`) === state) continue;
+        this.links.set(`${at}/${key}`, state);
         if (others.length > 0 || this.noticesDown) machine.loop.linkChanged(peer, others.length > 0);
       }
     });
   }
 
-  send(from, to, bytes) {
-    const { agenda, random, machines, replicas } = this.world;
-    const message = read(bytes, replicas);
+  /** `peer` is the sender's own number for the receiver. */
+  send(from, peer, bytes) {
+    const { agenda, random, machines } = this.world;
+    const [fromKey, toKey] = [from.linkKey, from.core.directory.keyOf(peer)];
+    const [message, to] = [from.read(bytes), this.world.indexOf(toKey)];
     this.trace.update(`${agenda.nowMs}/${from.index}/${to}/`).update(bytes);
     this.world.checker.secrecy.sent(from, bytes);
     this.watch?.(message, from.index, to);
     if (this.drop?.(message, from.index, to)) return;
     for (const target of machines) {
-      if (target.index !== to || !this.reaches(from, target) || random.next() < this.dropRate) continue;
+      if (target.linkKey !== toKey || !this.reaches(from, target) || random.next() < this.dropRate) continue;
       const [targetLife, disk] = [target.life, from.store];
       const deliver = () => {
         // What a crashed process had sent may still arrive, but not after its disk has been replaced.
-        if (target.life === targetLife && from.store === disk) target.loop?.receive(from.index, bytes);
+        if (target.life !== targetLife || from.store !== disk || !target.peers.has(fromKey)) return;
+        target.overhear?.(bytes);
+        target.loop?.receive(target.peers.get(fromKey), bytes);
       };
       agenda.after(this.delayMs(from, target), deliver);
       if (random.next() < this.duplicateRate) agenda.after(this.delayMs(from, target) * 3, deliver);

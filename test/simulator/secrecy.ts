@@ -6,6 +6,9 @@ import { decodeRecord } from '../../sdk/protocol/sealing/record.js';
 const SECRET_BYTES = 32;
 const startOf = (bytes, at = 0) => (bytes[at] << 16) | (bytes[at + 1] << 8) | bytes[at + 2];
 
+/** Heights start again in each epoch. This counts through them all. */
+const heightIn = (epoch, height) => epoch * 1e9 + height;
+
 export class Secrecy {
   /** The shares and seeds of good commands, by their first bytes. */
   secrets = new Map();
@@ -14,8 +17,9 @@ export class Secrecy {
   verdicts = new Map();
   searched = new WeakSet();
 
-  expect(digest, verdict, secrets = []) {
-    this.verdicts.set(digest, verdict);
+  /** `verdict` is what it must get in the epoch that it was made in. */
+  expect(digest, epoch, verdict, secrets = []) {
+    this.verdicts.set(digest, { epoch, verdict });
     for (const secret of secrets) this.secrets.set(startOf(secret), { digest, secret });
   }
 
@@ -26,19 +30,28 @@ export class Secrecy {
     for (let at = 0; at + SECRET_BYTES <= bytes.length; at++) {
       const found = this.secrets.get(startOf(bytes, at));
       if (!found || Buffer.compare(found.secret, bytes.subarray(at, at + SECRET_BYTES)) !== 0) continue;
-      const height = machine.store.consensus.decidedHeight();
+      const height = heightIn(machine.store.epoch, machine.store.consensus.decidedHeight());
       this.shownAtHeight.set(found.digest, Math.min(height, this.shownAtHeight.get(found.digest) ?? height));
     }
   }
 
+  verdictIn(epoch, digest) {
+    const made = this.verdicts.get(digest);
+    if (!made || made.epoch === epoch) return made?.verdict;
+    // The forgery that is stale at once names the next epoch, where its verdict depends on the members.
+    return made.verdict === 'stale' && epoch === made.epoch + 1 ? undefined : 'stale';
+  }
+
   /** `order` is the whole history. */
-  check(order) {
+  check(order, epochs) {
     const unaccounted = new Map(this.shownAtHeight);
     // A position is final with the batch that picked it, or the batch that picked the last command before it.
     let finalAtHeight = 0;
     for (const { position, digest, pickedAtHeight, results } of order) {
-      finalAtHeight = Math.max(finalAtHeight, pickedAtHeight);
-      const verdict = this.verdicts.get(digest);
+      const { epoch, sealing } = epochs.at(position);
+      finalAtHeight = Math.max(finalAtHeight, heightIn(epoch, pickedAtHeight));
+      const verdict = sealing && this.verdictIn(epoch, digest);
+      if (verdict === 'stale') assert(!unaccounted.has(digest), `the stale position ${position} was opened`);
       if (verdict)
         assert.equal(decodeRecord(results).verdict, verdict, `the verdict at position ${position} is wrong`);
       if (verdict === 'open')

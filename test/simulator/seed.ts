@@ -4,6 +4,7 @@ import { BEHAVIOURS } from '../../server/simulation/behaviours.js';
 import { createFaultyCore } from '../../server/simulation/faulty.js';
 import { BYZANTINE, corrupt } from './byzantine.js';
 import { scheduleClients } from './clients.js';
+import { scheduleChanges } from './epoch-chaos.js';
 import { attacksOf, checkLatency } from './latency.js';
 import { Machine } from './machine.js';
 import { createSingleLeader } from './single-leader.js';
@@ -15,6 +16,11 @@ const HEALED_WITHIN_MS = 90_000;
 const TIMED_EVERY = 9;
 const TIMED_TERMS = [{}, { strategy: 'anchor-high', sealing: 'required' }];
 const HOUR_MS = 3_600_000;
+
+const isTimed = (seed) => seed % TIMED_EVERY === 0;
+const hasSingleLeader = (seed) => seed % 13 === 0;
+/** These seeds change the epoch up to three times. */
+export const hasChanges = (seed) => [2, 5].includes(seed % 7) && !isTimed(seed) && !hasSingleLeader(seed);
 
 function createWorld(seed) {
   const world = new World({
@@ -29,7 +35,8 @@ function createWorld(seed) {
       strategy: { 1: 'anchor', 3: 'anchor-set', 5: 'timestamp', 7: 'anchor' }[seed % 11] ?? 'anchor-high',
       sealing: [undefined, 'allowed', 'required', 'allowed', 'allowed'][seed % 5],
     },
-    createEngine: seed % 13 === 0 ? createSingleLeader : undefined,
+    createEngine: hasSingleLeader(seed) ? createSingleLeader : undefined,
+    checksRecords: hasChanges(seed) && seed % 2 === 0,
   });
   const { random } = world;
   const slowness = [0.2, 0.2, 3][random.below(3)];
@@ -41,40 +48,54 @@ function createWorld(seed) {
   return world;
 }
 
-/** Spends the budget of f faults. Returns what each faulty replica does. */
-function assignFaults(world) {
+/** Spends one of the f faults. Returns what the replica does. */
+function makeFaulty(machine, hasCuts) {
+  const { world, index } = machine;
   const { random, agenda } = world;
+  const lot = random.next();
+  // A newcomer must live to say that it is ready.
+  const isNewcomer = machine.joinsBy !== undefined;
+  if (hasCuts && (random.next() < 0.25 || (isNewcomer && lot < 0.4))) {
+    machine.willLoseDisk = machine.losesDiskAtCut = true;
+    if (random.next() < 0.5)
+      agenda.after(random.exponential(500), () => {
+        if (machine.losesDiskAtCut) machine.earlyBackup = machine.backup();
+      });
+    return `${index}=lost-disk-at-cut`;
+  }
+  if (lot < 0.15) {
+    machine.willLoseDisk = true;
+    let backup;
+    const atMs = random.next() * CHAOS_MS;
+    if (lot < 0.08) agenda.after(atMs * random.next(), () => (backup = machine.backup()));
+    agenda.after(atMs, () => {
+      machine.loseDisk(backup);
+      machine.start({ recover: true });
+    });
+    return `${index}=lost-disk`;
+  }
+  if (lot < 0.22) {
+    machine.willLoseDisk = true;
+    agenda.after(random.next() * CHAOS_MS, () => machine.retire());
+    return `${index}=dead`;
+  }
+  if (lot < 0.4) {
+    const twin = new Machine(world, index);
+    world.machines.push(twin);
+    for (const copy of [machine, twin]) corrupt(copy, []);
+    return `${index}=twins`;
+  }
+  const behaviours = random.shuffled(Object.keys(BYZANTINE)).slice(0, 1 + random.below(2));
+  const unfair = random.next() < 0.4 ? [BEHAVIOURS[random.below(BEHAVIOURS.length)]] : [];
+  corrupt(machine, behaviours, (options, now) => createFaultyCore(options, now, { behaviours: unfair }));
+  return `${index}=${[...behaviours, ...unfair].join('+')}`;
+}
+
+function assignFaults(world, hasCuts) {
+  const { random } = world;
   if (world.createEngine) return [];
   const chosen = random.shuffled(world.machines).slice(0, random.next() < 0.85 ? world.faults : 0);
-  return chosen.map((machine) => {
-    const lot = random.next();
-    if (lot < 0.15) {
-      machine.willLoseDisk = true;
-      let backup;
-      const atMs = random.next() * CHAOS_MS;
-      if (lot < 0.08) agenda.after(atMs * random.next(), () => (backup = machine.backup()));
-      agenda.after(atMs, () => {
-        machine.loseDisk(backup);
-        machine.start({ recover: true });
-      });
-      return `${machine.index}=lost-disk`;
-    }
-    if (lot < 0.22) {
-      machine.willLoseDisk = true;
-      agenda.after(random.next() * CHAOS_MS, () => machine.retire());
-      return `${machine.index}=dead`;
-    }
-    if (lot < 0.4) {
-      const twin = new Machine(world, machine.index);
-      world.machines.push(twin);
-      for (const copy of [machine, twin]) corrupt(copy, []);
-      return `${machine.index}=twins`;
-    }
-    const behaviours = random.shuffled(Object.keys(BYZANTINE)).slice(0, 1 + random.below(2));
-    const unfair = random.next() < 0.4 ? [BEHAVIOURS[random.below(BEHAVIOURS.length)]] : [];
-    corrupt(machine, behaviours, (options, now) => createFaultyCore(options, now, { behaviours: unfair }));
-    return `${machine.index}=${[...behaviours, ...unfair].join('+')}`;
-  });
+  return chosen.map((machine) => makeFaulty(machine, hasCuts));
 }
 
 function scheduleChaos(world) {
@@ -130,15 +151,49 @@ function heal(world) {
   network.partition();
   for (const machine of world.machines) {
     machine.effectsLeft = Number.POSITIVE_INFINITY;
+    machine.asleep = false;
     machine.start();
   }
 }
 
+/** Returns whether all changes are done. */
+function scheduleEpochs(world, story, isCalm) {
+  const { random, agenda, machines } = world;
+  const count = 1 + random.below(3);
+  world.tuning.listenSeconds = [0, 0.2][random.below(2)];
+  if (random.next() < 0.3) {
+    const sleeper = machines[random.below(machines.length)];
+    story.push(`${sleeper.index} sleeps`);
+    agenda.after(random.exponential(300), () => {
+      sleeper.asleep = true;
+      sleeper.crash();
+    });
+  }
+  // A replica that missed the replacement of all its peers has nobody to ask.
+  const readLinks = () => {
+    const knowsMore = (machine, other) =>
+      world.network.reaches(machine, other) &&
+      other.core.epochs.newest.epoch > machine.core.epochs.newest.epoch;
+    for (const machine of machines)
+      if (isCalm() && !world.honest.some((other) => knowsMore(machine, other))) machine.readLinks();
+    agenda.after(2000, readLinks);
+  };
+  readLinks();
+  return scheduleChanges(world, {
+    count,
+    withinMs: CHAOS_MS,
+    makeFaulty: (machine) => makeFaulty(machine, true),
+    isCalm,
+    story,
+  });
+}
+
 function demandProgress(world, due) {
   const { checker } = world;
-  const running = () => world.honest.filter((machine) => machine.up);
+  const running = () => world.members.filter((machine) => machine.honest && machine.up);
   const level = () =>
     running().every(({ core }) => {
+      if (core.tenure.epoch.epoch < world.cluster.epoch) return false;
       const { position, receiptPosition, recovering, open, backlog } = core.status();
       return (
         position === checker.order.length &&
@@ -147,9 +202,13 @@ function demandProgress(world, due) {
         open + backlog.commands === 0
       );
     });
-  const done = () =>
-    due.every((command) => checker.isCommitted(command)) && checker.unkeptPromises().length === 0 && level();
+  const isSettled = (command) =>
+    checker.isCommitted(command) || world.cluster.proposers?.includes(command.proposer) === false;
+  const done = () => level() && due.every(isSettled) && checker.unkeptPromises().length === 0;
   world.until('everything that was accepted commits everywhere', done, HEALED_WITHIN_MS);
+
+  const isLeaving = (machine) => machine.up && !running().includes(machine);
+  world.until('honest leavers retire', () => !world.honest.some(isLeaving), HEALED_WITHIN_MS);
 
   // Every honest chain must still grow, so each replica in turn is the only one to get a command.
   for (const machine of running()) {
@@ -159,9 +218,10 @@ function demandProgress(world, due) {
     world.until('an answer', () => answers.length > 0);
     assert.equal(answers[0].status, 'accepted');
   }
-  const isFaulty = (author) => !running().includes(world.machines[author]);
-  const isBack = ({ core }) =>
-    !core.engine.status().abstaining && core.recovery.awaitedAuthors.every(isFaulty);
+  const isFaulty = (author) =>
+    !running().includes(world.machines[world.indexOf(world.cluster.replicas[author].key)]);
+  const isBack = ({ replica }) =>
+    !replica.engine.status().abstaining && replica.recovery.awaitedAuthors.every(isFaulty);
   world.until('a recovered replica votes again', () => running().every(isBack), HEALED_WITHIN_MS);
   world.until('new commands commit everywhere', done, HEALED_WITHIN_MS);
   world.run(2500);
@@ -173,18 +233,24 @@ function demandSilence(world) {
     new Set(world.honest.map(({ core, up }) => up && core.status().executedHeight).filter(Boolean));
   world.until('every replica has the last decision', () => heights().size === 1);
   const changes = () =>
-    world.honest.map(({ store }) => store.database.prepare('SELECT total_changes()').pluck().get());
+    world.members.map(({ store }) => store.database.prepare('SELECT total_changes()').pluck().get());
   const before = changes();
   world.run(4000);
   assert.deepEqual(changes(), before, 'an idle cluster wrote to disk');
 }
 
-function survive(world) {
+function survive(world, story, hasCuts) {
+  let isCalm = false;
   world.start();
-  const due = scheduleClients(world, CHAOS_MS);
+  const due = scheduleClients(world, CHAOS_MS, { hasChanges: hasCuts });
+  const areChangesDone = hasCuts ? scheduleEpochs(world, story, () => isCalm) : () => true;
   scheduleChaos(world);
   world.run(CHAOS_MS + 200);
+  isCalm = true;
   heal(world);
+  world.until('every plan takes effect', areChangesDone, HEALED_WITHIN_MS);
+  // The last rush of commands is sent.
+  if (hasCuts) world.run(1000);
   demandProgress(world, due);
   world.checker.checkAtRest();
   if (world.machines.every((machine) => machine.honest)) demandSilence(world);
@@ -192,23 +258,36 @@ function survive(world) {
 
 /** Throws if a promise is broken. The same seed always gives the same `trace`. */
 export function runSeed(seed, watch = undefined) {
-  const isTimed = seed % TIMED_EVERY === 0;
-  const world = isTimed ? new World({ seed, cluster: TIMED_TERMS[seed % 2] }) : createWorld(seed);
+  const world = isTimed(seed) ? new World({ seed, cluster: TIMED_TERMS[seed % 2] }) : createWorld(seed);
   let faults = [];
   try {
-    faults = isTimed ? attacksOf(seed / TIMED_EVERY, world.random) : assignFaults(world);
+    faults = isTimed(seed)
+      ? attacksOf(seed / TIMED_EVERY, world.random)
+      : assignFaults(world, hasChanges(seed));
     watch?.(world, faults);
-    const addedMs = isTimed ? checkLatency(world, faults) : survive(world);
+    const addedMs = isTimed(seed) ? checkLatency(world, faults) : survive(world, faults, hasChanges(seed));
     return {
       trace: world.network.trace.digest('hex'),
       commitments: world.checker.order.length,
+      epochs: world.cluster.epoch,
       faults,
       addedMs,
     };
   } catch (error) {
     const setting = `${world.replicas} replicas, faults [${faults.join(', ')}], at ${Math.round(world.agenda.nowMs)} ms`;
     const replay = `Replay it with: npm run seeds -- --from ${seed} --count 1 --verbose`;
-    const statuses = world.machines.map(({ up, core }) => (up ? core.status() : 'down'));
+    const statuses = world.machines.map(({ up, core, index }) =>
+      up
+        ? {
+            index,
+            epoch: core.tenure.epoch.epoch,
+            newest: core.epochs.newest.epoch,
+            handover: core.handover?.left,
+            waitsFor: core.plans.all.map(({ waitsFor }) => waitsFor),
+            ...core.status(),
+          }
+        : 'down',
+    );
     throw Object.assign(
       new Error(`seed ${seed} (${setting}): ${error.message}\n${replay}`, { cause: error }),
       { statuses },

@@ -1,11 +1,13 @@
 // Peer messages as objects, for filters, checkers and faulty replicas.
 import { decodeHotStuffMessage, encodeHotStuffMessage } from '../../server/consensus/hotstuff/messages.js';
+import { decodeEpochMessage, encodeEpochMessage, epochOf } from '../../server/epochs/messages.js';
 import {
   decodeCheckpointMessage,
   encodeCheckpointMessage,
 } from '../../server/execution/checkpoint-messages.js';
 import { decodeMempoolMessage, encodeMempoolMessage } from '../../server/mempool/messages.js';
 import {
+  ABOUT_EPOCHS,
   CHANNELS,
   decodeReplicaMessage,
   encodeReplicaMessage,
@@ -37,7 +39,27 @@ export function read(bytes, replicas) {
   return parsed.get(bytes);
 }
 
+const parsedWhole = new WeakMap();
+
+/** The same for a message as it is on the wire, with its `epoch`, or with a type such as "epochs/link". */
+export function readWhole(bytes, epochs) {
+  if (parsedWhole.has(bytes)) return parsedWhole.get(bytes);
+  let message;
+  try {
+    const [epoch, inner] = epochOf(bytes);
+    const about = bytes[0] === ABOUT_EPOCHS && decodeEpochMessage(bytes);
+    message = about
+      ? { ...about, type: `epochs/${about.kind}` }
+      : Object.assign(read(inner, epochs.get(epoch).replicas.length), { epoch });
+  } catch {
+    message = { type: 'unknown' };
+  }
+  parsedWhole.set(bytes, message);
+  return message;
+}
+
 export function write(message) {
   const [channel, kind] = message.type.split('/');
+  if (channel === 'epochs') return encodeEpochMessage({ ...message, kind });
   return onChannel(channel, CODECS[channel][1]({ ...message, kind }));
 }

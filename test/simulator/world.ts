@@ -25,14 +25,15 @@ export class World {
   agenda = new Timeline();
   /** How long a machine takes to get round to a turn, during which events pile up. */
   turnDelayMs = () => 0.1;
+  /** By public key: the key, and the index of its machine. */
+  holders = new Map();
+  plans = 0;
 
   constructor({ seed = 1, replicas = 4, limits = {}, tuning = {}, cluster = {}, ...parts } = {}) {
     Object.assign(this, parts);
     this.random = new Random(seed);
-    this.replicas = replicas;
-    this.faults = Math.floor((replicas - 1) / 3);
-    this.tuning = { ...DEFAULT_TUNING, ...tuning };
-    this.keys = Array.from({ length: replicas }, (_, index) => keyNamed(`replica ${index}`));
+    this.tuning = { ...DEFAULT_TUNING, listenSeconds: 0, ...tuning };
+    this.keys = Array.from({ length: replicas }, (_, index) => this.newKey(index));
     const shared = {
       format: leastFormatOf(cluster),
       nonce: sha256(utf8(`cluster ${seed}`)),
@@ -48,10 +49,41 @@ export class World {
       ...cluster,
     };
     this.epochs = new Epochs({ ...shared, id: clusterId(shared) }, verifySignature);
-    this.cluster = this.epochs.newest;
     this.network = new Network(this);
     this.checker = new Checker(this);
     this.machines = this.keys.map((_, index) => new Machine(this, index));
+  }
+
+  /** The newest epoch that any machine has a link to. */
+  get cluster() {
+    return this.epochs.newest;
+  }
+
+  get replicas() {
+    return this.cluster.replicas.length;
+  }
+
+  get faults() {
+    return Math.floor((this.replicas - 1) / 3);
+  }
+
+  get members() {
+    const { replicas } = this.cluster;
+    return this.machines.filter(({ index }) => replicas.some(({ key }) => this.indexOf(key) === index));
+  }
+
+  newKey(index) {
+    const key = keyNamed(`replica ${this.holders.size}`);
+    this.holders.set(key.publicKey, { key, index });
+    return key;
+  }
+
+  keyOf(publicKey) {
+    return this.holders.get(publicKey).key;
+  }
+
+  indexOf(publicKey) {
+    return this.holders.get(publicKey)?.index;
   }
 
   get honest() {
@@ -83,8 +115,10 @@ export class World {
     const good = goodEnvelope(this.cluster, slot, [utf8(text)], new Uint8Array(32));
     const envelope = forgery ? FORGERIES[forgery]({ ...good, places }) : good.envelope;
     const command = this.signed(proposer, sequence, wrap(envelope, this.cluster.limits));
-    if (forgery) this.checker.secrecy.expect(command.digest, verdictOfForgery(forgery));
-    else this.checker.secrecy.expect(command.digest, 'open', [good.seed, ...good.seal.shares(good.seed)]);
+    const { secrecy } = this.checker;
+    const { epoch } = this.cluster;
+    if (forgery) secrecy.expect(command.digest, epoch, verdictOfForgery(forgery));
+    else secrecy.expect(command.digest, epoch, 'open', [good.seed, ...good.seal.shares(good.seed)]);
     return command;
   }
 
