@@ -29,6 +29,7 @@ const COMMANDS: Record<string, CommandEntry> = {
   epoch: { load: () => import('./epoch.js'), needs: SIGNING_AND_SQLITE },
   backup: { load: () => import('./backup.js'), needs: SIGNING_AND_SQLITE },
   restore: { load: () => import('./restore.js'), needs: SIGNING_AND_SQLITE },
+  restart: { load: () => import('./restart.js'), needs: SIGNING_AND_SQLITE },
   audit: { load: () => import('./audit.js'), needs: SIGNING_AND_SQLITE },
   replay: { load: () => import('./replay.js') },
   simulate: { load: () => import('./simulate.js') },

@@ -33,8 +33,8 @@ export async function spawnMixedCluster(release, versions, flags = ['--app', 'kv
   const net = {
     ...base,
     clusterText,
-    start: (replica, version) =>
-      base.start(replica, ['--set', `api.waitMs=${PATIENCE_MS / 2}`], { main: version.main }),
+    start: (replica, version, more = []) =>
+      base.start(replica, ['--set', `api.waitMs=${PATIENCE_MS / 2}`, ...more], { main: version.main }),
     /** Stops a replica as an operator does. */
     stop: (replica) => succeed(base.kill(replica, 'SIGTERM')),
     /** Runs a version's command with this cluster's --cluster. It must succeed, and its output is returned. */

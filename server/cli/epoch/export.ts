@@ -12,12 +12,14 @@ async function run(flags: { cluster: string; from?: string[]; out?: string }): P
   const epochs = readEpochs(flags.cluster);
   await fetchLinks(epochs, CALL_TIMEOUT_MS, flags.from);
   const { epoch, epochId, replicas } = epochs.newest;
-  if (!(await Promise.all(replicas.map(standingOf))).some(Boolean)) {
+  const standings = await Promise.all(replicas.map(standingOf));
+  if (!standings.some((standing) => standing && (standing.epoch ?? 0) <= epoch)) {
     throw new PhalanxError(
       'unreachable',
       `no member of epoch ${epoch} answers, so there may be later epochs`,
       {
-        remedy: "Give the API address of one of today's replicas with --from.",
+        remedy:
+          "Give the API address of one of today's replicas with --from. After a disaster, only the operators have the new file.",
       },
     );
   }
