@@ -4,7 +4,7 @@ import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { makeOutputLossy } from '../local/lossy-output.js';
 import { ReplicaProcess } from '../local/replica-process.js';
 import { stopSignal, whenAborted } from '../local/stop-signal.js';
-import { clusterFileIn, replicaFolderIn } from '../node/folder.js';
+import { clusterFileIn, DEV_FOLDER, replicaFolderIn } from '../node/folder.js';
 import { BEHAVIOURS } from '../simulation/behaviours.js';
 import { type Fault, formatFault, parseFaulty } from '../simulation/fault.js';
 import { addPlanFlags, type PlanFlags } from './flags/cluster.js';
@@ -15,6 +15,7 @@ import { formatColumns, printWarning, shellWord, terminalSafe } from './output/t
 
 interface DevFlags extends PlanFlags {
   dir: string;
+  reset?: boolean;
   faulty?: string[];
 }
 
@@ -25,16 +26,25 @@ function faultsOf({ faulty }: DevFlags, replicas: number): Map<number, Fault> {
   return faulty ? asUsage(() => parseFaulty(faulty.join(','), replicas)) : new Map();
 }
 
-function startArguments(flags: DevFlags, replica: number, fault: Fault | undefined): string[] {
+function startArguments(
+  flags: DevFlags,
+  isWatched: boolean,
+  replica: number,
+  fault: Fault | undefined,
+): string[] {
   const args = [
     '--log-level',
     'warn',
     '--set',
     `api.drainMs=${DRAIN_MS}`,
+    // No newcomer is waiting for clients to find it.
+    '--set',
+    'tuning.listenSeconds=0',
     '--cluster',
     clusterFileIn(flags.dir),
   ];
-  if (flags.app) args.push('--app', flags.app);
+  if (isWatched) args.push('--watched');
+  else if (flags.app) args.push('--app', flags.app);
   if (fault) args.push('--faulty', formatFault(fault));
   return [...args, '--', replicaFolderIn(flags.dir, replica)];
 }
@@ -63,7 +73,13 @@ async function run(flags: DevFlags): Promise<void> {
   // A misspelt fault is refused before any cluster is made.
   faultsOf(flags, flags.replicas ?? MAX_REPLICAS);
   const { prepareCluster } = await import('./flags/dev-cluster.js');
-  const { cluster, isNew } = await prepareCluster(flags.dir, flags);
+  const { CodeFollower } = await import('../local/follow-code.js');
+  const prepared = await prepareCluster(flags.dir, flags);
+  const { isNew, watched } = prepared;
+  const cluster = prepared.epochs.first;
+  const ending = new AbortController();
+  const listener = { notice: (line: string) => console.error(terminalSafe(line)), warn: printWarning };
+  const follower = watched ? new CodeFollower(prepared, watched, listener, ending.signal) : undefined;
   const faults = faultsOf(flags, cluster.replicas.length);
   if (faults.size > faultsTolerated(cluster.replicas.length)) {
     printWarning('more replicas are faulty than the cluster tolerates, so it may stall or be unfair');
@@ -73,7 +89,7 @@ async function run(flags: DevFlags): Promise<void> {
     console.error(`replica ${replica}: ${terminalSafe(text)}`);
   const children = cluster.replicas.map(
     (_, replica) =>
-      new ReplicaProcess(startArguments(flags, replica, faults.get(replica)), {
+      new ReplicaProcess(startArguments(flags, watched !== undefined, replica, faults.get(replica)), {
         logged: ({ msg, err }) => {
           if (!stopping && !stop.aborted) say(replica, err?.message ? `${msg}: ${err.message}` : msg);
         },
@@ -94,8 +110,11 @@ async function run(flags: DevFlags): Promise<void> {
         );
       }),
     );
+    // First, so that no request of this run meets the code of the last.
+    if (!stop.aborted) await follower?.catchUp();
     if (stop.aborted) return;
     announce(cluster, isNew, flags.dir, children);
+    void follower?.follow();
     // Killing a replica is how one tries fault tolerance, so the others go on.
     await Promise.all(
       children.map(async ({ ended }, replica) => {
@@ -110,6 +129,7 @@ async function run(flags: DevFlags): Promise<void> {
     await Promise.race([supervise(), whenAborted(stop)]);
   } finally {
     stopping = true;
+    ending.abort();
     await Promise.all(children.map((child) => child.stop()));
   }
 }
@@ -118,7 +138,8 @@ export function register(program: Command): void {
   const command = program
     .command('dev')
     .description('run a local cluster, one process a replica, creating it if need be')
-    .option('--dir <folder>', 'where the cluster keeps its keys and data', '.phalanx')
+    .option('--dir <folder>', 'where the cluster keeps its keys and data', DEV_FOLDER)
+    .option('--reset', 'remove the cluster that dev made there, with its history, and start afresh')
     .option(
       '--faulty <replica=behaviour>',
       `make replicas attack, as in 0=reverse: ${BEHAVIOURS.join(', ')}`,

@@ -27,6 +27,7 @@ const COMMANDS: Record<string, CommandEntry> = {
   explain: { load: () => import('./explain.js') },
   status: { load: () => import('./status.js') },
   epoch: { load: () => import('./epoch.js'), needs: SIGNING_AND_SQLITE },
+  app: { load: () => import('./app.js'), needs: SIGNING_AND_SQLITE },
   backup: { load: () => import('./backup.js'), needs: SIGNING_AND_SQLITE },
   restore: { load: () => import('./restore.js'), needs: SIGNING_AND_SQLITE },
   audit: { load: () => import('./audit.js'), needs: SIGNING_AND_SQLITE },

@@ -12,6 +12,8 @@ interface StartFlags extends SettingFlags {
   join?: string;
   recover?: boolean;
   reExecute?: boolean;
+  patchedApplication?: string;
+  watched?: boolean;
   faulty?: string;
   leakedKeys?: string[];
   baseline?: boolean;
@@ -80,6 +82,7 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
     droppedLogLines: droppedLines,
     recover: flags.recover,
     reExecute: flags.reExecute,
+    code: { isNamedNow: flags.app !== undefined, patch: flags.patchedApplication, isWatched: flags.watched },
     createCore,
   });
   // Only now, so that the code that runs once at the start is left alone.
@@ -111,6 +114,12 @@ export function register(program: Command): void {
     .option('--join <plan>', 'join a running cluster as a newcomer that this plan file adds')
     .option('--recover', 'rejoin after the database was lost, or restored from a copy')
     .option('--re-execute', "compute the stored order's results again, after they differed from the peers'")
+    .option(
+      '--patched-application <file>',
+      "run this code in place of the cluster's, to mend a cluster that has stopped",
+    )
+    // `dev` tells of changes to the application's file itself.
+    .addOption(new Option('--watched').hideHelp())
     // How `dev --faulty` and `race` start their attackers, and `bench` its baseline.
     .addOption(new Option('--baseline').hideHelp())
     .addOption(new Option('--faulty <behaviour>').hideHelp())

@@ -71,7 +71,7 @@ export interface RequestContext extends QueryContext {
  * } satisfies Application;
  */
 export interface Application {
-  /** Recorded in the cluster file at `init`, and checked at every start. */
+  /** Recorded in the cluster's terms, with the hash of the code, and checked at every start. */
   readonly name: string;
   // biome-ignore lint/suspicious/noConfusingVoidType: a function with no return statement must fit
   execute(request: Uint8Array, context: RequestContext): Data | void;

@@ -19,7 +19,7 @@ export class DivergedError extends PhalanxError {
       {
         remedy:
           'Keep the database: its order is sound, and other replicas may have stopped too. Agree with the other ' +
-          'operators on one deterministic application, then start with --re-execute to compute the results again.',
+          'operators on one deterministic application, then start with --patched-application FILE --re-execute to compute the results again.',
       },
     );
   }

@@ -46,6 +46,7 @@ export class NodeEquipment implements Equipment {
   }
 
   fit(epoch: Epoch, seat: Seat): ReturnType<Equipment['fit']> {
+    this.applications.enter(epoch);
     this.runner = this.runnerOf(epoch);
     return { certificates: this.certificatesOf(epoch, seat), runner: this.runner };
   }

@@ -9,6 +9,10 @@ export const MEMBER_FILE = 'member.json';
 export const PLAN_FILE = 'plan.json';
 export const KEYS_FOLDER = 'keys';
 export const DATABASE_FILE = 'replica.db';
+/** Beside the database: each version of the application that the replica has been given. */
+export const APPLICATIONS_FOLDER = 'applications';
+/** Where `dev` keeps its cluster unless told otherwise. */
+export const DEV_FOLDER = '.phalanx';
 
 export const clusterFileIn = (directory: string): string => join(directory, CLUSTER_FILE);
 export const replicaFolderIn = (directory: string, replica: number): string =>

@@ -13,7 +13,7 @@ import { ReplicaService } from '../service/service.js';
 import { explainStorageError } from '../storage/database.js';
 import { refuseDiverged, setDispute } from '../storage/dispute.js';
 import { hostAndPort, portOf } from './addresses.js';
-import { Applications } from './applications.js';
+import { Applications, type CodeOptions } from './applications.js';
 import { NodeEquipment } from './equipment.js';
 import { beginRecovery, memberIn, openStore, readMembership } from './identity.js';
 import { LinkLog } from './link-log.js';
@@ -33,6 +33,7 @@ export interface NodeOptions {
   recover?: boolean;
   /** Computes the results of the stored order again before it starts. */
   reExecute?: boolean;
+  code?: CodeOptions;
   droppedLogLines?: () => number;
   /** In place of the honest replica: a faulty wrapper, or a baseline to measure against. */
   createCore?: CreateCore;
@@ -88,7 +89,7 @@ async function listen(
 function keepEquipped(service: ReplicaService, equipment: NodeEquipment, logger: Logger): () => void {
   let lastFault = '';
   let isBusy = false;
-  const timer = setInterval(async () => {
+  const refresh = async (): Promise<void> => {
     const planned = service.core.plans.all.map(({ plan }) => plan.terms);
     const wanted = [...service.epochs.all.slice(service.cluster.epoch + 1), ...planned];
     if (wanted.length === 0 || isBusy) return;
@@ -98,7 +99,9 @@ function keepEquipped(service: ReplicaService, equipment: NodeEquipment, logger:
       lastFault = message;
     });
     isBusy = false;
-  }, REFRESH_MS);
+  };
+  const timer = setInterval(refresh, REFRESH_MS);
+  service.on('epochs', refresh);
   return () => clearInterval(timer);
 }
 
@@ -120,7 +123,15 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
       logger.warn({ err }, 'the application threw outside a request, which changes no result'),
     );
     const current = epochs.get(store.epoch) ?? epochs.newest;
-    const applications = await Applications.load(settings, current);
+    const known = [...epochs.all, ...(membership.joining ? [membership.joining.plan.terms] : [])];
+    // A replica that has yet to replay is patched for today's epoch, not for the first.
+    const patched = options.recover || !store.commitments.last() ? epochs.newest : current;
+    const applications = await Applications.load(
+      settings,
+      { current, patched, known },
+      options.code ?? {},
+      logger,
+    );
     for (const warning of startupWarnings(settings, member)) logger.warn(warning);
     const equipment = new NodeEquipment(keyring, applications, store.applicationState, (thrown, position) =>
       logger.warn(
@@ -187,6 +198,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
       droppedLogLines: options.droppedLogLines,
       links: () => mesh.status(),
       runner: () => equipment.runner,
+      code: () => applications.status(service.cluster),
     });
     undo.push(() => api.close());
 

@@ -1,33 +1,28 @@
 // The way back for a database whose results are disputed.
 import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import { requestsOf } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { hashResults } from '../../sdk/protocol/results.js';
-import { decodeRecord, envelopeIn } from '../../sdk/protocol/sealing/record.js';
 import { LEARNER } from '../context/context.js';
-import { Switches } from '../context/switches.js';
 import { type Seat, seatIn } from '../epochs/equipment.js';
-import type { CommandRunner } from '../execution/ports.js';
-import { resultsOf } from '../execution/results-of.js';
 import { disputeOf, setDispute } from '../storage/dispute.js';
 import type { Store } from '../storage/store.js';
 import type { NodeEquipment } from './equipment.js';
+import { type Replay, replayIn } from './replay.js';
 
 interface Fitted extends Seat {
   cluster: Epoch;
-  runner: CommandRunner | undefined;
-  switches: Switches;
+  replay: Replay;
 }
 
 function fit(cluster: Epoch, equipment: NodeEquipment): Fitted {
   const seat = seatIn(cluster, equipment);
   const lacks = equipment.lacks(cluster, { ...seat, self: LEARNER });
   if (lacks) throw new PhalanxError('not-equipped', `cannot run epoch ${cluster.epoch} again: ${lacks}`);
-  return { ...seat, cluster, runner: equipment.runnerOf(cluster), switches: new Switches(cluster) };
+  return { ...seat, cluster, replay: replayIn(cluster, equipment.runnerOf(cluster)) };
 }
 
 /**
@@ -50,17 +45,13 @@ export function reExecute(store: Store, epochs: Epochs, equipment: NodeEquipment
     const { first, count } = old;
     const chains: string[] = [];
     if (first === epochs.at(first).after + 1) fitted = fit(epochs.at(first), equipment);
-    const { cluster, self, key, runner, switches } = fitted;
+    const { cluster, self, key, replay } = fitted;
     while (next && next.position < first + count) {
       const commitment = next;
-      const { position, body } = commitment;
+      const { position } = commitment;
       // Read ahead, because a row is checked against the stored chain value before it.
       next = read(position + 1);
-      // A verdict does not depend on the application.
-      const verdict = envelopeIn(cluster, requestsOf(body)) && decodeRecord(commitment.results);
-      const command = { ...commitment, epoch: cluster.epoch, verdict, readBody: () => body };
-      const isSwitch = switches.in(commitment.proposer, () => body);
-      const results = isSwitch ? commitment.results : resultsOf(cluster, runner, command);
+      const results = replay(commitment);
       previous = chainHash(previous, { ...commitment, resultsHash: hashResults(results) });
       if (previous !== commitment.chain) commitments.replaceResults(position, results, previous);
       chains.push(previous);

@@ -29,7 +29,7 @@ test('a replica whose results differ stops and says so, misleads nobody, and can
   const other = await runCli(['start', net.folder(3), '--app', 'kv']);
   expect(other).toMatchObject({ status: 1, stderr: expect.stringMatching(/"counter".*"kv"/) });
 
-  const { ended } = await net.start(3, ['--app', bad]);
+  const { ended } = await net.start(3, ['--patched-application', bad]);
   await net.linked();
   const client = await connect({ cluster: net.cluster });
   onTestFinished(() => client.close());
@@ -44,7 +44,7 @@ test('a replica whose results differ stops and says so, misleads nobody, and can
   expect(await count('b')).toBe('3');
 
   // Started again as it is, it must not settle down to serving its own history.
-  const again = await runCli(['start', net.folder(3), '--app', bad]);
+  const again = await runCli(['start', net.folder(3), '--patched-application', bad]);
   expect(again).toMatchObject({ status: 1, stderr: expect.stringContaining('results differ') });
   expect(again.stdout).not.toContain('is up');
 
@@ -76,11 +76,15 @@ test('a cluster whose replicas all differ comes back whole, by running its histo
   await Promise.all(all.map((replica) => net.kill(replica)));
 
   // An application that contradicts an undisputed receipt is refused, and changes nothing.
-  expect(await runCli(['start', net.folder(stopped), '--app', other, '--re-execute'])).toMatchObject({
+  expect(
+    await runCli(['start', net.folder(stopped), '--patched-application', other, '--re-execute']),
+  ).toMatchObject({
     status: 1,
     stderr: expect.stringContaining('position 1, which has a receipt'),
   });
-  await Promise.all(all.map((replica) => net.start(replica, ['--app', good, '--re-execute'])));
+  await Promise.all(
+    all.map((replica) => net.start(replica, ['--patched-application', good, '--re-execute'])),
+  );
   expect((await post('b')).status).toBe(200);
   for (const replica of all) {
     await until(async () => (await net.status(replica)).receiptPosition === 3);

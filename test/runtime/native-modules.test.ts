@@ -17,6 +17,7 @@ const COMMANDS = {
     'restore folder file',
     'audit',
     'epoch status',
+    'app check file',
     'race',
     'bench',
   ],

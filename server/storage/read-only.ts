@@ -1,0 +1,48 @@
+// A replica's history for a reader in another process, which neither locks the database nor changes it.
+import { existsSync } from 'node:fs';
+import Sqlite from 'better-sqlite3';
+import { toHex } from '../../sdk/protocol/bytes.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
+import { PhalanxError } from '../../sdk/protocol/errors.js';
+import { CommitmentTable } from './commitments.js';
+import { type Database, explainStorageError } from './database.js';
+import { Integrity } from './integrity.js';
+import { LinkTable } from './links.js';
+import { realPathOf } from './lock.js';
+import { MetaTable } from './meta.js';
+
+export interface StoredHistory {
+  commitments: Pick<CommitmentTable, 'page'>;
+  /** The last position when it was opened. */
+  position: number;
+  close(): void;
+}
+
+/** Adds the stored links to `epochs`. */
+export function openHistory(path: string, epochs: Epochs): StoredHistory {
+  let opened: Database | undefined;
+  try {
+    // A read-only connection would leave a WAL where there was none, and any other would fold one in as it closes.
+    const database = new Sqlite(path, {
+      fileMustExist: true,
+      readonly: existsSync(`${realPathOf(path)}-wal`),
+    });
+    opened = database;
+    database.pragma('query_only = ON');
+    const has = (table: string): unknown =>
+      database.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(table);
+    if (!has('commitments')) throw new PhalanxError('foreign-database', `${path} is not a Phalanx database`);
+    const owner = new MetaTable(database).get('owner');
+    if (owner && toHex(owner, 0, 32) !== epochs.first.id)
+      throw new PhalanxError('wrong-cluster', `${path} belongs to another cluster than the cluster file`);
+    const integrity = new Integrity(epochs.first.id, epochs);
+    const commitments = new CommitmentTable(database, integrity);
+    // Before the links, so that they cover every position up to it.
+    const position = commitments.last()?.position ?? 0;
+    if (has('links')) new LinkTable(database, integrity).load(epochs);
+    return { commitments, position, close: () => void database.close() };
+  } catch (error) {
+    opened?.close();
+    throw explainStorageError(error, path);
+  }
+}
