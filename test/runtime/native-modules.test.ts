@@ -18,6 +18,7 @@ const COMMANDS = {
     'audit',
     'epoch status',
     'restart apply file',
+    'app check file',
     'race',
     'bench',
   ],
