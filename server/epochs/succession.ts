@@ -141,9 +141,11 @@ export class Succession implements Core {
     if (bytes[0] === ABOUT_EPOCHS)
       return ifReadable(() => this.hear(from, decodeEpochMessage(bytes), now)) ?? false;
     const [number, message] = ifReadable(() => epochOf(bytes)) ?? [this.tenure.epoch.epoch, bytes];
-    if (number === this.tenure.epoch.epoch && !this.handover) return this.tenure.receive(from, message, now);
+    const { tenure } = this;
+    if (number === tenure.epoch.epoch && !this.handover)
+      return (tenure.hasMember(from) || !this.hasLeft(from)) && tenure.receive(from, message, now);
     const [epoch, next] = [this.epochs.get(number), this.epochs.get(number + 1)];
-    if (!epoch || !next || number > this.tenure.epoch.epoch) return false;
+    if (!epoch || !next || number > tenure.epoch.epoch) return false;
     try {
       const answer = this.archive.answer(epoch, next.after, message, now);
       if (answer) this.messages.push({ to: from, message: inEpoch(number, answer) });
@@ -319,10 +321,15 @@ export class Succession implements Core {
     this.isRetired = handover.left === 0;
   }
 
+  /** Such a key may be in a thief's hands. It can read the epochs that are over, and hand commands over. */
+  private hasLeft(peer: number): boolean {
+    const key = this.directory.keyOf(peer) ?? '';
+    return this.epochs.numberOf(key) !== undefined && placeOf(this.epochs.newest, key) < 0;
+  }
+
   /** True if it brought something that was needed. */
   private hear(from: number, message: EpochMessage, now: Instant): boolean {
     const { epochs, gossip, tenure } = this;
-    const key = this.directory.keyOf(from) ?? '';
     switch (message.kind) {
       case 'outlook':
         gossip.hear(from, message.outlook, now.elapsedMs);
@@ -334,15 +341,13 @@ export class Succession implements Core {
       case 'plan':
         this.propose(message.request, false, now);
         return false;
-      case 'handover': {
+      case 'handover':
         // Anyone else could use it to get round the limit on forwarded commands.
-        const hasLeft = epochs.numberOf(key) !== undefined && placeOf(epochs.newest, key) < 0;
-        if (hasLeft && tenure.epoch === epochs.newest)
+        if (this.hasLeft(from) && tenure.epoch === epochs.newest)
           gossip.send(from, { kind: 'settled', digests: takeOver(tenure, from, message.bodies, now) });
         return false;
-      }
       case 'settled':
-        this.handover?.settled(key, epochs.newest, message.digests);
+        this.handover?.settled(this.directory.keyOf(from) ?? '', epochs.newest, message.digests);
         return false;
     }
   }

@@ -41,6 +41,10 @@ export class Tenure {
       if (directory.isDown(peer)) this.linkChanged(peer, false, now);
   }
 
+  hasMember(peer: number): boolean {
+    return this.peersByPlace.includes(peer);
+  }
+
   linkChanged(peer: number, up: boolean, now: Instant): void {
     const place = this.placeOf(peer);
     if (place !== this.seat.self) this.core.linkChanged(place, up, now);

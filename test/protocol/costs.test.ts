@@ -4,11 +4,14 @@ import sodium from 'sodium-native';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { checkpointStatement } from '../../sdk/protocol/commitment.js';
+import { encodeSwitch } from '../../sdk/protocol/epochs/switch.js';
 import { decodeClientFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
 import { FairQueue } from '../../server/api/scheduling/fair-queue.js';
 import { ballotFor, GENESIS_QC } from '../../server/consensus/hotstuff/block.js';
-import { CHANNELS } from '../../server/replica/messages.js';
+import { decodeEpochMessage } from '../../server/epochs/messages.js';
+import { ABOUT_EPOCHS, CHANNELS } from '../../server/replica/messages.js';
 import { clusterWith, newKey, openClientSocket, postCommand, sign } from '../api/helpers.js';
+import { changeEpoch, planChange, prepareChange } from '../simulator/changes.js';
 import { CODECS, write } from '../simulator/wire.js';
 import { until } from '../support/basics.js';
 import { entryFor, Script } from './script.js';
@@ -27,6 +30,15 @@ function kindsKnownTo(decode) {
   let count = 0;
   while (complaint(count) !== complaint(255)) count++;
   return count;
+}
+
+/** Replica 3 sends it to replica 0. */
+function expectCost({ machines: [machine] }, message, mostChecks) {
+  const checks = vi.spyOn(sodium, 'crypto_sign_verify_detached');
+  onTestFinished(() => checks.mockRestore());
+  machine.store.begin();
+  expect(machine.core.receive(3, write(message), machine.now())).toBe(false);
+  expect(checks.mock.calls.length).toBeLessThanOrEqual(mostChecks);
 }
 
 describe("a peer's message", () => {
@@ -100,12 +112,45 @@ describe("a peer's message", () => {
 
   test.each(Object.keys(MESSAGES))('%s is charged to its sender, and costs few signature checks', (type) => {
     const [fields, mostChecks] = MESSAGES[type];
-    const checks = vi.spyOn(sodium, 'crypto_sign_verify_detached');
-    onTestFinished(() => checks.mockRestore());
-    const [machine] = world.machines;
-    machine.store.begin();
-    expect(machine.core.receive(3, write({ ...fields, type }), machine.now())).toBe(false);
-    expect(checks.mock.calls.length).toBeLessThanOrEqual(mostChecks);
+    expectCost(world, { ...fields, type }, mostChecks);
+  });
+});
+
+describe('a message about epochs, from a replica that has left', () => {
+  const world = new Script({ puppets: [3] });
+  changeEpoch(world, { remove: [3], add: 1 });
+  const { change, epochId } = prepareChange(world, { add: 1 });
+  const [{ signature }] = change.approvals;
+  const unapproved = planChange(world, {}).change;
+  const report = { epochId, isApplied: false, readies: times(100, { place: 99, signature }) };
+  const link = { ...world.epochs.linkTo(1), epoch: 2 };
+  const forged = Buffer.concat([signature, world.command('invented', 1).body.subarray(64)]);
+
+  // As above. A link or a plan is sent in answer to an outlook at most four times a second (members.rules.ts).
+  const MESSAGES = {
+    outlook: [{ outlook: { newest: 1, decidedIn: 0, plans: times(16, report) } }, 1],
+    link: [{ epoch: 2, json: Buffer.from(JSON.stringify(link)) }, 4],
+    plan: [
+      {
+        request: encodeSwitch({
+          ...unapproved,
+          approvals: unapproved.approvals.with(3, { place: 3, signature }),
+        }),
+      },
+      4,
+    ],
+    handover: [{ bodies: times(256, forged) }, 1],
+    settled: [{ digests: times(256, ZERO_HASH) }, 0],
+  };
+
+  test('of every kind has a row', () => {
+    const decode = (bytes) => decodeEpochMessage(Uint8Array.of(ABOUT_EPOCHS, ...bytes));
+    expect(Object.keys(MESSAGES)).toHaveLength(kindsKnownTo(decode));
+  });
+
+  test.each(Object.keys(MESSAGES))('%s is charged to its sender, and costs few signature checks', (kind) => {
+    const [fields, mostChecks] = MESSAGES[kind];
+    expectCost(world, { ...fields, type: `epochs/${kind}` }, mostChecks);
   });
 });
 

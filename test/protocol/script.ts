@@ -3,6 +3,7 @@ import { NO_BYTES, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { ballotFor, buildBlock, voteStatement } from '../../server/consensus/hotstuff/block.js';
 import { timeoutStatement } from '../../server/consensus/hotstuff/timeout.js';
 import { SignatureListScheme } from '../../server/crypto/signature-list.js';
+import { inEpoch } from '../../server/epochs/messages.js';
 import { buildLog, decodeLog, logStatement } from '../../server/mempool/log.js';
 import { write } from '../simulator/wire.js';
 import { World } from '../simulator/world.js';
@@ -36,9 +37,15 @@ export class Script extends World {
     return this.said.filter((message) => message.type === type && filter(message));
   }
 
-  /** Delivers a message, and lets the replica answer. */
+  /** Every member but replica 0. They are a quorum. */
+  get puppets() {
+    return [...this.cluster.replicas.keys()].slice(1);
+  }
+
+  /** Delivers a message, in the newest epoch unless it names one, and lets the replica answer. */
   tell(from, to, message, thenMs = 5) {
-    this.machines[to].loop.receive(from, write(message));
+    const epoch = message.type.startsWith('epochs/') ? 0 : (message.epoch ?? this.cluster.epoch);
+    this.machines[to].loop.receive(from, inEpoch(epoch, write(message)));
     this.run(thenMs);
   }
 
@@ -75,14 +82,14 @@ export class Script extends World {
   /** A certified log, signed by puppets 1, 2 and 3. */
   certifiedLog(author, entries, name = undefined) {
     const { log } = this.preOrder(author, entries, name).proposal;
-    return { ...log, certificate: this.certify(logStatement(this.cluster.epochId, log), [1, 2, 3]) };
+    return { ...log, certificate: this.certify(logStatement(this.cluster.epochId, log), this.puppets) };
   }
 
   block(round, qc, payload = NO_BYTES, author = round % this.replicas) {
     return buildBlock({ round, author, qc, heard: [] }, payload);
   }
 
-  qc(block, signers = [1, 2, 3]) {
+  qc(block, signers = this.puppets) {
     const ballot = ballotFor(block);
     return { ...ballot, certificate: this.certify(voteStatement(this.cluster.epochId, ballot), signers) };
   }
