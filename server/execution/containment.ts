@@ -68,7 +68,14 @@ const inApplication = <T>(call: () => T): T => (isGuarded ? scope.run(true, call
 /** What the module starts as it loads counts as the application's too. */
 export function importContained(url: string): Promise<{ default?: unknown }> {
   guardProcess();
-  return inApplication(() => import(url));
+  return new Promise((resolve, reject) => {
+    // Otherwise the process would end without a word.
+    const giveUp = (): void => reject(new Error('it awaits something that never comes'));
+    process.once('beforeExit', giveUp);
+    inApplication(() => import(url))
+      .then(resolve, reject)
+      .finally(() => process.off('beforeExit', giveUp));
+  });
 }
 
 export function contain(application: Application): Application {

@@ -1,7 +1,8 @@
 // Finds the application that `--app` names, and fits it to a replica.
 
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { isAsyncFunction } from 'node:util/types';
 import { nameField, type Terms } from '../../sdk/protocol/cluster.js';
@@ -42,8 +43,15 @@ export const termsOfVersion = ({ application, pack }: Version): ApplicationTerms
 });
 
 /** What a cluster or a plan records of an application. The code is run, since only it can tell its name. */
-export const applicationTerms = async (nameOrPath: string): Promise<ApplicationTerms> =>
-  termsOfVersion(await loadVersion(nameOrPath));
+export async function applicationTerms(nameOrPath: string): Promise<ApplicationTerms> {
+  if (!isApplicationFile(nameOrPath)) return termsOfVersion(await loadVersion(nameOrPath));
+  const workFolder = mkdtempSync(join(tmpdir(), 'phalanx-terms-'));
+  try {
+    return termsOfVersion(await loadVersion(nameOrPath, workFolder));
+  } finally {
+    rmSync(workFolder, { recursive: true, force: true });
+  }
+}
 
 export const loadApplication = async (nameOrPath: string, baseDir: string): Promise<Application> =>
   (await loadVersion(isApplicationFile(nameOrPath) ? resolve(baseDir, nameOrPath) : nameOrPath)).application;

@@ -121,6 +121,13 @@ test('a fault in an imported file is told with that file', () => {
   );
 });
 
+test('code that never finishes loading is told of', () => {
+  const folder = write({ 'app.mjs': 'await new Promise(() => {});' });
+  expect(() => run(join(folder, 'app.mjs'))).toThrow(
+    'does not load: Error: it awaits something that never comes',
+  );
+});
+
 test('a built-in application has no hash', async () => {
   expect(await applicationTerms('kv')).toEqual({ application: 'kv', applicationHash: undefined });
 });

@@ -7,7 +7,7 @@ import { readCode } from '../../server/execution/code/read.js';
 import { scratchFolder, until } from '../support/basics.js';
 import { runCli } from '../support/cli.js';
 import { spawnCluster } from '../support/cluster.js';
-import { QUICK } from '../support/epochs.js';
+import { prepareEpoch, QUICK } from '../support/epochs.js';
 import { guideOf } from '../support/guide.js';
 import { order, writeVersion } from './versions.js';
 
@@ -105,6 +105,27 @@ test('a version is checked, given, switched to, and kept for every replay', LONG
   await guide.run('newcomer', { replica: 'replica-0', new: 'replica-3' });
   await net.start(3, ['--recover']);
   await caughtUp(3);
+});
+
+test('a newcomer that lacks a version says which, and joins once it has it', LONG, async () => {
+  const { net, file, upgrade, caughtUp, next } = await setUp('1');
+  await order(net.urls[0]);
+  const second = next('10');
+  await upgrade([0, 1, 2, 3]);
+  await order(net.urls[0]);
+  const give = async (version) =>
+    expect((await runCli(['app', 'add', net.folder(4), version])).status).toBe(0);
+  const start = async (replica) => {
+    await give(file);
+    await net.start(replica);
+  };
+  const { file: plan } = await prepareEpoch({ ...net, nodes: net.processes, start }, { add: 1 });
+  expect(await until(async () => (await net.status(4)).lacks)).toContain(hashOf(second));
+  await give(second);
+  await fetch(`${net.urls[0]}/v1/plans?apply=true`, { method: 'POST', body: plan.request });
+  await until(async () => (await net.status(4)).ready);
+  expect(await order(net.urls[4])).toBe(21);
+  await caughtUp(4);
 });
 
 test('a patch gets a cluster past a request that hangs it, and is kept as history', LONG, async () => {

@@ -36,7 +36,7 @@ export interface Pack extends Code {
 }
 
 const packSchema = z.strictObject({
-  format: z.literal(1, 'expected 1; a higher format needs a newer Phalanx'),
+  format: z.literal(1, "expected 1, as in the files of a replica's applications folder"),
   name: nameField,
   hash: hexField(32),
   modules: z.array(moduleSchema).check(z.minLength(1), z.maxLength(MAX_MODULES)),
