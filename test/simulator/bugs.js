@@ -44,6 +44,8 @@ export const BUGS = {
     'if (place === unboxedPlace) return true;',
     'return true;',
   ],
+  'carrying no order across a cut': ['server/epochs/carry.ts', 'mustRecover ? [[]', 'true ? [[]'],
+  'executing past a cut': ['server/execution/executor.ts', ' && !this.isCut; batches++', '; batches++'],
   'skipping recovery after a lost disk': [
     'server/replica/recovery.ts',
     'if (!this.nonce) return;',

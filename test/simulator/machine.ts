@@ -34,8 +34,9 @@ export class Machine {
   /** The key that it links with, and by the keys of the peers that it wants, its own numbers for them. */
   linkKey = undefined;
   peers = new Map();
-  /** The commands that it first heard of from a client and accepted, in that order. */
+  /** The commands that it first heard of from a client and accepted, in that order, with holes. */
   received = [];
+  submissions = 0;
   /** A newcomer's plan. */
   joinsBy = undefined;
 
@@ -231,11 +232,13 @@ export class Machine {
   /** `answered` is called once the answer would reach the client. */
   submit(command, answered = () => {}, origin = { sentToAll: true }, how = 'enqueue') {
     this.loop?.[how]((core, now) => {
+      // Answers may leave in another order.
+      const place = this.submissions++;
       const isNew = !core.isPending(command.digest);
       const admission = core.submit(command, origin, now);
       return () => {
         this.effect();
-        if (isNew && admission.status === 'accepted') this.received.push(command);
+        if (isNew && admission.status === 'accepted') this.received[place] = command;
         this.world.checker.admitted(this, command, admission);
         answered(admission);
       };
