@@ -10,7 +10,7 @@ groups:
           summary: "{{ $labels.instance }} does not answer."
 
       - alert: PhalanxNoQuorum
-        expr: phalanx_ready == 0 and phalanx_recovering == 0
+        expr: phalanx_ready == 0 and phalanx_recovering == 0 unless ignoring(role) phalanx_role{role!="member"} == 1
         for: 1m
         labels: { severity: critical }
         annotations:

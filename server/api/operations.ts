@@ -1,6 +1,6 @@
 // What operators and load balancers ask of a replica.
 import * as z from 'zod';
-import { clusterSchema, quorumSize } from '../../sdk/protocol/cluster.js';
+import { clusterSchema, leastFormatOf, quorumSize } from '../../sdk/protocol/cluster.js';
 import type { ApiContext } from './context.js';
 import { Problem, problems } from './http/problems.js';
 import type { Routes } from './http/validation.js';
@@ -19,7 +19,11 @@ export function registerOperations(app: Routes, context: ApiContext): void {
     {
       schema: { summary: 'The first cluster file, with its id', tags, response: { 200: clusterSchema } },
     },
-    () => service.epochs.first,
+    () => {
+      // A file with links has format 2, which version 0.1.0 would refuse.
+      const { first, newest } = service.epochs;
+      return newest.epoch > 0 && !first.sealing ? { ...first, format: leastFormatOf(first) } : first;
+    },
   );
 
   app.get(

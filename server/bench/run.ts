@@ -1,8 +1,10 @@
 // One run of the benchmark: warm up, find the peak, hold a steady rate below it, and check the order.
 import { mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { fetchLinks } from '../../sdk/fetch-links.js';
 import { type Client, connect } from '../../sdk/index.js';
 import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { type Ceiling, type Costs, ceilingOf, measureCosts } from './ceiling.js';
 import { checkEachOnce } from './check.js';
 import { Load, type Phase } from './load.js';
@@ -13,9 +15,11 @@ import { Target } from './target.js';
 const STEADY_SHARE = 0.6;
 const SETTLE_SECONDS = 1;
 
+const LINKS_TIMEOUT_MS = 3000;
+
 export interface BenchPlan extends LocalPlan {
   /** A running cluster, in place of a local one. */
-  cluster?: Cluster;
+  cluster?: Epochs;
   /** Where the temporary folder goes. */
   directory: string;
   proposers: number;
@@ -174,9 +178,12 @@ export async function runBench(plan: BenchPlan, watcher: Watcher): Promise<Bench
       await local.start();
       await local.stop(local.running.splice(plan.replicas - plan.down));
     }
-    const target = local ?? new Target(plan.cluster as Cluster, signal);
+    if (plan.cluster) await fetchLinks(plan.cluster, LINKS_TIMEOUT_MS);
+    const target = local ?? new Target(plan.cluster?.newest as Cluster, signal);
     const options = {
-      cluster: target.cluster,
+      cluster: plan.cluster?.toFile() ?? target.cluster,
+      // The operator chose this file, and the SDK takes one with a restart only on such a word.
+      ...(plan.cluster?.lastRestart && { epochId: plan.cluster.lastRestart.epochId }),
       sealed: isSealed(plan, target.cluster),
       requestsPerCommand: plan.batch,
       commandsInFlight: plan.inFlight ?? 2 * defaultInFlight(plan),

@@ -15,12 +15,12 @@ export interface Usage {
 }
 
 export class Target {
-  /** The replicas that are running. */
+  /** The replicas that are running, by their places in the member list. */
   running: number[];
 
   /** After `signal`, every question fails at once. */
   constructor(
-    readonly cluster: Cluster,
+    readonly cluster: Cluster & { numbers?: number[] },
     protected readonly signal?: AbortSignal,
   ) {
     this.running = [...cluster.replicas.keys()];
@@ -34,7 +34,7 @@ export class Target {
   /** The chain's value at a position, once the replica is there. */
   async chainAt(replica: number, position: number): Promise<string> {
     await this.waitFor(
-      `replica ${replica} to reach position ${position}`,
+      `replica ${this.numberOf(replica)} to reach position ${position}`,
       async () => (await this.position(replica)) >= position,
     );
     return z
@@ -44,7 +44,7 @@ export class Target {
 
   async ready(replicas = this.running): Promise<void> {
     for (const replica of replicas) {
-      await this.waitFor(`replica ${replica} to be ready`, () =>
+      await this.waitFor(`replica ${this.numberOf(replica)} to be ready`, () =>
         this.read(replica, '/readyz').then(
           () => true,
           () => false,
@@ -78,6 +78,10 @@ export class Target {
     return Math.round(10 * (times.sort((a, b) => a - b)[10] as number)) / 10;
   }
 
+  private numberOf(place: number): number {
+    return this.cluster.numbers?.[place] ?? place;
+  }
+
   private async read(replica: number, path: string): Promise<string> {
     const url = routeUrl(this.cluster.replicas[replica]?.api ?? '', path);
     const patience = AbortSignal.timeout(PATIENCE_MS);
@@ -85,7 +89,7 @@ export class Target {
     const response = await fetch(url, { signal }).catch((cause: unknown) => {
       throw new PhalanxError(
         'unreachable',
-        `replica ${replica} does not answer ${patience.aborted ? 'in time ' : ''}at ${url}`,
+        `replica ${this.numberOf(replica)} does not answer ${patience.aborted ? 'in time ' : ''}at ${url}`,
         { cause },
       );
     });

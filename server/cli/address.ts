@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { memberSchema } from '../../sdk/protocol/cluster.js';
 import { parseDocument } from '../../sdk/protocol/documents.js';
 import { stopSignal } from '../local/stop-signal.js';
-import { readClusterFile, replaceJsonFile } from '../node/files.js';
+import { readEpochs, replaceJsonFile } from '../node/files.js';
 import { checkDistinct } from '../operator/member-file.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { asUsage, UsageError } from './output/errors.js';
@@ -16,28 +16,43 @@ interface AddressFlags {
   json?: boolean;
 }
 
-function run(replica: number, flags: AddressFlags): void {
+async function run(replica: number, flags: AddressFlags): Promise<void> {
   if (flags.api === undefined && flags.peer === undefined) throw new UsageError('give --api, --peer or both');
-  const cluster = readClusterFile(flags.cluster);
-  const { replicas } = cluster;
-  const old = replicas[replica];
-  if (!old) throw new UsageError(`there is no replica ${replica}: they are 0 to ${replicas.length - 1}`);
+  const epochs = readEpochs(flags.cluster);
+  const [{ addStoredLinks }, { saveCluster }] = await Promise.all([
+    import('../operator/own-links.js'),
+    import('../operator/epochs/save-cluster.js'),
+  ]);
+  // A replica takes its addresses from the newest epoch that it knows, so the file must reach that one.
+  await addStoredLinks(flags.cluster, epochs);
+  const { id, epoch, replicas, numbers } = epochs.newest;
+  const old = replicas[numbers.indexOf(replica)];
+  if (!old) {
+    const members = epoch === 0 ? `0 to ${replicas.length - 1}` : `${numbers.join(', ')} in epoch ${epoch}`;
+    throw new UsageError(`there is no replica ${replica}: they are ${members}`);
+  }
   const { api = old.api, peer = old.peer } = flags;
-  asUsage(() => {
-    replicas[replica] = parseDocument(memberSchema, { ...old, api, peer }, `replica ${replica}`);
+  const moved = asUsage(() => parseDocument(memberSchema, { ...old, api, peer }, `replica ${replica}`));
+  asUsage(() =>
     checkDistinct(
-      replicas,
-      replicas.map((_, index) => `replica ${index}`),
-    );
-  });
+      replicas.with(numbers.indexOf(replica), moved),
+      numbers.map((number) => `replica ${number}`),
+    ),
+  );
   // With a listener, a signal waits until the file is replaced, and leaves no draft behind.
   stopSignal();
-  replaceJsonFile(flags.cluster, cluster);
-  if (flags.json) printJson({ id: cluster.id, replica, api, peer });
-  else {
-    print(terminalSafe(`Replica ${replica} is now at ${api} and ${peer}.`));
-    print(`The cluster id is still ${cluster.id}.\nEach replica reads the change when it next starts.`);
-  }
+  const copy = saveCluster(flags.cluster, epochs);
+  // The first list too, which /v1/cluster serves.
+  for (const member of [epochs.first, ...epochs.all].flatMap((terms) => terms.replicas))
+    if (member.key === old.key) Object.assign(member, { api, peer });
+  replaceJsonFile(flags.cluster, epochs.toFile());
+  if (flags.json) return printJson({ id, epoch, replica, api, peer });
+  print(terminalSafe(`Replica ${replica} is now at ${api} and ${peer}.`));
+  if (copy) print(`The file now has the links to epoch ${epoch}. The old one is ${copy}.`);
+  print(`The cluster id is still ${id}.\nEach replica reads the change when it next starts.`);
+  print(
+    `This holds while the cluster is in epoch ${epoch}. If it is past that, run "phalanx epoch export" first.`,
+  );
 }
 
 export function register(program: Command): void {

@@ -7,7 +7,7 @@ import { SERIAL_BYTES } from '../bench/load.js';
 import type { BenchPlan, BenchResult } from '../bench/run.js';
 import { delaysBetween, SERIES } from '../bench/series.js';
 import { stopSignal } from '../local/stop-signal.js';
-import { readClusterFile, readWholeFile } from '../node/files.js';
+import { readEpochs, readWholeFile } from '../node/files.js';
 import { parseLatencyMatrix } from '../simulation/latency-matrix.js';
 import { jsonOption, listOf, wholeNumber } from './flags/options.js';
 import { asUsage, UsageError } from './output/errors.js';
@@ -101,7 +101,7 @@ function planOf(flags: BenchFlags): BenchPlan {
     latencies === undefined ? undefined : parseLatencyMatrix(readWholeFile(latencies), latencies);
   return {
     ...flags,
-    cluster: cluster === undefined ? undefined : readClusterFile(cluster),
+    cluster: cluster === undefined ? undefined : readEpochs(cluster),
     directory: dir,
     delaysMs: matrix && asUsage(() => delaysBetween(matrix, sites, replicas)),
   };

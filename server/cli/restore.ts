@@ -8,6 +8,7 @@ async function run(folder: string, file: string, flags: SettingFlags & { json?: 
   const { settings } = await settingsOf(folder, flags);
   const { readMembership } = await import('../node/identity.js');
   const { restore } = await import('../operator/backup.js');
+  await (await import('../operator/own-links.js')).saveLinksToOwnKey(settings);
   const { position, replaced } = await restore(file, settings.database, readMembership(settings));
   if (flags.json) return printJson({ database: settings.database, position, replaced });
   print(`Restored ${settings.database} up to position ${position}.`);

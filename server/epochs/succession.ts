@@ -162,8 +162,9 @@ export class Succession implements Core {
   }
 
   advance(now: Instant): Effects {
-    const { gossip, circle } = this;
-    const effects = this.handover ? atRest(this.status()) : this.tenure.advance(now);
+    // It does not leave in the turn of the cut, after which the gateway may have more to hand over.
+    const { gossip, circle, handover } = this;
+    const effects = handover ? atRest(this.status()) : this.tenure.advance(now);
     const wakeAt = (atMs: number): void => {
       effects.wakeAtMs = Math.min(effects.wakeAtMs, atMs);
     };
@@ -172,7 +173,7 @@ export class Succession implements Core {
       wakeAt(now.elapsedMs);
       status = this.status();
     }
-    const { tenure, handover } = this;
+    const { tenure } = this;
     this.advancePlans(status, now, wakeAt);
     this.choosePeers(now);
     if (handover) this.leave(handover, now, wakeAt);

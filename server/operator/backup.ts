@@ -4,6 +4,7 @@ import { closeSync, existsSync, mkdirSync, openSync, renameSync } from 'node:fs'
 import { dirname, resolve } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import type { Cluster } from '../../sdk/protocol/cluster.js';
+import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { explainFileError, PRIVATE_FILE, PRIVATE_FOLDER, syncPath } from '../node/files.js';
 import type { Membership } from '../node/identity.js';
@@ -15,6 +16,7 @@ import {
   SUFFIXES,
 } from '../storage/drafts.js';
 import { type Lock, lockDatabase, realPathOf, tryLock } from '../storage/lock.js';
+import type { ReplicaName } from '../storage/owner.js';
 import type { CopyJob, CopyOutcome } from './copy-worker.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
@@ -79,6 +81,18 @@ export async function backUp(
   });
 }
 
+/**
+ * The keys that were retired when this replica's key got its seat. One of them was its own, if it changed its key.
+ * The replica had no other seat while they were members, so it can never take their votes for its own.
+ */
+function formerNames({ epochs, keyring }: Membership): ReplicaName[] {
+  const entered = epochs.all.find(({ replicas }) => replicas.some(({ key }) => keyring.holds(key)));
+  if (!entered?.previous || entered.restart) return [];
+  return entered.previous.replicas
+    .filter(({ key }) => placeOf(entered, key) < 0)
+    .map(({ key }) => (placeOf(epochs.first, key) < 0 ? key : placeOf(epochs.first, key)));
+}
+
 export interface Restored {
   position: number;
   /** Where the database that was in place has gone. */
@@ -86,11 +100,12 @@ export interface Restored {
 }
 
 /** The copy is checked and marked for recovery before it takes the database's place. Nothing is deleted. */
-export async function restore(
-  source: string,
-  path: string,
-  { epochs, owner }: Membership,
-): Promise<Restored> {
+export async function restore(source: string, path: string, membership: Membership): Promise<Restored> {
+  const { epochs } = membership;
+  const owner = {
+    ...membership.owner,
+    aliases: [...(membership.owner.aliases ?? []), ...formerNames(membership)],
+  };
   if (existsSync(`${source}-wal`)) {
     throw new PhalanxError('not-a-backup', `${source} is not whole without ${source}-wal`, {
       remedy: 'Name a file that "phalanx backup" made.',

@@ -9,7 +9,7 @@ import { verifySignature } from '../crypto/ed25519.js';
 import { explainFileError, PRIVATE_FILE, syncPath } from '../node/files.js';
 import { beginRecovery, openStore } from '../node/identity.js';
 import { copyDatabase, inspectCopy } from '../storage/copies.js';
-import type { Owner } from '../storage/owner.js';
+import { type Owner, setOwner } from '../storage/owner.js';
 
 export type CopyJob = { source: string; draft: string } & (
   | { kind: 'backup'; cluster: Cluster | undefined }
@@ -30,6 +30,8 @@ function copy(job: CopyJob): number {
   if (job.kind === 'restore') {
     const store = openStore(draft, { epochs: Epochs.parse(job.cluster, verifySignature), owner: job.owner });
     try {
+      // The copy may be of a key that has been erased since.
+      setOwner(store.meta, job.owner);
       beginRecovery(store);
     } finally {
       store.close();

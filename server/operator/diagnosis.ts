@@ -1,9 +1,10 @@
 // Turns what replicas say of themselves and each other into plain words. None of it is signed.
 
-import { type Cluster, faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
+import { faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { Status } from '../api/status.js';
 import { DAMAGE_REMEDY } from '../context/remedies.js';
-import { STALL_MS, type Survey } from './survey.js';
+import { apiOf, isBehind, STALL_MS, type Survey } from './survey.js';
 
 export interface Finding {
   code: string;
@@ -82,7 +83,7 @@ function clockFindings(replica: number, statuses: readonly Status[]): Finding[] 
 }
 
 /** One slow clock, or one liar, sees agreed time ahead when it is not, so f+1 replicas must see it. */
-function agreedTimeFindings(cluster: Cluster, statuses: readonly Status[]): Finding[] {
+function agreedTimeFindings(cluster: Epoch, statuses: readonly Status[]): Finding[] {
   const aheadMs = (status: Status): number => status.agreedTimeAheadMs ?? 0;
   const witness = statuses.toSorted((a, b) => aheadMs(b) - aheadMs(a))[
     faultsTolerated(cluster.replicas.length)
@@ -98,12 +99,52 @@ function damageFindings({ replica, damaged = [] }: Status): Finding[] {
   return [{ code: 'damaged', replica, message }];
 }
 
-function ownFindings(cluster: Cluster, replica: number, { answers }: Survey): Finding[] {
-  const { status, fault } = answers[replica] ?? {};
+function epochFindings(cluster: Epoch, status: Status): Finding[] {
+  const { replica, epoch, lacks, patched } = status;
+  const findings: Finding[] = [];
+  const add = (code: string, words: string): number =>
+    findings.push({ code, replica, message: `Replica ${replica} ${words}.` });
+  if (epoch === undefined) {
+    const harm =
+      cluster.epoch > 0
+        ? `cannot enter epoch ${cluster.epoch}, and counts among the faulty`
+        : 'cannot follow a change of members or terms';
+    add('old-release', `runs version 0.1.0, which ${harm}. Upgrade it`);
+  } else if (lacks !== undefined)
+    add('not-equipped', `cannot enter epoch ${epoch + 1}: ${lacks.slice(0, 400)}`);
+  else if (epoch < cluster.epoch)
+    add(
+      'old-epoch',
+      `is in epoch ${epoch}, and does not vote until it has caught up with epoch ${cluster.epoch}`,
+    );
+  if (patched) add('patched', 'runs a patched application: other code than the terms name');
+  return findings;
+}
+
+/** Without a hash in the terms, nothing says which code is right, so the most common is taken for it. */
+function codeFindings(cluster: Epoch, statuses: readonly Status[]): Finding[] {
+  const hashed = statuses.filter(({ applicationHash, epoch }) => applicationHash && epoch === cluster.epoch);
+  const holdersOf = (hash: string | undefined): number[] =>
+    hashed.flatMap(({ replica, applicationHash }) => (applicationHash === hash ? replica : []));
+  const [usual] = hashed
+    .map(({ applicationHash }) => applicationHash)
+    .sort((a, b) => holdersOf(b).length - holdersOf(a).length);
+  const others = `${nameAll(holdersOf(usual)).toLowerCase()} ${holdersOf(usual).length > 1 ? 'run' : 'runs'} ${usual?.slice(0, 64)}`;
+  return hashed
+    .filter(({ applicationHash }) => applicationHash !== usual)
+    .map(({ replica, applicationHash }) => ({
+      code: 'code-differs',
+      replica,
+      message: `Replica ${replica} runs the application's code ${applicationHash?.slice(0, 64)}, and ${others}. If their results differ, replicas stop.`,
+    }));
+}
+
+function ownFindings(cluster: Epoch, replica: number, { answers }: Survey): Finding[] {
+  const { status, fault } = answers.get(replica) ?? {};
   const finding = (code: string, words: string): Finding[] => [
     { code, replica, message: `Replica ${replica} ${words}.` },
   ];
-  if (fault) return finding(fault.code, `at ${cluster.replicas[replica]?.api} ${fault.detail}`);
+  if (fault) return finding(fault.code, `at ${apiOf(cluster, replica)} ${fault.detail}`);
   if (status?.recovering) {
     const quorum = quorumSize(cluster.replicas.length);
     return finding('recovering', `is recovering, for which it needs ${quorum} peers that are not`);
@@ -116,20 +157,27 @@ function ownFindings(cluster: Cluster, replica: number, { answers }: Survey): Fi
   return [];
 }
 
-export function diagnose(cluster: Cluster, survey: Survey): Diagnosis {
-  const replicas = [...cluster.replicas.keys()];
+export function diagnose(cluster: Epoch, survey: Survey): Diagnosis {
+  const replicas = cluster.numbers;
   const quorum = quorumSize(replicas.length);
-  const statuses = survey.answers.flatMap(({ status }) => status ?? []);
+  const answered = [...survey.answers.values()].flatMap(({ status }) => status ?? []);
+  // The others speak of other members.
+  const statuses = answered.filter((status) => !isBehind(status, cluster));
   const findings = replicas.flatMap((replica) => [
     ...ownFindings(cluster, replica, survey),
     ...linkFindings(replica, statuses),
     ...clockFindings(replica, statuses),
   ]);
-  findings.push(...statuses.flatMap(damageFindings), ...agreedTimeFindings(cluster, statuses));
+  findings.push(
+    ...answered.flatMap((status) => epochFindings(cluster, status)),
+    ...codeFindings(cluster, statuses),
+    ...answered.flatMap(damageFindings),
+    ...agreedTimeFindings(cluster, statuses),
+  );
   // An API may be closed to this machine while its replica orders, so peers can speak for it.
   const isPresent = (replica: number): boolean => {
-    const status = survey.answers[replica]?.status;
-    if (status) return !status.recovering && !status.abstaining;
+    const status = survey.answers.get(replica)?.status;
+    if (status) return !status.recovering && !status.abstaining && !isBehind(status, cluster);
     return statuses.some((observer) => viewOf(observer, replica)?.connected);
   };
   const groupOf = (status: Status): number[] =>
@@ -137,7 +185,7 @@ export function diagnose(cluster: Cluster, survey: Survey): Diagnosis {
       (replica) => isPresent(replica) && (replica === status.replica || viewOf(status, replica)?.connected),
     );
   const groupSizes = replicas.filter(isPresent).map((replica) => {
-    const status = survey.answers[replica]?.status;
+    const status = survey.answers.get(replica)?.status;
     return status
       ? groupOf(status).length
       : Math.max(0, ...statuses.filter((s) => viewOf(s, replica)?.connected).map((s) => groupOf(s).length));
@@ -145,7 +193,7 @@ export function diagnose(cluster: Cluster, survey: Survey): Diagnosis {
   const voters = groupSizes.filter((size) => size >= quorum).length;
   const verdict = (ordering: boolean, summary: string): Diagnosis => ({ ordering, summary, findings });
 
-  if (statuses.length === 0) return verdict(false, 'No replica of this cluster answers.');
+  if (answered.length === 0) return verdict(false, 'No replica of this cluster answers.');
   if (voters < quorum) {
     const most = Math.min(Math.max(0, ...groupSizes), quorum - 1);
     return verdict(

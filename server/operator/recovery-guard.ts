@@ -1,15 +1,22 @@
 // Refuses a recovery that could never end.
+
+import { fetchLinks } from '../../sdk/fetch-links.js';
 import { quorumSize } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { readMembership } from '../node/identity.js';
 import type { Settings } from '../node/settings.js';
+import { LINKS_TIMEOUT_MS, saveLinksToOwnKey } from './own-links.js';
 import { askEach } from './survey.js';
 
 /** A peer that does not answer may come back, and so is no reason to refuse. */
 export async function checkRecovery(settings: Settings): Promise<void> {
+  await saveLinksToOwnKey(settings);
   const { epochs, keyring } = readMembership(settings);
+  await fetchLinks(epochs, LINKS_TIMEOUT_MS);
   const cluster = epochs.newest;
-  const others = cluster.replicas.flatMap(({ key }, place) => (keyring.holds(key) ? [] : place));
+  const others = cluster.replicas.flatMap(({ key }, place) =>
+    keyring.holds(key) ? [] : (cluster.numbers[place] as number),
+  );
   const answers = await askEach(cluster, others);
   const recovering = others.filter((_, index) => answers[index]?.status?.recovering);
   const quorum = quorumSize(cluster.replicas.length);

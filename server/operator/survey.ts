@@ -1,8 +1,9 @@
-// Asks every replica how it is.
+// Asks every member of an epoch how it is. Members go by their numbers for life.
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, request } from 'undici';
-import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { faultsTolerated } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { routeUrl } from '../../sdk/protocol/route-url.js';
 import { type Status, statusSchema } from '../api/status.js';
 import { NETWORK_ERRORS } from '../peers/network-errors.js';
@@ -15,8 +16,7 @@ export type Answer =
     };
 
 export interface Survey {
-  /** By replica. */
-  answers: Answer[];
+  answers: ReadonlyMap<number, Answer>;
   /** Commands waited for all of `STALL_MS`, and no position was given out. */
   stalled: boolean;
 }
@@ -27,7 +27,13 @@ const MAX_ANSWER_BYTES = 2 ** 20;
 export const STALL_MS = 6000;
 const POLL_MS = 200;
 
-function interpret(cluster: Cluster, replica: number, statusCode: number, text: string): Answer {
+export const apiOf = ({ replicas, numbers }: Epoch, replica: number): string =>
+  replicas[numbers.indexOf(replica)]?.api ?? '';
+
+/** Version 0.1.0 knows only epoch 0. */
+export const isBehind = (status: Status, { epoch }: Epoch): boolean => (status.epoch ?? 0) < epoch;
+
+function interpret(cluster: Epoch, replica: number, statusCode: number, text: string): Answer {
   let status: Status;
   try {
     status = statusSchema.parse(JSON.parse(text));
@@ -40,6 +46,9 @@ function interpret(cluster: Cluster, replica: number, statusCode: number, text: 
     const detail = `belongs to another cluster: its id is ${status.cluster.slice(0, 64)}, not ${cluster.id}`;
     return { fault: { code: 'wrong-cluster', detail } };
   }
+  // Until it enters the epoch, a newcomer has no number, and a member with a new key has its old one.
+  if (isBehind(status, cluster) && status.role !== 'leaving' && !cluster.numbers.includes(status.replica))
+    return { status: { ...status, replica } };
   if (status.replica !== replica) {
     return {
       fault: { code: 'wrong-replica', detail: `has the wrong key: it runs as replica ${status.replica}` },
@@ -48,10 +57,10 @@ function interpret(cluster: Cluster, replica: number, statusCode: number, text: 
   return { status };
 }
 
-async function ask(cluster: Cluster, replica: number, dispatcher: Agent): Promise<Answer> {
+async function ask(cluster: Epoch, replica: number, dispatcher: Agent): Promise<Answer> {
   const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS);
   try {
-    const url = routeUrl(cluster.replicas[replica]?.api ?? '', '/v1/status');
+    const url = routeUrl(apiOf(cluster, replica), '/v1/status');
     const { statusCode, body } = await request(url, { dispatcher, signal });
     return interpret(cluster, replica, statusCode, await body.text());
   } catch (error) {
@@ -68,7 +77,7 @@ const createDispatcher = (): Agent =>
   new Agent({ maxResponseSize: MAX_ANSWER_BYTES, connectTimeout: ANSWER_TIMEOUT_MS });
 
 /** Asks each of these replicas once. */
-export async function askEach(cluster: Cluster, replicas: readonly number[]): Promise<Answer[]> {
+export async function askEach(cluster: Epoch, replicas: readonly number[]): Promise<Answer[]> {
   const dispatcher = createDispatcher();
   try {
     return await Promise.all(replicas.map((replica) => ask(cluster, replica, dispatcher)));
@@ -77,12 +86,10 @@ export async function askEach(cluster: Cluster, replicas: readonly number[]): Pr
   }
 }
 
-export async function survey(cluster: Cluster): Promise<Survey> {
+export async function survey(cluster: Epoch): Promise<Survey> {
   const dispatcher = createDispatcher();
   try {
-    const answers = await Promise.all(
-      cluster.replicas.map((_, replica) => ask(cluster, replica, dispatcher)),
-    );
+    const answers = await Promise.all(cluster.numbers.map((replica) => ask(cluster, replica, dispatcher)));
     // It takes f+1 replicas to show a stall, so that no faulty one can fake it.
     const faults = faultsTolerated(cluster.replicas.length);
     const isWaiting = (status?: Status): status is Status =>
@@ -95,7 +102,8 @@ export async function survey(cluster: Cluster): Promise<Survey> {
         ({ position }, i) => isWaiting(later[i]?.status) && later[i].status.position === position,
       );
     }
-    return { answers, stalled: stuck.length > faults };
+    const byNumber = new Map(cluster.numbers.map((replica, place) => [replica, answers[place] as Answer]));
+    return { answers: byNumber, stalled: stuck.length > faults };
   } finally {
     await dispatcher.destroy();
   }

@@ -29,7 +29,7 @@ export interface ListenerOptions {
 }
 
 export interface PeerPort {
-  /** For later handshakes. */
+  /** For later handshakes. Those under way are ended. */
   useCredentials(credentials: SecureContextOptions): void;
   /** Links that are up stay up. */
   close(): void;
@@ -79,7 +79,11 @@ export async function listenForPeers(options: ListenerOptions): Promise<PeerPort
   // A failed accept, as when file descriptors run out, loses that one connection.
   server.on('error', () => {});
   return {
-    useCredentials: (next) => tls.setSecureContext(next),
+    useCredentials(next) {
+      tls.setSecureContext(next);
+      // The other end of a handshake that is under way would take this replica for its old key.
+      gate.close();
+    },
     close() {
       server.close();
       gate.close();

@@ -114,6 +114,7 @@ export class Peer {
     clearTimeout(this.firstContactTimer);
     this.cancelDial?.();
     this.link?.close();
+    this.inbox.clear();
   }
 
   private lose(reason: string): void {

@@ -16,6 +16,7 @@ import { CheckpointTable } from './checkpoints.js';
 import { CommitmentTable } from './commitments.js';
 import { ConsensusTables } from './consensus.js';
 import type { Database } from './database.js';
+import { inEpoch } from './epoch-keys.js';
 import type { Integrity } from './integrity.js';
 import { LogTable } from './logs.js';
 
@@ -31,17 +32,19 @@ function* numbered<T>(page: (from: number) => T[]): Generator<[number, T]> {
 function checkCertificates(database: Database, integrity: Integrity, cluster: Epoch): void {
   const verifier = createVerifier(cluster);
   const replicas = cluster.replicas.length;
+  const { epoch, numbers } = cluster;
   const logs = new LogTable(database, integrity, cluster.epoch);
   for (const author of cluster.replicas.keys()) {
     for (const [number, log] of numbered((from) => logs.page(author, from, PAGE_ROWS, PAGE_BYTES))) {
       if (!verifier.verify(logStatement(cluster.epochId, decodeLog(log.bytes, replicas)), log.certificate))
-        throw new DamageError(`log ${number} of replica ${author}`);
+        throw new DamageError(`log ${number} of replica ${numbers[author]}${inEpoch(epoch)}`);
     }
   }
   const consensus = new ConsensusTables(database, integrity, cluster.epoch);
   for (const [height, decision] of numbered((from) => consensus.decisions(from, PAGE_ROWS, PAGE_BYTES))) {
     const { commit } = readDecision(decision, replicas);
-    if (commit && !isValidQc(commit, cluster.epochId, verifier)) throw new DamageError(`decision ${height}`);
+    if (commit && !isValidQc(commit, cluster.epochId, verifier))
+      throw new DamageError(`decision ${height}${inEpoch(epoch)}`);
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Decision, EngineStore } from '../consensus/engine.js';
 import { readDecision } from '../consensus/hotstuff/block.js';
 import type { Database, Statement } from './database.js';
-import { heightBase, OWN_HEIGHT } from './epoch-keys.js';
+import { heightBase, inEpoch, OWN_HEIGHT } from './epoch-keys.js';
 import { type Integrity, untilBytes } from './integrity.js';
 
 export class ConsensusTables implements EngineStore {
@@ -62,7 +62,7 @@ export class ConsensusTables implements EngineStore {
 
   decisions(from: number, limit: number, maxBytes: number): Decision[] {
     return this.integrity.page(
-      (index) => `decision ${Math.max(1, from) + index}`,
+      (index) => `decision ${Math.max(1, from) + index}${inEpoch(this.epoch)}`,
       () => this.selectPage.iterate(from, limit),
       (decision) => this.isSound(decision) && decision,
       untilBytes(maxBytes, ({ payload, proof }) => payload.length + proof.length),
@@ -73,7 +73,10 @@ export class ConsensusTables implements EngineStore {
     const decision = this.selectNext.get(afterHeight + 1);
     return (
       decision &&
-      this.integrity.checked(`decision ${decision.height}`, () => this.isSound(decision) && decision)
+      this.integrity.checked(
+        `decision ${decision.height}${inEpoch(this.epoch)}`,
+        () => this.isSound(decision) && decision,
+      )
     );
   }
 

@@ -8,12 +8,14 @@ import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { DamageError } from '../context/damage.js';
 import { DAMAGE_REMEDY } from '../context/remedies.js';
 import { verifySignature } from '../crypto/ed25519.js';
+import { checkEpochs } from './check-epochs.js';
 import { checkHistory } from './check-history.js';
 import { type Database, explainStorageError } from './database.js';
 import { refuseDiverged } from './dispute.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
 import { MetaTable } from './meta.js';
+import { ownerIn } from './owner.js';
 
 function using<T>(path: string, use: (database: Database) => T): T {
   // Not read-only, as that kind of connection leaves a WAL behind it.
@@ -42,6 +44,18 @@ export function copyDatabase(source: string, destination: string): void {
   }
 }
 
+/** Adds a database's links to the epochs of its cluster, also while its replica runs. */
+export function readLinks(path: string, epochs: Epochs): void {
+  try {
+    using(path, (database) => {
+      if (hasTable(database, 'links') && ownerIn(new MetaTable(database))?.clusterId === epochs.first.id)
+        new LinkTable(database, new Integrity(epochs.first.id)).load(epochs);
+    });
+  } catch (error) {
+    throw explainStorageError(error, path);
+  }
+}
+
 /** Checks the structure of every page of a copy and all of its history, and returns its last position. */
 export function inspectCopy(path: string, cluster: Cluster | undefined): number {
   try {
@@ -57,10 +71,14 @@ export function inspectCopy(path: string, cluster: Cluster | undefined): number 
       if (!owner) return 0;
       refuseDiverged(meta);
       const id = toHex(owner, 0, 32);
-      const epochs = cluster?.id === id ? Epochs.parse(cluster, verifySignature) : undefined;
+      // The copy's own links lead as far as its history. Later ones could ask for tables that it does not have.
+      const epochs = cluster?.id === id ? Epochs.parse(cluster, verifySignature).copy(0) : undefined;
       const integrity = new Integrity(id, epochs);
-      if (epochs && hasTable(database, 'links')) new LinkTable(database, integrity).load(epochs);
-      return checkHistory(database, integrity);
+      const hasEpochs = hasTable(database, 'links');
+      if (epochs && hasEpochs) new LinkTable(database, integrity).load(epochs);
+      const position = checkHistory(database, integrity);
+      if (hasEpochs) checkEpochs(database, integrity, position);
+      return position;
     });
   } catch (error) {
     if (!(error instanceof DamageError)) throw explainStorageError(error, path);

@@ -10,3 +10,6 @@ export const OWN_HEIGHT = `(height & ${2 ** HEIGHT_BITS - 1})`;
 
 /** What is added to a place in the member list. */
 export const placeBase = (epoch: number): number => epoch * 256;
+
+/** Ends the name of a record that each epoch numbers anew. */
+export const inEpoch = (epoch: number): string => (epoch > 0 ? ` in epoch ${epoch}` : '');

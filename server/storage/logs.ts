@@ -6,7 +6,7 @@ import { decodeLog, type LogName, logStatement } from '../mempool/log.js';
 import type { StoredLog } from '../mempool/messages.js';
 import type { LogStore } from '../mempool/ports.js';
 import type { Database, Statement } from './database.js';
-import { placeBase } from './epoch-keys.js';
+import { inEpoch, placeBase } from './epoch-keys.js';
 import { type Integrity, untilBytes } from './integrity.js';
 
 export class LogTable implements LogStore {
@@ -49,7 +49,7 @@ export class LogTable implements LogStore {
     const cluster = this.integrity.epochs?.get(this.epoch);
     const row = this.selectProposal.get(author, number);
     if (!row || !cluster) return row;
-    return this.integrity.checked(`log ${number} of replica ${author}`, () => {
+    return this.integrity.checked(this.nameOf(author, number), () => {
       const statement = logStatement(cluster.epochId, decodeLog(row.bytes, cluster.replicas.length));
       this.verifier ??= createVerifier(cluster);
       return this.verifier.verifyShare(author, statement, row.share) && row;
@@ -63,10 +63,15 @@ export class LogTable implements LogStore {
   page(author: number, from: number, limit: number, maxBytes: number): StoredLog[] {
     const cluster = this.integrity.epochs?.get(this.epoch);
     const isFull = untilBytes<StoredLog>(maxBytes, (log) => log.bytes.length + log.certificate.length);
-    const nameOf = (index: number): string => `log ${from + index} of replica ${author}`;
+    const nameOf = (index: number): string => this.nameOf(author, from + index);
     const read = (log: StoredLog, index: number): StoredLog | false =>
       (!cluster || this.isSound(cluster, log, { author, number: from + index })) && log;
     return this.integrity.page(nameOf, () => this.selectPage.iterate(author, from, limit), read, isFull);
+  }
+
+  private nameOf(author: number, number: number): string {
+    const replica = this.integrity.epochs?.get(this.epoch)?.numbers[author] ?? author;
+    return `log ${number} of replica ${replica}${inEpoch(this.epoch)}`;
   }
 
   /** The next log names this one's digest, which is far cheaper to check than the certificate. */

@@ -1,6 +1,7 @@
 import { fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
-import { type Command, type Slot, signatureOf } from '../../sdk/protocol/command.js';
+import { type Command, decodeCommand, type Slot, signatureOf } from '../../sdk/protocol/command.js';
 import type { Database, Statement } from './database.js';
+import type { Integrity } from './integrity.js';
 
 /** A command of the gateway that may not have run yet. */
 export interface OutboxRow extends Slot {
@@ -24,18 +25,23 @@ interface Row {
 export class OutboxTable {
   private readonly insert: Statement;
   private readonly selectAll: Statement<Row>;
-  private readonly selectBody: Statement<{ body: Uint8Array | null }>;
+  private readonly selectBody: Statement<{ digest: Uint8Array; body: Uint8Array }>;
   private readonly selectEpoch: Statement<{ epoch: number }>;
   private readonly selectLast: Statement<{ sequence: number | null }>;
   private readonly deleteThrough: Statement;
   private readonly deleteOthers: Statement;
 
-  constructor(database: Database) {
+  constructor(
+    database: Database,
+    private readonly integrity: Integrity,
+  ) {
     this.insert = database.prepare('INSERT INTO outbox VALUES (?, ?, ?, ?, ?, ?, ?)');
     this.selectAll = database.prepare(
       'SELECT sequence, proposer, digest, epoch, seed, body IS NOT NULL AS has_body FROM outbox ORDER BY sequence',
     );
-    this.selectBody = database.prepare('SELECT body FROM outbox WHERE sequence = ?');
+    this.selectBody = database.prepare(
+      'SELECT digest, body FROM outbox WHERE sequence = ? AND body IS NOT NULL',
+    );
     this.selectEpoch = database.prepare('SELECT epoch FROM outbox WHERE digest = ?');
     this.selectLast = database.prepare('SELECT max(sequence) AS sequence FROM outbox');
     this.deleteThrough = database.prepare('DELETE FROM outbox WHERE sequence <= ?');
@@ -61,7 +67,20 @@ export class OutboxTable {
   }
 
   bodyAt(sequence: number): Uint8Array | undefined {
-    return this.selectBody.get(sequence)?.body ?? undefined;
+    const { integrity } = this;
+    const row = this.selectBody.get(sequence);
+    return (
+      row &&
+      integrity.checked(
+        `command ${sequence} of the gateway`,
+        () => decodeCommand(integrity.clusterId, row.body).digest === toHex(row.digest) && row.body,
+      )
+    );
+  }
+
+  /** Throws a DamageError for the first body that does not fit its digest. */
+  check(): void {
+    for (const { sequence } of this.all()) this.bodyAt(sequence);
   }
 
   epochOf(digest: Hex): number | undefined {

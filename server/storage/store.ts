@@ -26,6 +26,12 @@ export const IN_MEMORY = ':memory:';
 const EPOCH_KEY = 'epoch';
 const CACHED_EPOCHS = 8;
 
+/** The epoch that a database is executing. */
+export function epochIn(meta: MetaTable): number {
+  const stored = meta.get(EPOCH_KEY);
+  return stored ? decode(stored, (reader) => reader.u32()) : 0;
+}
+
 /** The tables that start empty in each epoch. */
 export interface EpochTables {
   logs: LogTable;
@@ -138,8 +144,7 @@ export class Store implements Records {
   }
 
   private readEpoch(): EpochTables {
-    const stored = this.meta.get(EPOCH_KEY);
-    this.epoch = stored ? decode(stored, (reader) => reader.u32()) : 0;
+    this.epoch = epochIn(this.meta);
     return this.tablesOf(this.epoch);
   }
 

@@ -12,11 +12,12 @@ import { Mesh } from '../../server/peers/mesh.js';
 import { PROTOCOL_VERSION } from '../../server/peers/wire.js';
 import { freePort, until } from '../support/basics.js';
 
-export async function meshes() {
-  const base = await freePort();
-  const keys = Array.from({ length: 4 }, generateKey);
+/** The first four are in the cluster file. */
+export async function meshes(count = 4) {
+  const base = await freePort(count);
+  const keys = Array.from({ length: count }, generateKey);
   const members = keys.map(({ publicKey }, i) => ({ key: publicKey, ...addressesAt(LOOPBACK, base + i) }));
-  const cluster = await formCluster(members, {});
+  const cluster = await formCluster(members.slice(0, 4), {});
   const port = (replica) => portOf(members[replica].peer);
 
   async function start(self, changes = {}) {
@@ -33,6 +34,8 @@ export async function meshes() {
     const link = (peer) => end.mesh.status().find(({ replica }) => replica === peer);
     return Object.assign(end, {
       link,
+      linkTo: (peers, key = self) =>
+        end.mesh.linkTo(new Map(peers.map((peer) => [peer, members[peer]])), keys[key].seed),
       linked: (peer) => until(() => link(peer).connected),
       problem: (peer, code) => until(() => link(peer).problem?.code === code && link(peer).problem),
     });
@@ -56,10 +59,10 @@ export async function meshes() {
   /** The cluster file, with another peer address for one replica. */
   const moved = (replica, peerPort) => ({
     ...cluster,
-    replicas: members.with(replica, { ...members[replica], peer: `wss://${LOOPBACK}:${peerPort}` }),
+    replicas: cluster.replicas.with(replica, { ...members[replica], peer: `wss://${LOOPBACK}:${peerPort}` }),
   });
 
-  return { cluster, keys, port, start, dialAs, moved, unusedPort: base };
+  return { cluster, keys, members, port, start, dialAs, moved, unusedPort: base };
 }
 
 /** Passes TCP on to a port, and keeps what crossed. While `cut`, bytes vanish and nothing is closed. */

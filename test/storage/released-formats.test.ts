@@ -11,7 +11,9 @@ import { inspectCopy } from '../../server/storage/copies.js';
 import { openDatabase } from '../../server/storage/database.js';
 import { postCommand, postRequest } from '../api/helpers.js';
 import { scratchFolder, until } from '../support/basics.js';
+import { runCli } from '../support/cli.js';
 import { spawnCluster } from '../support/cluster.js';
+import { prepareEpoch } from '../support/epochs.js';
 import { put, sealedCommand } from './sealed-history.js';
 
 /** Copies the fixture over a cluster that has not started, and keeps that one's free ports. */
@@ -85,8 +87,37 @@ test('a database of format 1 passes as a backup, and keeps every row when it is 
   expect(inspectCopy(path, JSON.parse(readFileSync(join(folder, 'cluster.json'), 'utf8')))).toBe(3);
   const [before, after] = [dump(new Sqlite(path)), dump(openDatabase(path))];
   expect(before.version).toBe(1);
-  expect(after.version).toBeGreaterThan(1);
-  expect(after.rows).toMatchObject({ ...before.rows, evidence: [] });
+  expect(after.version).toBe(3);
+  expect(after.rows).toEqual({
+    ...before.rows,
+    evidence: [],
+    links: [],
+    cuts: [],
+    plans: [],
+    outbox: [],
+    fates: [],
+  });
+  expect(inspectCopy(path, JSON.parse(readFileSync(join(folder, 'cluster.json'), 'utf8')))).toBe(3);
+});
+
+test('format 1 goes on into an epoch with sealing, where its keys hold and its old backup is restored', async () => {
+  const net = await openFixture('format-1');
+  const backup = join(net.directory, 'released.db');
+  cpSync(join(net.folder(0), 'replica.db'), backup);
+  await Promise.all([0, 1, 2, 3].map((replica) => net.start(replica, ['--set', 'tuning.listenSeconds=0'])));
+  const { file } = await prepareEpoch({ ...net, nodes: [] }, { sealing: 'required' });
+  await fetch(`${net.urls[0]}/v1/plans?apply=true`, { method: 'POST', body: file.request });
+  await until(async () => (await net.status(0)).epoch === 1);
+  const repeat = { headers: { 'idempotency-key': 'fixture' } };
+  expect((await postRequest(net.urls[0], put('gateway', 'yes'), repeat)).json.position).toBe(3);
+
+  await net.kill(0);
+  await net.cli(['epoch', 'export', '--out', net.clusterFile]);
+  expect(await runCli(['restore', net.folder(0), backup])).toMatchObject({ status: 0 });
+  await net.start(0);
+  await until(async () => (await net.status(0)).ready && (await net.status(0)).epoch === 1);
+  expect((await postRequest(net.urls[0], put('after', 'yes'))).json.sealed.verdict).toBe('open');
+  expect(await net.get(0, '/v1/cluster')).toEqual(net.cluster);
 });
 
 test('format 2 opens, passes the audit, serves its evidence, and opens a command that was pending', async () => {

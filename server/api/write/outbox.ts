@@ -10,6 +10,7 @@ import { type Hex, NO_BYTES } from '../../../sdk/protocol/bytes.js';
 import { sealingOf } from '../../../sdk/protocol/cluster.js';
 import { type Command, decodeCommand, requestsOf, slotOf } from '../../../sdk/protocol/command.js';
 import type { Epoch } from '../../../sdk/protocol/epochs/epoch.js';
+import { ORDERED_QUERY_PREFIX } from '../../../sdk/protocol/results.js';
 import { isTagged, SEALED_TAG, unwrap } from '../../../sdk/protocol/sealing/envelope.js';
 import { decodeRecord, envelopeIn } from '../../../sdk/protocol/sealing/record.js';
 import { Seal, sealingTerms } from '../../../sdk/protocol/sealing/seal.js';
@@ -60,7 +61,7 @@ export class Outbox {
     const { service } = options;
     const { database, integrity, meta } = service.store;
     this.service = service;
-    this.table = new OutboxTable(database);
+    this.table = new OutboxTable(database, integrity);
     this.fates = new FateTable(database, integrity);
     const seed = meta.get(GATEWAY_KEY);
     this.key = seed && signingKey(seed);
@@ -230,9 +231,7 @@ export class Outbox {
     const { core, store } = this.service;
     const { handover } = core;
     if (!handover && core.isPending(row.digest)) return true;
-    // Where sealing is on, a bare tag is an envelope that never opens, so the application sees nothing.
-    const nothing = sealingOf(terms) === 'off' ? NO_BYTES : SEALED_TAG;
-    const filler = signCommand(terms.id, this.loadKey(), row.sequence, [nothing]);
+    const filler = signCommand(terms.id, this.loadKey(), row.sequence, [nothingIn(terms)]);
     if (!handover && core.isPending(filler.digest)) return true;
     const body = unlessDamaged(() => bodyOf(row));
     const command = !body || isRefused(terms, body) ? filler : decodeCommand(terms.id, body);
@@ -285,11 +284,17 @@ export class Outbox {
     return ({ proposer, sequence, digest }) =>
       integrity.checked(`the gateway's command ${digest}`, () => {
         const body = this.table.bodyAt(sequence) ?? bodies.readCommitted(digest);
-        if (body) return decodeCommand(integrity.clusterId, body).digest === digest && body;
+        if (body) return body;
         pending ??= readPending(proposer);
         return pending.get(digest);
       });
   }
+}
+
+/** A request that changes no state: an empty query, or an envelope that never opens. */
+function nothingIn(terms: Epoch): Uint8Array {
+  const request = sealingOf(terms) === 'required' ? SEALED_TAG : ORDERED_QUERY_PREFIX;
+  return request.length <= terms.limits.requestBytes ? request : NO_BYTES;
 }
 
 function isRefused(terms: Epoch, body: Uint8Array): boolean {
