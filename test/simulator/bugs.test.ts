@@ -11,7 +11,7 @@ test.each(Object.keys(BUGS))('the seeds catch %s, and say how to replay it', asy
   expect(runAll).toThrow(
     expect.objectContaining({
       message: expect.stringMatching(/^seed (\d+) .*npm run seeds -- --from \1 --count 1/s),
-      cause: expect.objectContaining({ name: expect.stringMatching(/^(Assertion|Phalanx)?Error$/) }),
+      cause: expect.objectContaining({ name: expect.stringMatching(/^(Assertion|Phalanx|Diverged)?Error$/) }),
     }),
   );
 });
