@@ -230,7 +230,7 @@ export class Replica implements Core {
   }
 
   private get pace(): Pace {
-    return paceOf(this.context.tuning, this.mempool.load);
+    return paceOf(this.context.tuning, this.load);
   }
 
   private receiveOwn(from: number, bytes: Uint8Array): void {

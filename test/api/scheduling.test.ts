@@ -62,7 +62,9 @@ test.each([
   for (const _ of range(1, 100)) queue.push(client, () => vi.advanceTimersByTime(++ran && 1));
   vi.advanceTimersByTime(turnMs);
   await new Promise(setImmediate);
-  expect(ran).toBe(sliceMs);
+  const ranInOneSlice = ran;
+  while (queue.hasJobs) await new Promise(setImmediate);
+  expect(ranInOneSlice).toBe(sliceMs);
 });
 
 test('a heavy socket gives way only while a light client is there, and owes little for the time before', () => {
