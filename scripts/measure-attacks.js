@@ -72,7 +72,15 @@ await withLocalCluster({}, async (local, folder) => {
     const isPeer = name in PEER_ATTACKS;
     if (isPeer) await local.stop([3]);
     const attacker = fork(new URL('attacks/attacker.js', import.meta.url), { serialization: 'advanced' });
-    attacker.send({ name, id, apis, history, probe: client.proposer, folder: replicaFolderIn(folder, 3) });
+    attacker.send({
+      name,
+      id,
+      cluster: local.cluster,
+      apis,
+      history,
+      probe: client.proposer,
+      folder: replicaFolderIn(folder, 3),
+    });
     await once(attacker, 'message');
     await probe(client, WARM_UP_MS);
     const { median, worst } = await probe(client, MEASURE_MS);

@@ -1,4 +1,5 @@
 // What one client can send to slow a replica down. Each attack runs against one replica, until its process ends.
+
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect } from 'node:net';
@@ -6,12 +7,18 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { WebSocket } from 'ws';
 import { decodeReplicaFrame, encodeClientFrame } from '../../dist/sdk/protocol/frames.js';
+import { Seal, sealingTerms } from '../../dist/sdk/protocol/sealing/seal.js';
 import { signCommand, signingKey } from '../../dist/server/crypto/ed25519.js';
+import { sodiumPrimitives } from '../../dist/server/crypto/sealing.js';
 
 const MIB = 2 ** 20;
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 export const newKey = () => signingKey(randomBytes(32));
 export const commandsFrame = (bodies) => encodeClientFrame({ kind: 'commands', bodies });
+
+export const sealedFor = (cluster, slot) =>
+  new Seal(sodiumPrimitives, sealingTerms(cluster), slot).close([Buffer.of(1)], randomBytes(32)).pieces;
+export const EMPTY_REQUESTS = times(4096, () => Buffer.alloc(0));
 
 export async function openSocket(api, proposer, onFrame = undefined) {
   const socket = new WebSocket(`${api.replace('http', 'ws')}/v1/client`).on('error', () => {});
@@ -119,6 +126,8 @@ export const CLIENT_ATTACKS = {
   'valid-requests': ({ api }) => hammer(api, 128, request('POST', '/v1/requests', randomBytes(128))),
   'valid-commands': (target) => floodWithValid(target, () => [Buffer.of(1)]),
   'valid-batches': (target) => floodWithValid(target, () => times(200, () => Buffer.alloc(128))),
+  'valid-empty-requests': (target) => floodWithValid(target, () => EMPTY_REQUESTS),
+  'valid-sealed-commands': (target) => floodWithValid(target, (slot) => sealedFor(target.cluster, slot)),
 };
 
 /** One key sends valid commands to all replicas, as fast as they take them. */
@@ -133,7 +142,9 @@ async function floodWithValid({ apis, id, shared }, requests) {
   const sockets = await Promise.all(apis.map((api) => openSocket(api, key.publicKey, note)));
   for (; ; await sleep(2)) {
     if (sequence - answered > 2000 || sockets.some(({ bufferedAmount }) => bufferedAmount > MIB)) continue;
-    const frame = commandsFrame(times(16, () => signCommand(id, key, ++sequence, requests()).body));
+    const frame = commandsFrame(
+      times(16, () => signCommand(id, key, ++sequence, requests({ proposer: key.publicKey, sequence })).body),
+    );
     for (const socket of sockets) socket.send(frame);
   }
 }

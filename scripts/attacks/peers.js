@@ -3,14 +3,12 @@
 import { randomBytes } from 'node:crypto';
 import { ZERO_HASH } from '../../dist/sdk/protocol/bytes.js';
 import { checkpointStatement } from '../../dist/sdk/protocol/commitment.js';
-import { Seal, sealingTerms } from '../../dist/sdk/protocol/sealing/seal.js';
 import { signCommand } from '../../dist/server/crypto/ed25519.js';
-import { sodiumPrimitives } from '../../dist/server/crypto/sealing.js';
 import { encodeCheckpointMessage } from '../../dist/server/execution/checkpoint-messages.js';
 import { buildLog } from '../../dist/server/mempool/log.js';
 import { encodeMempoolMessage } from '../../dist/server/mempool/messages.js';
 import { CHANNELS, onChannel } from '../../dist/server/replica/messages.js';
-import { newKey } from './clients.js';
+import { EMPTY_REQUESTS, newKey, sealedFor } from './clients.js';
 
 const HONEST = [0, 1, 2];
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
@@ -46,23 +44,28 @@ function stall({ mesh }, stallMs) {
 }
 
 /** Keeps its backlog full of valid commands of its own. */
-function fillBacklog({ service, id }, origin, sealed = false) {
+function fillBacklog({ service, id }, origin, requestsFor = () => [Buffer.of(1)], each = 16) {
   const keys = times(4, newKey);
-  const requestsFor = (slot) => {
-    const requests = [Buffer.of(1)];
-    if (!sealed) return requests;
-    return new Seal(sodiumPrimitives, sealingTerms(service.cluster), slot).close(requests, randomBytes(32))
-      .pieces;
-  };
   setInterval(() => {
     for (const key of keys) {
       const proposer = key.publicKey;
       const { nextSequence, committedSequence } = service.core.proposer(proposer);
       if (nextSequence - committedSequence > 1000) continue;
-      for (let sequence = nextSequence; sequence < nextSequence + (sealed ? 4 : 16); sequence++)
+      for (let sequence = nextSequence; sequence < nextSequence + each; sequence++)
         void service.submit(signCommand(id, key, sequence, requestsFor({ proposer, sequence })), origin);
     }
   }, 10);
+}
+
+/** Floods one honest replica with forwarded commands, and sends nothing else, so that every quorum needs that one. */
+function forwardToOne({ mesh, id, cluster }) {
+  const [send, key] = [mesh.send.bind(mesh), newKey()];
+  let sequence = 0;
+  mesh.send = () => {};
+  setInterval(() => {
+    const requests = sealedFor(cluster, { proposer: key.publicKey, sequence: ++sequence });
+    send(0, [ofMempool({ kind: 'forward', body: signCommand(id, key, sequence, requests).body })]);
+  }, 4);
 }
 
 export const PEER_ATTACKS = {
@@ -101,7 +104,12 @@ export const PEER_ATTACKS = {
     ),
   ...Object.fromEntries([20, 35, 50, 70, 950].map((ms) => [`stall-${ms}-ms`, (node) => stall(node, ms)])),
   'own-commands': (node) => fillBacklog(node, { sentToAll: false }),
-  'own-sealed-commands': (node) => fillBacklog(node, { sentToAll: false }, true),
+  'own-sealed-commands': (node) =>
+    fillBacklog(node, { sentToAll: false }, (slot) => sealedFor(node.cluster, slot), 4),
+  'forwarded-to-one': forwardToOne,
+  'forwarded-empty-requests': (node) =>
+    fillBacklog(node, { sentToAll: true, forward: true }, () => EMPTY_REQUESTS, 1),
   'forwarded-commands': (node) => fillBacklog(node, { sentToAll: true, forward: true }),
-  'forwarded-sealed-commands': (node) => fillBacklog(node, { sentToAll: true, forward: true }, true),
+  'forwarded-sealed-commands': (node) =>
+    fillBacklog(node, { sentToAll: true, forward: true }, (slot) => sealedFor(node.cluster, slot), 4),
 };

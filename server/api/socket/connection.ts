@@ -16,6 +16,7 @@ import {
   SOCKET_VERSION,
   slotStatement,
 } from '../../../sdk/protocol/frames.js';
+import { hasEnvelope } from '../../../sdk/protocol/sealing/envelope.js';
 import { unlessDamaged } from '../../context/damage.js';
 import type { Admission, Origin } from '../../mempool/admission.js';
 import type { ApiContext } from '../context.js';
@@ -29,6 +30,8 @@ import { type Step, Valve } from './valve.js';
 
 /** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
 const MAX_BUFFERED_BYTES = 16 * 2 ** 20;
+/** The X25519 call that a sealed command will cost later, scaled as the time of taking it in is. */
+const OPENING_MS_A_MEMBER = 0.04;
 const BEATS_FOR_HELLO = 10;
 const CLOSING_MS = 1000;
 
@@ -213,7 +216,8 @@ export class ClientConnection {
       const taken = this.answer(command, admission);
       return taken && (() => this.send(taken));
     });
-    rightOfWay.took(this.client, performance.now() - startMs);
+    const openingMs = hasEnvelope(body) ? service.cluster.replicas.length * OPENING_MS_A_MEMBER : 0;
+    rightOfWay.took(this.client, performance.now() - startMs + openingMs);
   }
 
   /**
