@@ -75,7 +75,7 @@ function assemble(replicas: Replicas, proposer: Proposer, settings: Settings): C
     },
     async query(request, options = {}) {
       refuseNearMisses(options, CALL_OPTIONS);
-      refuseWishToSeal(settings.sealed ? undefined : options);
+      refuseWishToSeal(options, 'Replicas read a query to answer it. Submit it instead, or leave that out.');
       const { signal } = options;
       // A copy, because it is needed again after the wait.
       const bytes = Uint8Array.from(requestBytes(request));

@@ -14,7 +14,7 @@ import {
 } from './protocol/frames.js';
 import { routeUrl } from './protocol/route-url.js';
 
-/** A replica may send so many frames for each heartbeat, and more for what it is sent. Each takes the program's time. */
+/** A replica may send so many frames a second, and more for what it is sent. Each takes the program's time. */
 const FREE_FRAMES = 2000;
 const BYTES_AN_ANSWER = 50;
 const MAX_FRAMES_LEFT = 100_000;
@@ -68,6 +68,7 @@ export class Link {
   private missedBeats = 0;
   private heartbeats = 0;
   private framesLeft = FREE_FRAMES;
+  private refilledAtMs = 0;
   private patience = FIRST_PATIENCE;
 
   constructor(
@@ -88,6 +89,7 @@ export class Link {
     this.missedBeats = 0;
     this.heartbeats = 0;
     this.framesLeft = FREE_FRAMES;
+    this.refilledAtMs = performance.now();
     this.takesReservations = undefined;
     const opened = (): void => {
       this.socket?.send(hello);
@@ -115,7 +117,6 @@ export class Link {
 
   /** Called once for each heartbeat that is due. Counting calls, not time, forgives a pause of this process. */
   beat(): void {
-    this.framesLeft = Math.max(this.framesLeft, FREE_FRAMES);
     const patience = this.isUp ? this.patience : Math.min(this.patience, DIAL_PATIENCE);
     if (!this.socket || ++this.missedBeats <= patience) return;
     this.patience = Math.max(
@@ -143,7 +144,7 @@ export class Link {
   }
 
   private receive(bytes: Uint8Array): void {
-    if (--this.framesLeft < 0) {
+    if (--this.framesLeft < 0 && !this.refill()) {
       this.retryMs = LAST_RETRY_MS;
       this.drop('it sent far more frames than it was asked for');
       return;
@@ -171,6 +172,14 @@ export class Link {
     this.note(frame);
     this.host.received(this, frame);
     if (frame.kind === 'welcome' && this.takesReservations !== undefined) this.host.probed(this);
+  }
+
+  /** By the clock, as a tab in the background has few beats. */
+  private refill(): boolean {
+    const nowMs = performance.now();
+    this.framesLeft += Math.min(((nowMs - this.refilledAtMs) * FREE_FRAMES) / 1000, MAX_FRAMES_LEFT);
+    this.refilledAtMs = nowMs;
+    return this.framesLeft >= 0;
   }
 
   /** The answer may come before the welcome, which waits for the replica's disk. */

@@ -31,8 +31,8 @@ function meantBy(given: string, names: readonly string[]): string | undefined {
 
 export function refuseNearMisses(options: object | undefined, names: readonly string[]): void {
   if (!options) return;
-  for (const given of Object.keys(options)) {
-    const meant = names.includes(given) ? undefined : meantBy(given, names);
+  for (const [given, value] of Object.entries(options)) {
+    const meant = names.includes(given) || value === undefined ? undefined : meantBy(given, names);
     if (meant === undefined) continue;
     throw new FormatError(`there is no option ${JSON.stringify(given)}; did you mean "${meant}"?`, {
       remedy: `Write ${meant}, or leave it out.`,
@@ -41,16 +41,26 @@ export function refuseNearMisses(options: object | undefined, names: readonly st
 }
 
 /** Whether an unknown name may be a wish for sealing. To ignore one would send a secret in the open. */
-export const soundsSealed = (name: string): boolean =>
-  /seal|encrypt/.test(letters(name)) || isWithin('sealed', letters(name), 1);
+export function soundsSealed(name: string): boolean {
+  const words = name.replace(/([a-z])([A-Z])/g, '$1 $2').toLowerCase();
+  const whole = letters(name);
+  return (
+    /(^|[^a-z])seal(ed|ing)?($|[^a-z])/.test(words) ||
+    /^(is)?encrypt(ed)?$/.test(whole) ||
+    isWithin('sealed', whole, 1)
+  );
+}
 
-/** For the options of a client that does not seal. */
-export function refuseWishToSeal(options: object | undefined): void {
+/** For the options of a call that does not seal. */
+export function refuseWishToSeal(
+  options: object | undefined,
+  remedy = 'Connect with { sealed: true }, or leave it out.',
+): void {
   const [wish] =
     Object.entries(options ?? {}).find(([name, value]) => value && value !== 'off' && soundsSealed(name)) ??
     [];
   if (wish === undefined) return;
   throw new FormatError(`the option ${JSON.stringify(wish)} does not seal anything here`, {
-    remedy: 'Connect with { sealed: true }, or leave it out.',
+    remedy,
   });
 }

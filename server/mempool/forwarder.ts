@@ -2,10 +2,12 @@
 // and a faulty voter could get its own in first. So that replica sends it to all, as the SDK would have.
 
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import { Allowance } from '../context/allowance.js';
 import type { Context } from '../context/context.js';
 import type { Admission, CommandRules, Origin } from './admission.js';
 import type { Intake } from './intake.js';
+import type { Lead } from './lead.js';
 import type { MempoolLink } from './messages.js';
 import type { Pool } from './pool.js';
 import type { ReceiveOrder } from './receive-order.js';
@@ -16,6 +18,8 @@ const BURST_COMMANDS = 64;
 const BYTES_A_COMMAND = 64 * 1024;
 /** Enough to bridge a lost one until it is relayed. More would gather, and then be logged in one burst. */
 const MAX_HELD_BACK = 16;
+/** So many are taken even while others' commands use up this replica's lead. */
+const ALWAYS_TAKEN = 4;
 
 export class Forwarder {
   private readonly allowances = new Map<number, Allowance>();
@@ -27,6 +31,7 @@ export class Forwarder {
     private readonly rules: CommandRules,
     private readonly intake: Intake,
     private readonly order: ReceiveOrder,
+    private readonly lead: Lead,
   ) {}
 
   /** Hands a client's command to intake, and sends it on if its origin asks for that. */
@@ -49,6 +54,10 @@ export class Forwarder {
     if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
     const connection = `peer/${peer}`;
     if (this.order.hasGapBefore(command) && this.intake.heldBudget.commandsOf(connection) >= MAX_HELD_BACK)
+      return;
+    // A peer that pushed this replica past its lead would hold up its logs, and have its own lead lifted.
+    const { backlog } = this.order;
+    if (backlog.commandsOf(connection) >= ALWAYS_TAKEN && this.lead.isUsedUp(backlog.used, hasEnvelope(body)))
       return;
     const isNew = !pool.byDigest(command.digest);
     if (this.intake.submit(command, { connection, sentToAll: true }).status !== 'accepted') return;

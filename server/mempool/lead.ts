@@ -67,17 +67,30 @@ export class Lead {
    * `part` is 1 for a voter.
    */
   waitsMs(chain: Chain, introduced: readonly Candidate[], part: number): (count: number) => number {
-    const { replicas, roundTrip, nowMs } = this.context;
-    // Opening a sealed command takes an X25519 call for each member.
-    const weight = introduced.some(({ hasEnvelope }) => hasEnvelope) ? replicas : 1;
-    const others = nowMs > this.peak.atMs + MEMORY_MS ? 0 : unitsOf(this.peak, weight);
-    const lead = 2 * part * (LEAST_UNITS + UNITS_A_ROUND_TRIP_MS * roundTrip.leastMs) + 2 * others;
-    const room = Math.max(0, lead - unitsOf(chain.backlog, weight));
+    const weight = this.weightOf(introduced.some(({ hasEnvelope }) => hasEnvelope));
+    const room = Math.max(0, this.units(weight, part) - unitsOf(chain.backlog, weight));
     const bytesOfFirst = [0];
     for (const { size } of introduced) bytesOfFirst.push((bytesOfFirst.at(-1) as number) + size);
     return (commands) =>
       Math.max(0, unitsOf({ commands, bytes: bytesOfFirst[commands] ?? 0 }, weight) - room) /
       (2 * part * UNITS_A_MS);
+  }
+
+  /** Whether this replica's own backlog has used up its lead. */
+  isUsedUp(backlog: Usage, isSealed: boolean): boolean {
+    const weight = this.weightOf(isSealed);
+    return unitsOf(backlog, weight) >= this.units(weight, OWN_PART);
+  }
+
+  /** Opening a sealed command takes an X25519 call for each member. */
+  private weightOf(isSealed: boolean): number {
+    return isSealed ? this.context.replicas : 1;
+  }
+
+  private units(weight: number, part: number): number {
+    const { roundTrip, nowMs } = this.context;
+    const others = nowMs > this.peak.atMs + MEMORY_MS ? 0 : unitsOf(this.peak, weight);
+    return 2 * part * (LEAST_UNITS + UNITS_A_ROUND_TRIP_MS * roundTrip.leastMs) + 2 * others;
   }
 }
 

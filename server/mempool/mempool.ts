@@ -79,7 +79,6 @@ export class Mempool {
     this.fetcher = new BodyFetcher(context, link, this.pool, this.rules, bodies);
     this.order = new ReceiveOrder(context, this.pool);
     this.intake = new Intake(context, this.pool, this.order, this.rules, bodies);
-    this.forwarder = new Forwarder(context, link, this.pool, this.rules, this.intake, this.order);
     this.logs = new CertifiedLogs(context, link, logs, {
       proposalOf: (author) =>
         author === context.self ? this.author.proposal : this.voters.get(author)?.pinned,
@@ -88,6 +87,7 @@ export class Mempool {
     });
     const lead = new Lead(context, this.logs.chains);
     this.lead = lead;
+    this.forwarder = new Forwarder(context, link, this.pool, this.rules, this.intake, this.order, lead);
     this.author = new Author(
       context,
       link,

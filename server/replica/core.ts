@@ -81,7 +81,7 @@ export interface Core {
   linkChanged(peer: number, up: boolean, now: Instant): void;
   advance(now: Instant): Effects;
   status(): CoreStatus;
-  /** About how many commands are on their way. No f replicas can raise it alone. */
+  /** About how many commands are on their way. */
   readonly load: number;
   proposer(key: Hex): ProposerStatus;
   /** Whether a proposer has so much of the backlog that no more of its commands should be read for now. */

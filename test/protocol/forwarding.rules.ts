@@ -44,6 +44,8 @@ export const rules = {
     bug: [FORWARDER, 'if (allowance.waitMs(context.nowMs) > 0) return;', ''],
     run() {
       const world = alone();
+      // On slow links the lead is wide, and is not what holds the peer back.
+      world.machines[0].core.context.roundTrip.pings.add(100);
       for (let sequence = 1; sequence <= 400; sequence++)
         world.tell(3, 0, { type: 'mempool/forward', body: world.command('p', sequence).body }, 0);
       world.run(1);
@@ -57,6 +59,15 @@ export const rules = {
       const world = alone();
       for (let sequence = 2; sequence < 40; sequence++) forward(world, world.command('p', sequence));
       assert.equal(world.status(0).pending, 16);
+    },
+  },
+
+  'forwarded commands do not push a replica past its lead': {
+    bug: [FORWARDER, '>= ALWAYS_TAKEN', '>= Infinity'],
+    run() {
+      const world = alone({ cluster: { sealing: 'allowed' } });
+      for (let sequence = 1; sequence < 60; sequence++) forward(world, world.sealed('p', sequence));
+      assert.equal(world.status(0).backlog.commands, 4);
     },
   },
 

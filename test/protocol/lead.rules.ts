@@ -42,7 +42,7 @@ export const rules = {
   },
 
   'a sealed command counts once for each member': {
-    bug: [LEAD, '? replicas : 1', '? 1 : 1'],
+    bug: [LEAD, '? this.context.replicas : 1', '? 1 : 1'],
     run() {
       const world = alone({ cluster: { sealing: 'allowed' } });
       assert(

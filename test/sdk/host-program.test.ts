@@ -32,7 +32,8 @@ test('a wish for sealing that would not be met is refused, so that nothing goes 
     expect(await failureOf(connect({ cluster: net.cluster, ...wish }))).toMatchObject(refusal);
   const [plain, sealing] = [await clientOf(net, { sealing: 'off' }), await clientOf(net, { sealed: true })];
   expect(await failureOf(plain.submit('x', { sealed: true }))).toMatchObject(refusal);
-  expect(await failureOf(plain.query('x', { seal: true }))).toMatchObject(refusal);
+  expect(await failureOf(sealing.query('x', { sealed: true }))).toMatchObject({ code: 'malformed' });
+  await plain.submit('x', { databaseAlias: 1, closeAll: true, encryptionKey: 'k', singal: undefined });
   await Promise.all([plain.submit('x', { sealed: false }), sealing.submit('x', { sealed: true })]);
 });
 

@@ -1,6 +1,6 @@
 // One link, with its heartbeats counted by hand.
 import { once } from 'node:events';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocketServer } from 'ws';
 import { Link } from '../../sdk/link.js';
 import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
@@ -70,9 +70,12 @@ test('a large frame on a slow link gets more time at each attempt, and so does t
 });
 
 test('a replica that sends frames without end loses its link', async () => {
+  let nowMs = 0;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => nowMs);
+  onTestFinished(() => clock.mockRestore());
   const { link, deliver } = await openLink();
-  await deliver(...Array(1900).fill(heartbeat));
-  link.beat();
+  await deliver(...Array(1999).fill(heartbeat));
+  nowMs = 1000;
   await deliver(...Array(2000).fill(heartbeat));
   expect(link.isUp).toBe(true);
   link.receive(encodeReplicaFrame(heartbeat));
