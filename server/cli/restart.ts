@@ -23,7 +23,8 @@ const tell = (line: string): void => console.error(terminalSafe(`${line}.`));
 function report(file: RestartFile, { json }: RestartFlags, next: string): void {
   const { epochs, epochId, restart, unsigned } = file;
   const { position, chain, state, plan } = restart;
-  if (json) return void printJson({ epoch: epochs.newest.epoch + 1, epochId, position, chain, state, unsigned });
+  if (json)
+    return void printJson({ epoch: epochs.newest.epoch + 1, epochId, position, chain, state, unsigned });
   print(describePlan(epochs, plan.terms, epochId));
   print(
     `\nIt keeps positions up to ${position}, and abandons any later ones.\n  chain  ${chain}\n  state  ${state}\n\n${next}`,
