@@ -35,3 +35,12 @@ END;
 
 -- What became of the requests of each gateway command that a cut made useless, as JSON.
 CREATE TABLE fates (id INTEGER PRIMARY KEY, digest BLOB NOT NULL UNIQUE, runs TEXT NOT NULL) STRICT;
+
+-- Where each pick that was parked at a cut had been made. Only explanations need it.
+CREATE TABLE early_picks (
+  proposer BLOB NOT NULL,
+  sequence INTEGER NOT NULL,
+  epoch INTEGER NOT NULL,
+  height INTEGER NOT NULL,
+  PRIMARY KEY (proposer, sequence, epoch)
+) STRICT, WITHOUT ROWID;

@@ -1,18 +1,19 @@
 // Checks a receipt, and the commitment that it stands for, with nothing but the cluster file.
 
 import * as z from 'zod/mini';
-import { readCluster } from './cluster-source.js';
 import { refuseNearMisses } from './option-names.js';
 import { equalBytes, fromBase64, fromHex, utf8 } from './protocol/bytes.js';
 import { checkReceiptIn } from './protocol/check-receipt.js';
-import type { Cluster } from './protocol/cluster.js';
+import { faultsTolerated, sealingOf } from './protocol/cluster.js';
+import { Writer } from './protocol/codec.js';
 import { buildCommand } from './protocol/command.js';
 import { chainHash, PATHS } from './protocol/commitment.js';
 import { hexField, integerField, parseDocument } from './protocol/documents.js';
-import { firstEpoch } from './protocol/epochs/epoch.js';
+import { Epochs } from './protocol/epochs/epochs.js';
 import { VerificationError } from './protocol/errors.js';
 import { type Receipt, receiptSchema } from './protocol/receipt.js';
 import { encodeResults, hashResults, type Result } from './protocol/results.js';
+import { unwrap } from './protocol/sealing/envelope.js';
 import { primitives } from './protocol/sealing/primitives.js';
 import { contentOf, encodeRecord, envelopeIn, VERDICTS, type Verdict } from './protocol/sealing/record.js';
 import { verifyNow } from './signatures.js';
@@ -68,8 +69,47 @@ export function bytesOf(shown: BytesField, encoding: Encoding): Uint8Array {
   throw new VerificationError(`a request or result is not ${encoding}`, { remedy: encodingRemedy(encoding) });
 }
 
-export const checkReceipt = (receipt: Receipt, cluster: Cluster): void =>
-  checkReceiptIn(firstEpoch(cluster), receipt, verifyNow);
+const lacksEpoch = (sign: string, { newest }: Epochs, cause?: unknown): VerificationError =>
+  new VerificationError(
+    `${sign}: if the receipt is genuine, it is of an epoch that the cluster file lacks, whose last is epoch ${newest.epoch}`,
+    { remedy: 'Bring the cluster file up to date with "phalanx epoch export", and try again.', cause },
+  );
+
+/** Only the members of the position's epoch count. A receipt does not name its epoch, so its signers must tell. */
+export function checkReceipt(receipt: Receipt, epochs: Epochs): void {
+  const epoch = epochs.at(receipt.position);
+  try {
+    checkReceiptIn(epoch, receipt, verifyNow);
+  } catch (cause) {
+    if (!(cause instanceof VerificationError) || receipt.cluster !== epoch.id) throw cause;
+    const { signatures, position } = receipt;
+    const outsider = signatures.find(({ replica }) => !epoch.numbers.includes(replica))?.replica;
+    const isNewest = epoch === epochs.newest;
+    if (outsider === undefined) {
+      // A smaller cluster needs fewer signatures, and the smallest needs two.
+      const isShort = signatures.length > 1 && signatures.length <= faultsTolerated(epoch.replicas.length);
+      throw isNewest && isShort ? lacksEpoch(cause.message, epochs, cause) : cause;
+    }
+    if (isNewest && !epochs.all.some(({ numbers }) => numbers.includes(outsider)))
+      throw lacksEpoch(`replica ${outsider} is unknown`, epochs, cause);
+    throw new VerificationError(
+      `replica ${outsider} is no member of epoch ${epoch.epoch}, so it cannot vouch for position ${position}`,
+      { cause },
+    );
+  }
+}
+
+/** The same members may have signed in a later epoch, whose terms then show only in a sealed command. */
+function checkSealingIsKnown(epochs: Epochs, shown: ShownCommitment, signed: Uint8Array[]): void {
+  const epoch = epochs.at(shown.position);
+  const envelope = epoch === epochs.newest && shown.sealed ? unwrap(signed) : undefined;
+  if (!envelope) return;
+  if (sealingOf(epoch) === 'off')
+    throw lacksEpoch('the command is shown as sealed, and sealing is off', epochs);
+  const named = new Writer().u64(epoch.epoch).finish();
+  if (shown.sealed?.verdict === 'open' && !equalBytes(envelope.subarray(0, named.length), named))
+    throw lacksEpoch('the command was opened, and is sealed for another epoch', epochs);
+}
 
 /** What the chain records of these results. A sealed command's record holds its seed too. */
 export function recordOf(results: readonly Result[], sealed: ShownVerdict | undefined): Uint8Array {
@@ -105,10 +145,11 @@ const sameRequests = (a: Uint8Array[], b: Uint8Array[]): boolean =>
 /** Returns the results, once all of the commitment is known to be the receipt's. */
 export function checkCommitment(
   receipt: Receipt,
-  cluster: Cluster,
+  epochs: Epochs,
   shown: ShownCommitment,
   encoding: Encoding,
 ): Result[] {
+  const epoch = epochs.at(receipt.position);
   const proven = { ...receipt, chain: chainHash(receipt.previous, receipt) };
   for (const field of ['position', 'digest', 'path', 'timestamp', 'chain'] as const) {
     if (shown[field] === proven[field]) continue;
@@ -126,8 +167,9 @@ export function checkCommitment(
       },
     );
   }
+  checkSealingIsKnown(epochs, shown, signed);
   // Or a replica could hide requests, by showing their envelope as if the application had got that.
-  const isSealed = envelopeIn(cluster, signed) !== undefined;
+  const isSealed = envelopeIn(epoch, signed) !== undefined;
   if (isSealed !== (shown.sealed !== undefined))
     throw new VerificationError(
       `the command is ${isSealed ? 'sealed' : 'plain'}, and the commitment says otherwise`,
@@ -136,16 +178,36 @@ export function checkCommitment(
     throw new VerificationError('the commitment must have one result for each request');
   const results = checkResults(receipt, shown, encoding);
   if (!isSealed) return results;
-  const opened = contentOf(primitives, cluster, shown, signed, recordOf(results, shown.sealed));
+  const opened = contentOf(primitives, epoch, shown, signed, recordOf(results, shown.sealed));
   if (sameRequests(opened.requests, requests)) return results;
   throw new VerificationError("the commitment's requests are not those in its envelope", {
     remedy: encodingRemedy(encoding),
   });
 }
 
+let lastRead: { content: string | Uint8Array; epochs: Epochs } | undefined;
+
+/** Checking a file's keys and links takes milliseconds each, and callers pass the same file again and again. */
+function epochsIn(file: unknown): Epochs {
+  const content =
+    file instanceof Uint8Array
+      ? new Uint8Array(file)
+      : typeof file === 'string'
+        ? file
+        : (JSON.stringify(file) ?? '');
+  const last = lastRead?.content;
+  const isSame =
+    last instanceof Uint8Array && content instanceof Uint8Array
+      ? equalBytes(last, content)
+      : last === content;
+  if (!lastRead || !isSame) lastRead = { content, epochs: Epochs.parse(file, verifyNow) };
+  return lastRead.epochs;
+}
+
 /**
  * Checks a receipt offline, and returns it. It throws a VerificationError if the receipt proves nothing, and a
- * FormatError if it is no receipt. Each argument may be a parsed value, JSON text, or a file's bytes.
+ * FormatError if it is no receipt. Each argument may be a parsed value, JSON text, or a file's bytes. The cluster
+ * file may be the first or one with links, and must reach the receipt's epoch if the signers have changed.
  *
  * With a commitment, from `subscribe` or the HTTP API, it also proves each request and result. Give
  * `encoding: 'utf8'` if the API was asked for that.
@@ -161,12 +223,12 @@ export function verifyReceipt(
 ): Receipt {
   refuseNearMisses(options, ['encoding']);
   const parsed: Receipt = parseDocument(receiptSchema, receipt, 'receipt');
-  const terms = readCluster(cluster);
-  checkReceipt(parsed, terms);
+  const epochs = epochsIn(cluster);
+  checkReceipt(parsed, epochs);
   if (commitment !== undefined) {
     checkCommitment(
       parsed,
-      terms,
+      epochs,
       parseDocument(commitmentSchema, commitment, 'commitment'),
       options.encoding ?? 'base64',
     );

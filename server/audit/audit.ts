@@ -1,31 +1,30 @@
 // Derives the order again from certified logs, and compares it with what the replicas signed.
-import { type Cluster, quorumSize } from '../../sdk/protocol/cluster.js';
-import { FormatError } from '../../sdk/protocol/errors.js';
-import type { Block } from '../consensus/hotstuff/block.js';
-import { decodeOrderBatch, type OrderBatch } from '../consensus/order-batch.js';
-import type { CertificateVerifier } from '../crypto/certificates.js';
+import { quorumSize } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { createVerifier } from '../crypto/scheme.js';
-import type { Log } from '../mempool/log.js';
-import { OrderingRule } from '../ordering/rule.js';
+import type { Picked } from '../ordering/types.js';
 import { AuditScratch } from '../storage/audit-scratch.js';
-import { ChainReader } from './chains.js';
+import { type Ending, endingOf } from './boundaries.js';
 import { proveConflict } from './conflicts.js';
-import { DecidedBlocks } from './decisions.js';
+import { Derivation } from './derivation.js';
 import { DisagreementMeter } from './disagreement.js';
+import { type AskOthers, gatherClaims } from './ends.js';
 import { type AuditReport, type Outcome, type Place, type Progress, type Proof, Stop } from './report.js';
 import { SequenceCheck } from './sequence.js';
 import { SignedOrder } from './signed-order.js';
-import { type Source, Sources } from './sources.js';
+import { type SourceAt, Sources } from './sources.js';
 import { Verdicts } from './verdicts.js';
 
 /** Derived positions wait until there are enough to be worth a page and its receipt. */
 const MATCH_POSITIONS = 1000;
 
 export interface AuditOptions {
-  cluster: Cluster;
-  /** By replica. */
-  sources: readonly Source[];
-  /** The replica to read from first. */
+  /** It is extended with the links that the replicas serve. */
+  epochs: Epochs;
+  sourceAt: SourceAt;
+  askOthers?: AskOthers;
+  /** The number of the replica to read from first. */
   firstSource?: number;
   /** By position, the seed of a sender who holds that its command was wrongly called void. */
   seeds?: ReadonlyMap<number, Uint8Array>;
@@ -42,15 +41,12 @@ export async function audit(options: AuditOptions): Promise<AuditReport> {
 }
 
 class Audit {
-  private readonly cluster: Cluster;
-  private readonly verifier: CertificateVerifier;
+  private readonly epochs: Epochs;
   private readonly sources: Sources;
-  private readonly chains: ChainReader[];
   private readonly verdicts: Verdicts;
   private readonly signed: SignedOrder;
-  private readonly rule: OrderingRule;
   private readonly sequences: SequenceCheck;
-  private readonly meter: DisagreementMeter;
+  private readonly meter = new DisagreementMeter();
   private readonly paths = { normal: 0, safe: 0, forced: 0 };
   private readonly counts = { signedPositions: 0, blocks: 0, logs: 0 };
   /** Derived, and not yet compared. */
@@ -59,21 +55,14 @@ class Audit {
 
   constructor(
     private readonly options: AuditOptions,
-    scratch: AuditScratch,
+    private readonly scratch: AuditScratch,
   ) {
-    const { cluster } = options;
-    const replicas = cluster.replicas.length;
-    this.cluster = cluster;
-    this.verifier = createVerifier(cluster);
-    this.sources = new Sources(options.sources, options.firstSource ?? 0);
-    this.chains = cluster.replicas.map(
-      (_, author) => new ChainReader(cluster, this.verifier, this.sources, author),
-    );
-    this.verdicts = new Verdicts(cluster, options.seeds ?? new Map());
-    this.signed = new SignedOrder(cluster, this.sources, this.verdicts);
-    this.rule = new OrderingRule({ replicas, strategy: cluster.strategy, released: scratch });
+    const { epochs } = options;
+    this.epochs = epochs;
+    this.sources = new Sources(epochs, options.sourceAt, options.firstSource);
+    this.verdicts = new Verdicts(epochs, options.seeds ?? new Map());
+    this.signed = new SignedOrder(epochs, this.sources, this.verdicts);
     this.sequences = new SequenceCheck(scratch);
-    this.meter = new DisagreementMeter(replicas);
   }
 
   async run(): Promise<AuditReport> {
@@ -84,8 +73,15 @@ class Audit {
     const proofs = [...(await this.conflicts()), ...this.sequences.proofs.values()];
     return {
       ...outcome,
-      cluster: this.cluster.id,
+      cluster: this.epochs.first.id,
       ...this.progress,
+      epochs: this.epochs.all.map(({ epoch, epochId, after, numbers }) => ({
+        epoch,
+        id: epochId,
+        after,
+        replicas: numbers,
+      })),
+      switches: this.signed.switches,
       paths: this.paths,
       sealing: this.verdicts.counts,
       seeds: this.verdicts.seedChecks,
@@ -99,14 +95,17 @@ class Audit {
     return { positions: this.signed.position, ...this.counts };
   }
 
-  /** How many signed positions are still to be derived. */
-  private get missing(): number {
-    return this.counts.signedPositions - this.signed.position - this.unmatched.length;
+  /** The last position that is derived. */
+  private get derived(): number {
+    return this.signed.position + this.unmatched.length;
   }
 
   private async check(): Promise<Outcome> {
-    const ends = await this.signed.findEnds();
-    this.counts.signedPositions = Math.max(0, ...ends);
+    const ends = await this.signed.findEnds(
+      await gatherClaims(this.epochs, this.sources, this.options.askOthers),
+    );
+    const { replicas, after } = this.epochs.newest;
+    this.counts.signedPositions = Math.max(after, ...ends);
     try {
       await this.derive();
     } finally {
@@ -114,52 +113,47 @@ class Audit {
       await this.match(1);
     }
     // Any one replica may have cut its history short, but a quorum holds f+1 that have not.
-    const { length } = this.cluster.replicas;
+    const { length } = replicas;
     if (ends.length >= quorumSize(length)) return { verdict: 'verified' };
     const reason = `${ends.length} of ${length} replicas showed where the history ends, and ${quorumSize(length)} must`;
     return { verdict: 'incomplete', reason };
   }
 
   private async derive(): Promise<void> {
-    const decided = new DecidedBlocks(this.cluster, this.verifier, this.sources);
-    while (this.missing > 0) {
-      for (const block of await decided.next()) {
-        await this.apply(block);
-        await this.match(MATCH_POSITIONS);
-        if (this.missing === 0) return;
-      }
+    let derivation = this.enter(this.epochs.at(0), []);
+    while (this.derived < this.counts.signedPositions) {
+      const ending = await this.apply(derivation);
+      // A page ends with its epoch, so that the members of that epoch vouch for it.
+      await this.match(ending ? 1 : MATCH_POSITIONS);
+      if (ending?.failure) throw new Stop(ending.failure);
+      if (ending) derivation = this.enter(ending.next, ending.keepsParked ? derivation.parked : []);
     }
   }
 
-  /** As a replica's executor does: one order-batch at a time, since the cuts affect the order. */
-  private async apply(block: Block): Promise<void> {
-    const logs: Log[] = [];
-    for (const head of this.batchOf(block)) {
-      logs.push(...(await (this.chains[head.author] as ChainReader).agree(head, block.height)));
-    }
+  private enter(epoch: Epoch, parked: readonly Picked[]): Derivation {
+    this.meter.enter(epoch.numbers);
+    return new Derivation(epoch, this.sources, this.scratch, parked);
+  }
+
+  /** Derives one order-batch. */
+  private async apply(derivation: Derivation): Promise<Ending | undefined> {
+    const { epoch } = derivation;
+    const { logs, released } = await derivation.next();
     for (const log of logs) {
-      this.sequences.add(log);
+      this.sequences.add(epoch, log);
       this.meter.add(log);
     }
-    for (const { digest, path, timestamp } of this.rule.apply(logs).released.slice(0, this.missing)) {
+    const before = this.derived;
+    const ending = endingOf(this.epochs, epoch, before, before + released.length);
+    const last = ending?.next.after ?? this.counts.signedPositions;
+    for (const { digest, path, timestamp } of released.slice(0, last - before)) {
       this.timestamp = Math.max(this.timestamp, timestamp);
       this.unmatched.push({ digest, path, timestamp: this.timestamp });
     }
     this.counts.blocks++;
     this.counts.logs += logs.length;
     this.options.onProgress?.(this.progress);
-  }
-
-  private batchOf(block: Block): OrderBatch {
-    try {
-      return decodeOrderBatch(block.payload, this.cluster.replicas.length);
-    } catch (error) {
-      if (!(error instanceof FormatError)) throw error;
-      throw new Stop({
-        verdict: 'broken',
-        reason: `block ${block.height} holds no order-batch: ${error.message}`,
-      });
-    }
+    return ending;
   }
 
   /** Compares while at least so many positions wait. */
@@ -180,12 +174,15 @@ class Audit {
 
   private async conflicts(): Promise<Proof[]> {
     const proofs = new Map<string, Proof>();
-    await this.sources.each(async (source) => {
-      for (const conflict of await source.conflicts()) {
-        const proof = proveConflict(conflict, this.cluster, this.verifier);
-        proofs.set(`${proof.replica}/${proof.kind}`, proof);
-      }
-    });
+    for (const epoch of this.epochs.all) {
+      const verifier = createVerifier(epoch);
+      await this.sources.each(async (source) => {
+        for (const conflict of await source.conflicts(epoch.epoch)) {
+          const proof = proveConflict(conflict, epoch, verifier);
+          proofs.set(`${proof.replica}/${proof.kind}`, proof);
+        }
+      });
+    }
     return [...proofs.values()];
   }
 }

@@ -1,9 +1,9 @@
 // Streams each author's chain of certified logs, as far as order-batches agree on it.
 import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { CertificateVerifier } from '../crypto/certificates.js';
 import { decodeLog, type Log, type LogCertificate, logStatement } from '../mempool/log.js';
-import { Stop } from './report.js';
+import { inEpoch, Stop } from './report.js';
 import { Lie, type Source, type Sources } from './sources.js';
 
 export class ChainReader {
@@ -12,7 +12,7 @@ export class ChainReader {
   private ahead: Log[] = [];
 
   constructor(
-    private readonly cluster: Cluster,
+    private readonly epoch: Epoch,
     private readonly verifier: CertificateVerifier,
     private readonly sources: Sources,
     private readonly author: number,
@@ -20,13 +20,13 @@ export class ChainReader {
 
   /** The logs that a decided order-batch adds by naming this head. A stale head adds none. */
   async agree(head: LogCertificate, height: number): Promise<Log[]> {
-    const name = `block ${height} names a log ${head.number} of replica ${this.author}`;
+    const name = `block ${height} names a ${this.nameOf(head.number)}`;
     if (!this.isCertified(head))
       throw new Stop({ verdict: 'broken', reason: `${name} that is not certified` });
     const logs: Log[] = [];
     while (this.agreed.number < head.number) {
       if (this.ahead.length === 0) {
-        const what = `log ${this.agreed.number + 1} of replica ${this.author}`;
+        const what = this.nameOf(this.agreed.number + 1);
         this.ahead = await this.sources.any(what, (source) => this.readPage(source));
       }
       const log = this.ahead.pop() as Log;
@@ -40,12 +40,16 @@ export class ChainReader {
   }
 
   private async readPage(source: Source): Promise<Log[] | undefined> {
-    const { author } = this;
+    const { author, epoch } = this;
     const logs: Log[] = [];
-    for (const { bytes, certificate } of await source.logs(author, this.agreed.number + 1)) {
+    for (const { bytes, certificate } of await source.logs(
+      epoch.epoch,
+      this.replica,
+      this.agreed.number + 1,
+    )) {
       const before = logs.at(-1) ?? this.agreed;
-      const log = decodeLog(bytes, this.cluster.replicas.length);
-      const name = `log ${before.number + 1} of replica ${author}`;
+      const log = decodeLog(bytes, epoch.replicas.length);
+      const name = this.nameOf(before.number + 1);
       if (log.author !== author || log.number !== before.number + 1 || log.previous !== before.digest) {
         throw new Lie(`served a ${name} that does not follow the log before it`);
       }
@@ -55,7 +59,15 @@ export class ChainReader {
     return logs.length > 0 ? logs.reverse() : undefined;
   }
 
+  private get replica(): number {
+    return this.epoch.numbers[this.author] as number;
+  }
+
+  private nameOf(number: number): string {
+    return `log ${number} of replica ${this.replica}${inEpoch(this.epoch)}`;
+  }
+
   private isCertified(log: LogCertificate): boolean {
-    return this.verifier.verify(logStatement(this.cluster.id, log), log.certificate);
+    return this.verifier.verify(logStatement(this.epoch.epochId, log), log.certificate);
   }
 }

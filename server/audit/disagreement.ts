@@ -28,15 +28,18 @@ interface Tally {
 export class DisagreementMeter {
   private young = new Map<Hex, Seen>();
   private old = new Map<Hex, Seen>();
-  private readonly tallies: Tally[];
+  /** By place in the current epoch. */
+  private tallies: Tally[] = [];
+  private readonly byReplica = new Map<number, Tally>();
 
-  constructor(private readonly replicas: number) {
-    this.tallies = Array.from({ length: replicas }, () => ({
-      entries: 0,
-      last: undefined,
-      pairs: 0,
-      reversed: 0,
-    }));
+  /** Starts on the chains of an epoch with these members. A replica's counts run on through its epochs. */
+  enter(numbers: readonly number[]): void {
+    this.judgeAll();
+    this.tallies = numbers.map((replica) => {
+      const tally = { pairs: 0, reversed: 0, ...this.byReplica.get(replica), entries: 0, last: undefined };
+      this.byReplica.set(replica, tally);
+      return tally;
+    });
   }
 
   add({ author, entries }: AgreedLog): void {
@@ -51,13 +54,12 @@ export class DisagreementMeter {
   }
 
   finish(): Disagreement[] {
-    this.age();
-    this.age();
+    this.judgeAll();
     const shareOf = ({ pairs, reversed }: Tally): number => reversed / Math.max(1, pairs);
-    const shares = this.tallies.filter(({ pairs }) => pairs > 0).map(shareOf);
+    const shares = [...this.byReplica.values()].filter(({ pairs }) => pairs > 0).map(shareOf);
     const median = shares.sort((a, b) => a - b)[(shares.length - 1) >> 1] ?? 0;
     const { leastPairs, factor, margin } = STANDS_OUT;
-    return this.tallies.map((tally, replica) => ({
+    return [...this.byReplica].map(([replica, tally]) => ({
       replica,
       pairs: tally.pairs,
       reversed: tally.reversed,
@@ -67,9 +69,15 @@ export class DisagreementMeter {
 
   private admit(digest: Hex): Seen {
     if (this.young.size >= GENERATION_COMMANDS) this.age();
-    const seen = { ranks: new Array<number>(this.replicas).fill(0), before: new Array(this.replicas) };
+    const { length } = this.tallies;
+    const seen = { ranks: new Array<number>(length).fill(0), before: new Array(length) };
     this.young.set(digest, seen);
     return seen;
+  }
+
+  private judgeAll(): void {
+    this.age();
+    this.age();
   }
 
   private age(): void {

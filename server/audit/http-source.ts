@@ -6,6 +6,7 @@ import { fromBase64, fromHex, type Hex } from '../../sdk/protocol/bytes.js';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { PATHS } from '../../sdk/protocol/commitment.js';
 import { exceedsItems, hexField, integerField, parseMessage } from '../../sdk/protocol/documents.js';
+import { type Link, linkSchema } from '../../sdk/protocol/epochs/link.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
@@ -16,7 +17,7 @@ import type { Decision } from '../consensus/engine.js';
 import type { Conflict } from '../context/context.js';
 import type { StoredLog } from '../mempool/messages.js';
 import { MAX_CONFLICTS_A_REPLICA } from '../storage/conflicts.js';
-import { type ServedCommitment, type Source, Unavailable } from './sources.js';
+import { type Claim, type ServedCommitment, type Source, Unavailable } from './sources.js';
 
 interface AnswerLimits {
   bytes: number;
@@ -27,10 +28,12 @@ interface AnswerLimits {
 /** Above a page that ends with the largest command and results that any cluster allows. */
 const PAGE: AnswerLimits = { bytes: 32 * 2 ** 20, items: 2 ** 20 };
 const CONFLICTS: AnswerLimits = { bytes: 4 * 2 ** 20, items: 2 ** 15 };
+const LINKS: AnswerLimits = { bytes: 16 * 2 ** 20, items: 2 ** 17 };
 const SMALL: AnswerLimits = { bytes: 256 * 1024, items: 2 ** 12 };
 const MAX_PAGE_COMMITMENTS = 1000;
 /** A page's certificates are checked in one go, and with BLS each takes a millisecond. */
 const PAGE_ITEMS = 256;
+const PAGE_LINKS = 100;
 const BUSY_TRIES = 3;
 const BUSY_WAIT_MS = 1000;
 
@@ -50,7 +53,12 @@ const listOf = <T>(what: string, isItem: (item: unknown) => boolean): z.core.$Zo
 const strings = listOf<string>('strings', (item) => typeof item === 'string');
 const indexes = listOf<number>('indexes', (item) => Number.isSafeInteger(item) && (item as number) >= 0);
 
-const statusSchema = z.object({ cluster: hexField(32), receiptPosition: integerField(0) });
+const statusSchema = z.object({
+  cluster: hexField(32),
+  receiptPosition: integerField(0),
+  epoch: z.optional(integerField(0)),
+});
+const linksSchema = z.object({ links: list(PAGE_LINKS, linkSchema) });
 const decisionsSchema = z.object({
   decisions: list(PAGE_ITEMS, z.object({ height: integerField(1), payload: bytes, proof: bytes })),
 });
@@ -96,6 +104,12 @@ const conflictsSchema = z.object({
   ),
 });
 
+/** Epoch 0 is asked for as the first release knows it. */
+const epochQuery = (epoch: number, joint: '?' | '&'): string => (epoch > 0 ? `${joint}epoch=${epoch}` : '');
+
+/** What a 404 stands for, since a replica may not know of a later epoch yet. */
+const ifLater = <T>(epoch: number, nothing: T): T | undefined => (epoch > 0 ? nothing : undefined);
+
 export class HttpSource implements Source {
   /** `timeoutMs` covers one whole answer. */
   constructor(
@@ -104,18 +118,26 @@ export class HttpSource implements Source {
     private readonly timeoutMs: number,
   ) {}
 
-  async receiptPosition(): Promise<number> {
-    const { cluster, receiptPosition } = await this.get('/v1/status', statusSchema, SMALL);
+  async claim(): Promise<Claim> {
+    const { cluster, receiptPosition, epoch = 0 } = await this.get('/v1/status', statusSchema, SMALL);
     if (cluster !== this.clusterId) throw new Unavailable(`belongs to another cluster, ${cluster}`);
-    return receiptPosition;
+    return { receiptPosition, epoch };
   }
 
-  async decisions(from: number): Promise<Decision[]> {
-    return (await this.get(`/v1/decisions?from=${from}&limit=${PAGE_ITEMS}`, decisionsSchema)).decisions;
+  /** A replica of the first release has no such route, and no links. */
+  async links(from: number): Promise<Link[]> {
+    return (await this.get(`/v1/epochs?from=${from}&limit=${PAGE_LINKS}`, linksSchema, LINKS, { links: [] }))
+      .links;
   }
 
-  async logs(author: number, from: number): Promise<StoredLog[]> {
-    return (await this.get(`/v1/logs/${author}?from=${from}&limit=${PAGE_ITEMS}`, logsSchema)).logs;
+  async decisions(epoch: number, from: number): Promise<Decision[]> {
+    const path = `/v1/decisions?from=${from}&limit=${PAGE_ITEMS}${epochQuery(epoch, '&')}`;
+    return (await this.get(path, decisionsSchema, PAGE, ifLater(epoch, { decisions: [] }))).decisions;
+  }
+
+  async logs(epoch: number, author: number, from: number): Promise<StoredLog[]> {
+    const path = `/v1/logs/${author}?from=${from}&limit=${PAGE_ITEMS}${epochQuery(epoch, '&')}`;
+    return (await this.get(path, logsSchema, PAGE, ifLater(epoch, { logs: [] }))).logs;
   }
 
   async commitments(from: number, limit: number): Promise<ServedCommitment[]> {
@@ -138,11 +160,17 @@ export class HttpSource implements Source {
     return this.get(`/v1/commitments/${position}/receipt`, receiptSchema, SMALL);
   }
 
-  async conflicts(): Promise<Conflict[]> {
-    return (await this.get('/v1/conflicts', conflictsSchema, CONFLICTS)).conflicts;
+  async conflicts(epoch: number): Promise<Conflict[]> {
+    const path = `/v1/conflicts${epochQuery(epoch, '?')}`;
+    return (await this.get(path, conflictsSchema, CONFLICTS, ifLater(epoch, { conflicts: [] }))).conflicts;
   }
 
-  private async get<T>(path: string, schema: z.core.$ZodType<T>, limits: AnswerLimits = PAGE): Promise<T> {
+  private async get<T>(
+    path: string,
+    schema: z.core.$ZodType<T>,
+    limits: AnswerLimits = PAGE,
+    notFound?: T,
+  ): Promise<T> {
     for (let tries = 1; ; tries++) {
       const { status, body } = await this.download(path, limits.bytes);
       if (status === 200) {
@@ -151,6 +179,7 @@ export class HttpSource implements Source {
           throw new FormatError(`${source}: has over ${limits.items} items`);
         return parseMessage(schema, body, source);
       }
+      if (status === 404 && notFound) return notFound;
       if (status !== 429 || tries === BUSY_TRIES)
         throw new Unavailable(`answered ${path} with status ${status}`);
       await sleep(BUSY_WAIT_MS);

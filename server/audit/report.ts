@@ -1,6 +1,7 @@
 // What an audit finds. `phalanx audit --json` prints it as it is.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { Verdict } from '../../sdk/protocol/sealing/record.js';
 import type { Conflict } from '../context/context.js';
 
@@ -15,12 +16,17 @@ export type Outcome =
   | { verdict: 'verified' }
   /** f+1 replicas signed something else than the rule gives, or two different results. */
   | { verdict: 'differs'; reason: string; position: number; derived: Place; signed: Place }
-  /** f+1 replicas signed a verdict that the envelope does not give, or ran a command that had to be sealed. */
+  /** f+1 replicas signed a wrong verdict on an envelope or a switch, or ran a command that had to be sealed. */
   | { verdict: 'misjudged'; reason: string; position: number }
-  /** A quorum certified what no honest replica would. */
+  /** A quorum certified what no honest replica would, or signed a link that the order does not give. */
   | { verdict: 'broken'; reason: string }
   /** Nothing checked was wrong, but it may not be the whole history. */
   | { verdict: 'incomplete'; reason: string };
+
+export type Failure = Exclude<Outcome, { verdict: 'verified' }>;
+
+/** Heights and log numbers start again in each epoch, so a message that names one adds this. */
+export const inEpoch = ({ epoch }: Epoch): string => (epoch > 0 ? ` in epoch ${epoch}` : '');
 
 /** How a replica failed the audit as a source. Answers are not signed, so this convinces only the auditor. */
 export interface SourceProblem {
@@ -34,6 +40,7 @@ export interface SourceProblem {
 export interface ConflictProof {
   kind: `conflicting-${Conflict['kind']}s`;
   replica: number;
+  epoch: number;
   detail: string;
   first: { statement: Hex; signature: Hex };
   second: { statement: Hex; signature: Hex };
@@ -42,6 +49,7 @@ export interface ConflictProof {
 export interface SequenceProof {
   kind: 'out-of-sequence';
   replica: number;
+  epoch: number;
   detail: string;
   proposer: Hex;
   /** Two entries of the replica's certified chain, in the order in which it has them. */
@@ -69,6 +77,15 @@ export interface SeedCheck {
   finding: 'refutes' | 'does-not-open' | 'not-void' | 'not-reached';
 }
 
+export interface EpochSummary {
+  epoch: number;
+  id: Hex;
+  /** The last position of the epoch before. Its link is checked once `positions` has reached that. */
+  after: number;
+  /** Its members' numbers. */
+  replicas: number[];
+}
+
 export interface Progress {
   /** Every position up to here is derived and matches its signed commitment. */
   positions: number;
@@ -81,6 +98,8 @@ export interface Progress {
 export type AuditReport = Outcome &
   Progress & {
     cluster: Hex;
+    epochs: EpochSummary[];
+    switches: { applied: number; refused: number };
     paths: Record<Path, number>;
     sealing: Record<Exclude<Treatment, 'plain'>, number>;
     seeds: SeedCheck[];
@@ -93,7 +112,7 @@ export type AuditReport = Outcome &
 
 /** Ends an audit early. */
 export class Stop extends Error {
-  constructor(readonly outcome: Exclude<Outcome, { verdict: 'verified' }>) {
+  constructor(readonly outcome: Failure) {
     super(outcome.reason);
   }
 }

@@ -1,13 +1,14 @@
 // Holds the derived order against the commitments that f+1 replicas signed.
 import { type Hex, ZERO_HASH } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { buildCommand } from '../../sdk/protocol/command.js';
 import { chainHash } from '../../sdk/protocol/commitment.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { VerificationError } from '../../sdk/protocol/errors.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import { checkReceipt } from '../../sdk/verify.js';
-import { type Outcome, type Place, Stop } from './report.js';
-import { Lie, type ServedCommitment, type Source, type Sources } from './sources.js';
+import { SwitchCheck, type SwitchFinding } from './boundaries.js';
+import { type Failure, type Place, Stop } from './report.js';
+import { type Claim, Lie, type ServedCommitment, type Source, type Sources, Unavailable } from './sources.js';
 import type { Judgement, Verdicts } from './verdicts.js';
 
 /** The last position of a replica's history, with the chain value that its receipt proves. */
@@ -22,15 +23,13 @@ const placeOf = ({ digest, path, timestamp }: Place): Place => ({ digest, path, 
 const isSamePlace = (a: Place, b: Place): boolean =>
   a.digest === b.digest && a.path === b.path && a.timestamp === b.timestamp;
 
-type Wrong = Extract<Outcome, { position: number }>;
-
-function misplacement(served: ServedCommitment, derived: Place): Wrong | undefined {
+function misplacement(served: ServedCommitment, derived: Place): Failure | undefined {
   if (isSamePlace(served, derived)) return undefined;
   const reason = 'f+1 replicas signed a commitment that the rule does not give';
   return { verdict: 'differs', reason, position: served.position, derived, signed: placeOf(served) };
 }
 
-const misjudgement = ({ position }: ServedCommitment, { fault }: Judgement): Wrong | undefined =>
+const misjudgement = ({ position }: ServedCommitment, { fault }: Judgement): Failure | undefined =>
   fault === undefined
     ? undefined
     : { verdict: 'misjudged', reason: `f+1 replicas signed ${fault}`, position };
@@ -55,19 +54,25 @@ async function bisect(
 export class SignedOrder {
   /** Every position up to here has matched. */
   position = 0;
+  readonly switches = { applied: 0, refused: 0 };
+  private readonly switchCheck: SwitchCheck;
   private chain = ZERO_HASH;
   private ends: End[] = [];
 
   constructor(
-    private readonly cluster: Cluster,
+    private readonly epochs: Epochs,
     private readonly sources: Sources,
     private readonly verdicts: Verdicts,
-  ) {}
+  ) {
+    this.switchCheck = new SwitchCheck(epochs);
+  }
 
-  /** Asks every replica where its history ends. Returns the positions of those that could prove it. */
-  async findEnds(): Promise<number[]> {
+  /** Returns the positions of the replicas that could prove where their history ends. */
+  async findEnds(claims: ReadonlyMap<number, Claim>): Promise<number[]> {
     const ends = await this.sources.each(async (source, replica) => {
-      const position = await source.receiptPosition();
+      const { receiptPosition: position, epoch } = claims.get(replica) ?? {};
+      if (position === undefined || epoch === undefined) return undefined;
+      if (!this.epochs.get(epoch)) throw new Unavailable(`is in epoch ${epoch}, and served no link to it`);
       const chain = position === 0 ? ZERO_HASH : chainOf(await this.receipt(source, position));
       return { replica, position, chain };
     });
@@ -95,12 +100,17 @@ export class SignedOrder {
     const page = (await source.commitments(first, derived.length)).slice(0, derived.length);
     const chains: Hex[] = [];
     const judgements: Judgement[] = [];
-    let wrong: Wrong | undefined;
+    const outcomes: SwitchFinding['outcome'][] = [];
+    let wrong: Failure | undefined;
     for (const [i, served] of page.entries()) {
       chains.push(this.checkAlone(served, first + i, chains.at(-1) ?? this.chain));
       wrong = misplacement(served, derived[i] as Place);
       if (wrong) break;
-      const judgement = this.verdicts.judge(served);
+      const { outcome, failure } = this.switchCheck.judge(served);
+      wrong = failure;
+      if (wrong) break;
+      outcomes.push(outcome);
+      const judgement = this.verdicts.judge(served, outcome !== undefined);
       judgements.push(judgement);
       wrong = misjudgement(served, judgement);
       if (wrong) break;
@@ -121,6 +131,7 @@ export class SignedOrder {
       throw new Lie(`served a commitment ${position} that f+1 signatures do not vouch for`, position);
     }
     for (const [i, judgement] of judgements.entries()) this.verdicts.record(first + i, judgement);
+    for (const outcome of outcomes) if (outcome) this.switches[outcome]++;
     if (!wrong) return chains;
     this.position = last - 1;
     throw new Stop(wrong);
@@ -131,7 +142,7 @@ export class SignedOrder {
     if (served.position !== position || served.chain !== chainHash(previous, served)) {
       throw new Lie(`served a commitment ${position} that does not follow the one before it`, position);
     }
-    if (buildCommand(this.cluster.id, served, served.requests).digest !== served.digest) {
+    if (buildCommand(this.epochs.first.id, served, served.requests).digest !== served.digest) {
       throw new Lie(`served a commitment ${position} with another command than its digest names`, position);
     }
     return served.chain;
@@ -164,7 +175,7 @@ export class SignedOrder {
     const receipt = await source.receipt(position);
     if (receipt.position !== position)
       throw new VerificationError(`served another receipt for position ${position}`);
-    checkReceipt(receipt, this.cluster);
+    checkReceipt(receipt, this.epochs);
     return receipt;
   }
 }

@@ -1,6 +1,8 @@
 // The replicas as sources of history. None is trusted, and the audit goes on while one is of use.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Placement } from '../../sdk/protocol/commitment.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
+import type { Link } from '../../sdk/protocol/epochs/link.js';
 import { FormatError, VerificationError } from '../../sdk/protocol/errors.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import type { Decision } from '../consensus/engine.js';
@@ -24,16 +26,24 @@ export interface ServedCommitment extends Placement {
   chain: Hex;
 }
 
-/** Pages are empty past the end. Throws Unavailable, or a FormatError for an answer of the wrong form. */
+export interface Claim {
+  /** The last position for which it has a receipt. */
+  receiptPosition: number;
+  epoch: number;
+}
+
+/** Replicas are named by their numbers. Pages are empty past the end. Throws Unavailable, or a FormatError for an answer of the wrong form. */
 export interface Source {
-  /** The last position for which it claims to have a receipt. */
-  receiptPosition(): Promise<number>;
-  decisions(from: number): Promise<Decision[]>;
-  logs(author: number, from: number): Promise<StoredLog[]>;
+  claim(): Promise<Claim>;
+  links(from: number): Promise<Link[]>;
+  decisions(epoch: number, from: number): Promise<Decision[]>;
+  logs(epoch: number, author: number, from: number): Promise<StoredLog[]>;
   commitments(from: number, limit: number): Promise<ServedCommitment[]>;
   receipt(position: number): Promise<Receipt>;
-  conflicts(): Promise<Conflict[]>;
+  conflicts(epoch: number): Promise<Conflict[]>;
 }
+
+export type SourceAt = (api: string, replica: number) => Source;
 
 export class Unavailable extends Error {}
 
@@ -50,22 +60,23 @@ export class Sources {
   private readonly problems = new Map<number, SourceProblem>();
   private turnSpentMs = 0;
 
+  /** `current` is the number of the replica whose turn it is. */
   constructor(
-    private readonly sources: readonly Source[],
-    private current: number,
+    private readonly epochs: Epochs,
+    private readonly sourceAt: SourceAt,
+    private current = 0,
   ) {}
 
+  /** A replica that has left owes no answer, so only its lies count. */
   get named(): SourceProblem[] {
-    return [...this.problems.values()].sort((a, b) => a.replica - b.replica);
+    return [...this.problems.values()]
+      .filter(({ replica, kind }) => kind === 'lied' || this.epochs.newest.numbers.includes(replica))
+      .sort((a, b) => a.replica - b.replica);
   }
 
   /** Asks one replica after another, until `read` returns something. It returns undefined for "not there". */
   async any<T>(what: string, read: (source: Source, replica: number) => Promise<T | undefined>): Promise<T> {
-    const { length } = this.sources;
-    const inTurn = this.sources.map((_, i) => (this.current + i) % length);
-    // One that was unavailable gets another chance, but only once the others have failed.
-    const isDown = (replica: number): number => Number(this.problems.get(replica)?.kind === 'unavailable');
-    for (const replica of inTurn.sort((a, b) => isDown(a) - isDown(b))) {
+    for (const replica of this.inTurn()) {
       if (this.problems.get(replica)?.kind === 'lied') continue;
       const startMs = performance.now();
       const value = await this.one(replica, (source) => read(source, replica));
@@ -73,7 +84,7 @@ export class Sources {
         this.turnSpentMs += performance.now() - startMs;
         const isOver = this.turnSpentMs > TURN_MS;
         if (isOver) this.turnSpentMs = 0;
-        this.current = isOver ? (replica + 1) % length : replica;
+        this.current = isOver ? replica + 1 : replica;
         return value;
       }
       if (!this.problems.has(replica)) {
@@ -83,10 +94,10 @@ export class Sources {
     throw new Stop({ verdict: 'incomplete', reason: `no replica served ${what}` });
   }
 
-  /** Asks all at once, except those that are known to be unavailable. */
+  /** Asks all of the newest epoch's members at once, except those that are known to be unavailable. */
   each<T>(read: (source: Source, replica: number) => Promise<T>): Promise<(T | undefined)[]> {
     return Promise.all(
-      this.sources.map((_, replica) =>
+      this.epochs.newest.numbers.map((replica) =>
         this.problems.get(replica)?.kind === 'unavailable'
           ? undefined
           : this.one(replica, (source) => read(source, replica)),
@@ -97,7 +108,7 @@ export class Sources {
   /** Undefined if the replica failed, which is then on its record. */
   async one<T>(replica: number, read: (source: Source) => Promise<T>): Promise<T | undefined> {
     try {
-      return await read(this.sources[replica] as Source);
+      return await read(this.sourceAt(this.apiOf(replica), replica));
     } catch (error) {
       const lied = error instanceof Lie || error instanceof FormatError || error instanceof VerificationError;
       if (!lied && !(error instanceof Unavailable)) throw error;
@@ -106,5 +117,31 @@ export class Sources {
       if (this.problems.get(replica)?.kind !== 'lied') this.problems.set(replica, problem);
       return undefined;
     }
+  }
+
+  private apiOf(replica: number): string {
+    const epoch = this.epochs.all.findLast(({ numbers }) => numbers.includes(replica));
+    return epoch?.replicas[epoch.numbers.indexOf(replica)]?.api as string;
+  }
+
+  /** Members, and then those that have left and may still run. One that was unavailable is tried after the others. */
+  private *inTurn(): Iterable<number> {
+    const isDown = (replica: number): boolean => this.problems.get(replica)?.kind === 'unavailable';
+    const isPast = (replica: number): number => Number(replica < this.current);
+    const members = this.epochs.newest.numbers.toSorted((a, b) => isPast(a) - isPast(b) || a - b);
+    const down = members.filter(isDown);
+    yield* members.filter((replica) => !isDown(replica));
+    // A member that changed its key has left under its old number, and kept its address.
+    const asked = new Set(members.map((replica) => this.apiOf(replica)));
+    for (const { numbers } of this.epochs.all.toReversed()) {
+      for (const replica of numbers) {
+        const api = this.apiOf(replica);
+        if (asked.has(api)) continue;
+        asked.add(api);
+        if (isDown(replica)) down.push(replica);
+        else yield replica;
+      }
+    }
+    yield* down;
   }
 }

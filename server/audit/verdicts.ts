@@ -1,6 +1,7 @@
 // Judges sealed commands again, and the refusals of plain ones where sealing is required.
 import { equalBytes } from '../../sdk/protocol/bytes.js';
-import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import { sealingOf } from '../../sdk/protocol/cluster.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { encodeResults } from '../../sdk/protocol/results.js';
 import { decodeRecord, envelopeIn, SEALED_ONLY } from '../../sdk/protocol/sealing/record.js';
 import { Seal, sealingTerms } from '../../sdk/protocol/sealing/seal.js';
@@ -23,7 +24,7 @@ export class Verdicts {
 
   /** `seeds` are senders' own, by position. */
   constructor(
-    private readonly cluster: Cluster,
+    private readonly epochs: Epochs,
     private readonly seeds: ReadonlyMap<number, Uint8Array>,
   ) {}
 
@@ -33,14 +34,15 @@ export class Verdicts {
       .map((position) => ({ position, finding: this.findings.get(position) ?? 'not-reached' }));
   }
 
-  /** Throws a Lie if the source shows something else than what the hashes cover. */
-  judge(served: ServedCommitment): Judgement {
+  /** Throws a Lie if the source shows something else than what the hashes cover. A switch is never sealed. */
+  judge(served: ServedCommitment, isSwitch: boolean): Judgement {
     const { position, requests, results, shown } = served;
-    const envelope = envelopeIn(this.cluster, requests);
+    const epoch = this.epochs.at(position);
+    const envelope = envelopeIn(epoch, requests);
     if (envelope) return this.judgeSealed(served, envelope);
     if (shown)
       throw new Lie(`served a commitment ${position} that shows a plain command as sealed`, position);
-    if (sealingOf(this.cluster) !== 'required') return { treatment: 'plain' };
+    if (isSwitch || sealingOf(epoch) !== 'required') return { treatment: 'plain' };
     return equalBytes(results, encodeResults(requests.map(() => SEALED_ONLY)))
       ? { treatment: 'refusedPlain' }
       : { fault: 'a plain command that was not refused, though sealing is required' };
@@ -60,7 +62,7 @@ export class Verdicts {
 
   private judgeSealed(served: ServedCommitment, envelope: Uint8Array): Judgement {
     const { position, results, shown } = served;
-    const seal = new Seal(sodiumPrimitives, sealingTerms(this.cluster), served);
+    const seal = new Seal(sodiumPrimitives, sealingTerms(this.epochs.at(position)), served);
     const record = ifReadable(() => decodeRecord(results));
     if (!record) return { fault: 'a sealed command that was run as a plain one' };
     const { verdict, seed } = record;

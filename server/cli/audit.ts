@@ -1,9 +1,11 @@
 import { type Command, InvalidArgumentError } from 'commander';
+import { fetchLinksFrom } from '../../sdk/fetch-links.js';
 import { fromHex } from '../../sdk/protocol/bytes.js';
 import { PATHS } from '../../sdk/protocol/commitment.js';
 import type { AuditReport, Place, SeedCheck } from '../audit/report.js';
-import { readClusterFile } from '../node/files.js';
+import { readEpochs } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { viaOption } from './flags/via.js';
 import { EXIT_FAILED, UsageError } from './output/errors.js';
 import { print } from './output/stdout.js';
 import { formatColumns, formatCount, Progress, printJson, terminalSafe } from './output/terminal.js';
@@ -11,6 +13,7 @@ import { formatColumns, formatCount, Progress, printJson, terminalSafe } from '.
 interface AuditFlags {
   cluster: string;
   replica: number;
+  via?: string[];
   timeout: number;
   seed?: Map<number, Uint8Array>;
   json?: boolean;
@@ -65,6 +68,17 @@ function verdictOf(report: AuditReport): string {
   return `Broken, so more than f replicas are faulty: ${reason}.\n${checked}`;
 }
 
+function describeEpochs({ epochs, switches, signedPositions }: AuditReport): string {
+  const rows = epochs.map(({ epoch, id, after, replicas }) => {
+    const last = epochs[epoch + 1]?.after ?? signedPositions;
+    const positions =
+      last > after ? `positions ${formatCount(after + 1)} to ${formatCount(last)}` : 'no positions';
+    return [`  epoch ${epoch}`, id.slice(0, 12), positions, `replicas ${replicas.join(', ')}`];
+  });
+  const refused = switches.refused > 0 ? `\n  refused switches: ${formatCount(switches.refused)}` : '';
+  return `Epochs\n${formatColumns(rows)}${refused}`;
+}
+
 function describe(report: AuditReport): string {
   const paths = PATHS.map((path) => [
     `  ${path}`,
@@ -85,9 +99,14 @@ function describe(report: AuditReport): string {
   ]);
   const proofs = report.proofs.map(({ replica, detail }) => [`  replica ${replica}`, detail]);
   const sources = report.sources.map(({ replica, kind, detail }) => [`  replica ${replica}`, kind, detail]);
+  const down = report.sources.filter(({ kind }) => kind === 'unavailable');
+  const isUnanswered = down.length === report.epochs.at(-1)?.replicas.length;
   const sections = [
     verdictOf(report),
+    isUnanswered &&
+      'If these members have all been replaced, name a present one with --via, or take a newer cluster file.',
     seeds.join('\n'),
+    report.epochs.length + report.switches.refused > 1 && describeEpochs(report),
     report.positions > 0 && `Paths\n${formatColumns(paths)}`,
     sealing.length > 0 && `Sealing\n${formatColumns(sealing)}`,
     report.logs + proofs.length > 0 && `Proof of misbehaviour\n${formatColumns(proofs) || '  none'}`,
@@ -99,10 +118,11 @@ function describe(report: AuditReport): string {
 }
 
 async function run(flags: AuditFlags): Promise<void> {
-  const cluster = readClusterFile(flags.cluster);
-  if (flags.replica >= cluster.replicas.length) {
-    throw new UsageError(`--replica: the replicas are numbered 0 to ${cluster.replicas.length - 1}`);
-  }
+  const epochs = readEpochs(flags.cluster);
+  const timeoutMs = flags.timeout * 1000;
+  const highest = epochs.all.reduce((most, { numbers }) => Math.max(most, ...numbers), 0);
+  if (flags.replica > highest)
+    throw new UsageError(`--replica: the replicas are numbered 0 to ${highest} in this cluster file`);
   const [{ audit }, { HttpSource }] = await Promise.all([
     import('../audit/audit.js'),
     import('../audit/http-source.js'),
@@ -110,8 +130,11 @@ async function run(flags: AuditFlags): Promise<void> {
   const progress = new Progress();
   progress.update(() => 'Asking the replicas where the history ends');
   const report = await audit({
-    cluster,
-    sources: cluster.replicas.map(({ api }) => new HttpSource(api, cluster.id, flags.timeout * 1000)),
+    epochs,
+    sourceAt: (api) => new HttpSource(api, epochs.first.id, timeoutMs),
+    async askOthers() {
+      await Promise.all((flags.via ?? []).map((api) => fetchLinksFrom(api, epochs, timeoutMs)));
+    },
     firstSource: flags.replica,
     seeds: flags.seed,
     onProgress: ({ positions, signedPositions, blocks }) =>
@@ -130,7 +153,8 @@ export function register(program: Command): void {
     .command('audit')
     .description('derive the order again from certified logs, and compare it with the signed commitments')
     .addOption(clusterOption())
-    .option('--replica <index>', 'the replica to read from first', wholeNumber(0), 0)
+    .addOption(viaOption())
+    .option('--replica <number>', 'the replica to read from first', wholeNumber(0), 0)
     .option('--timeout <seconds>', 'how long a replica may take over one page', wholeNumber(1, 3600), 10)
     .option('--seed <position=hex>', "a sender's seed, to refute the verdict void; may be repeated", addSeed)
     .addOption(jsonOption())

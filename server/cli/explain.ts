@@ -1,21 +1,28 @@
 import type { Command } from 'commander';
+import { fetchLinks } from '../../sdk/fetch-links.js';
 import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { PositionExplanation } from '../explain/schema.js';
 import {
   absenceInWords,
   blockersInWords,
   commandInWords,
+  heightInWords,
   notesInWords,
   offsetInWords,
   placeInWords,
 } from '../explain/wording.js';
-import { readClusterFile } from '../node/files.js';
+import { readEpochs } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { viaOption } from './flags/via.js';
 import { print } from './output/stdout.js';
 import { formatColumns, printJson, printWarning, terminalSafe } from './output/terminal.js';
 
+/** A member that never answers holds the command up for this long. */
+const LINKS_TIMEOUT_MS = 2000;
+
 interface ExplainFlags {
   cluster: string;
+  via?: string[];
   json?: boolean;
 }
 
@@ -27,20 +34,22 @@ const wrap = (text: string): string =>
     .trimEnd();
 
 function describe(explanation: PositionExplanation): string {
-  const { position, digest, proposer, sequence, path, strategy, height, timestamp, reason, logged, pick } =
+  const { position, digest, proposer, sequence, path, strategy, epoch, timestamp, reason, logged, pick } =
     explanation;
   const facts = [
     ['Position', position],
+    ...(epoch > 0 ? [['Epoch', epoch]] : []),
     ['Command', digest],
     ['Proposer', `${proposer}, sequence ${sequence}`],
     ['Agreed time', timeInWords(timestamp)],
-    ['Picked', `at height ${height}, on the ${path} path of the ${strategy} strategy`],
+    ['Picked', `at ${heightInWords(explanation)}, on the ${path} path of the ${strategy} strategy`],
+    ...(explanation.switch ? [['Switch', `yes, and ${explanation.switch}`]] : []),
     ...(explanation.sealed ? [['Sealed', `yes, and ${explanation.sealed.verdict}`]] : []),
   ];
-  const rows = logged.map((entry, replica) => {
-    const front = pick?.fronts[replica];
+  const rows = logged.map((entry, place) => {
+    const front = pick?.fronts[place];
     return [
-      replica,
+      explanation.replicas[place] ?? '?',
       entry ? placeInWords(entry) : absenceInWords(explanation),
       entry ? offsetInWords(entry.timestamp, explanation) : '-',
       front ? commandInWords(front, digest) : '-',
@@ -58,10 +67,11 @@ function describe(explanation: PositionExplanation): string {
 }
 
 async function run(position: number, flags: ExplainFlags): Promise<void> {
-  const cluster = readClusterFile(flags.cluster);
+  const epochs = readEpochs(flags.cluster);
+  await fetchLinks(epochs, LINKS_TIMEOUT_MS, flags.via);
   const { askForExplanation } = await import('../operator/ask-explanation.js');
-  const { explanation, from } = await askForExplanation(cluster, position);
-  if (from.length <= faultsTolerated(cluster.replicas.length)) {
+  const { explanation, from } = await askForExplanation(epochs.newest, position);
+  if (from.length <= faultsTolerated(epochs.newest.replicas.length)) {
     printWarning(
       `only replica ${from.join(', ')} gave this account, which is too few to include an honest one for sure`,
     );
@@ -76,6 +86,7 @@ export function register(program: Command): void {
     .description('show where each replica logged a command, and why the rule picked it then')
     .argument('<position>', 'a position in the order', wholeNumber(1))
     .addOption(clusterOption())
+    .addOption(viaOption())
     .addOption(jsonOption())
     .action(run);
 }

@@ -3,8 +3,8 @@ import { buffer } from 'node:stream/consumers';
 import { type Command, Option } from 'commander';
 import * as z from 'zod/mini';
 import { equalBytes } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
 import { hexField, integerField, parseDocument } from '../../sdk/protocol/documents.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError, VerificationError } from '../../sdk/protocol/errors.js';
 import { type Receipt, receiptSchema } from '../../sdk/protocol/receipt.js';
 import { hashResults, type Result } from '../../sdk/protocol/results.js';
@@ -22,7 +22,7 @@ import {
   type ShownVerdict,
   verdictField,
 } from '../../sdk/verify.js';
-import { readClusterFile, readWholeFile } from '../node/files.js';
+import { readEpochs, readWholeFile } from '../node/files.js';
 import { clusterOption, jsonOption } from './flags/options.js';
 import { UsageError } from './output/errors.js';
 import { print } from './output/stdout.js';
@@ -110,18 +110,18 @@ function checkAnswer(
     });
 }
 
-async function check(path: string, cluster: Cluster, flags: VerifyFlags): Promise<Finding> {
+async function check(path: string, epochs: Epochs, flags: VerifyFlags): Promise<Finding> {
   const [value, source] = await readJson(path);
   const schema = 'results' in value ? commandAnswerSchema : requestAnswerSchema;
   const answer = 'receipt' in value ? parseDocument<Answer>(schema, value, source) : undefined;
   const receipt: Receipt = answer?.receipt ?? parseDocument(receiptSchema, value, source);
-  checkReceipt(receipt, cluster);
+  checkReceipt(receipt, epochs);
   const finding: Finding = { receipt, proven: [], unchecked: [] };
   let results: Result[] | undefined;
   let shown: ShownCommitment | undefined;
   if (flags.commitment !== undefined) {
     shown = parseDocument(commitmentSchema, ...(await readJson(flags.commitment)));
-    results = checkCommitment(receipt, cluster, shown, flags.encoding);
+    results = checkCommitment(receipt, epochs, shown, flags.encoding);
     finding.sealed = shown.sealed?.verdict;
     finding.proven.push('proposer', 'sequence', 'requests', 'results');
   }
@@ -159,7 +159,7 @@ async function run(path: string, flags: VerifyFlags): Promise<void> {
     throw new UsageError('only one of the two can come from standard input');
   let finding: Finding;
   try {
-    finding = await check(path, readClusterFile(flags.cluster), flags);
+    finding = await check(path, readEpochs(flags.cluster), flags);
   } catch (error) {
     if (flags.json && error instanceof PhalanxError)
       printJson({ valid: false, code: error.code, detail: error.message });

@@ -1,19 +1,29 @@
 // Explains a position: where each replica logged the command, and why the rule picked it then.
 import type { Hex } from '../../sdk/protocol/bytes.js';
-import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import { sealingOf } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import { decodeRecord } from '../../sdk/protocol/sealing/record.js';
-import type { Log } from '../mempool/log.js';
+import { CARRIED, type Log } from '../mempool/log.js';
 import type { StoredCommitment } from '../storage/commitments.js';
+import type { PickedAt } from '../storage/early-picks.js';
 import type { Records } from '../storage/records.js';
+import { comparePicks, pickedAt } from './picked-at.js';
 import { reasonFor } from './reason.js';
 import { type Replay, replayBatch } from './replay.js';
 import type { Logged, PickState, PositionExplanation } from './schema.js';
+import { SwitchReader } from './switch-reader.js';
 
 /** How far back to look for the pick that a parked command waited for. */
 const MAX_PARKED_RUN = 1024;
 
-function find(logs: readonly Log[], command: StoredCommitment, counted: boolean): Logged | undefined {
+function find(
+  logs: readonly Log[],
+  command: StoredCommitment,
+  { numbers }: Epoch,
+  counted: boolean,
+): Logged | undefined {
   for (const { number, entries } of logs) {
     const index = entries.findIndex(
       ({ digest, proposer, sequence }) =>
@@ -27,7 +37,8 @@ function find(logs: readonly Log[], command: StoredCommitment, counted: boolean)
       index,
       entries: entries.length,
       timestamp,
-      relayedFrom: source?.author ?? null,
+      relayedFrom: source && source !== CARRIED ? (numbers[source.author] as number) : null,
+      ...(source === CARRIED && { carried: true }),
       counted,
     };
   }
@@ -37,39 +48,59 @@ function find(logs: readonly Log[], command: StoredCommitment, counted: boolean)
 export class Explainer {
   /** People go on to the neighbours of a position, which were mostly picked in the same batch. */
   private last: Replay | undefined;
+  private readonly switches: SwitchReader;
 
   constructor(
     private readonly store: Records,
-    private readonly cluster: Cluster,
-  ) {}
+    private readonly epochs: Epochs,
+  ) {
+    this.switches = new SwitchReader(store, epochs);
+  }
 
   explain(commitment: StoredCommitment): PositionExplanation {
-    const { position, digest, proposer, sequence, path, timestamp, pickedAtHeight: height } = commitment;
-    if (this.last?.height !== height) this.last = replayBatch(this.store, this.cluster, height);
+    const { store, epochs } = this;
+    const { position, digest, proposer, sequence, path, timestamp } = commitment;
+    const at = this.pickedAt(commitment);
+    if (!this.last || comparePicks(this.last, at) !== 0) this.last = replayBatch(store, epochs, at);
     const { window } = this.last;
-    const pick = this.pickOf(commitment, this.last);
+    const [terms, pickedIn] = [epochs.at(position), epochs.get(at.epoch) as Epoch];
     const sealed = this.sealedAt(position);
-    return {
+    const outcome = this.switches.at(
+      position,
+      proposer,
+      () => store.commitments.page(position, 1, 1)[0]?.body,
+    );
+    const facts = {
       position,
       digest,
       proposer,
       sequence,
       path,
       timestamp,
-      strategy: this.cluster.strategy,
+      epoch: terms.epoch,
+      pickedInEpoch: at.epoch,
+      replicas: pickedIn.numbers,
+      strategy: pickedIn.strategy,
+      ...(outcome && { switch: outcome }),
       ...(sealed && { sealed }),
-      height,
-      reason: reasonFor({ digest, pick, sealed }, this.cluster),
+      height: at.height,
       logged: window.map(
-        ({ agreed, later }) => find(agreed, commitment, true) ?? find(later(), commitment, false) ?? null,
+        ({ agreed, later }) =>
+          find(agreed, commitment, pickedIn, true) ?? find(later(), commitment, pickedIn, false) ?? null,
       ),
       searchedAll: window.every(({ complete }) => complete),
-      pick,
+      pick: this.pickOf(commitment, this.last),
     };
+    return { ...facts, reason: reasonFor(facts, terms) };
+  }
+
+  private pickedAt(commitment: StoredCommitment): PickedAt {
+    const { epoch } = this.epochs.at(commitment.position);
+    return pickedAt(this.store, commitment, epoch, commitment.pickedAtHeight);
   }
 
   private sealedAt(position: number): PositionExplanation['sealed'] {
-    if (sealingOf(this.cluster) === 'off') return undefined;
+    if (sealingOf(this.epochs.at(position)) === 'off') return undefined;
     // A plain command's result can look like a verdict, so only the body tells.
     const [full] = this.store.commitments.page(position, 1, 1);
     return full && hasEnvelope(full.body) ? { verdict: decodeRecord(full.results).verdict } : undefined;
@@ -95,11 +126,13 @@ export class Explainer {
 
   /** A parked command comes out in an unbroken run behind the earlier one that was picked after it. */
   private wasParked({ position, proposer }: StoredCommitment, order: number, replay: Replay): boolean {
+    if (this.epochs.at(position).epoch > replay.epoch) return true;
     for (let back = 1; back <= MAX_PARKED_RUN; back++) {
       const earlier = this.store.commitments.at(position - back);
       if (earlier?.proposer !== proposer) return false;
-      if (earlier.pickedAtHeight > replay.height) return true;
-      if (earlier.pickedAtHeight < replay.height) continue;
+      const later = comparePicks(this.pickedAt(earlier), replay);
+      if (later > 0) return true;
+      if (later < 0) continue;
       if ((replay.picks.get(earlier.digest)?.order ?? Number.POSITIVE_INFINITY) > order) return true;
     }
     return false;

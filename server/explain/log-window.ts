@@ -1,7 +1,7 @@
 // The stretch of each replica's certified logs in which the commands picked at some heights can be.
 import { decodeLog, type Log } from '../mempool/log.js';
 import type { ChainCursor } from '../mempool/mempool.js';
-import type { Records } from '../storage/records.js';
+import type { EpochRecords } from '../storage/records.js';
 
 /** A replica leaves out what was picked before it sealed a log, so a late entry is never far behind. */
 const LATER_LOGS = 16;
@@ -20,7 +20,7 @@ export interface AuthorLogs {
 const FRESH: ChainCursor = { agreed: 0, oldestOpen: 1, stampUs: 0 };
 
 export function readLogWindow(
-  store: Records,
+  store: EpochRecords,
   replicas: number,
   heights: { first: number; last: number },
   maxBytes: number,

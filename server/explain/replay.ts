@@ -1,22 +1,24 @@
 // Runs one past order-batch through a fresh rule, to see the state that the rule did not keep.
 
 import type { Hex } from '../../sdk/protocol/bytes.js';
-import type { Cluster } from '../../sdk/protocol/cluster.js';
 import type { Slot } from '../../sdk/protocol/command.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import type { Explanation } from '../ordering/explanation.js';
 import { OrderingRule } from '../ordering/rule.js';
 import { slotKey } from '../ordering/slot-key.js';
 import type { AgreedLog } from '../ordering/types.js';
+import type { PickedAt } from '../storage/early-picks.js';
 import type { Records } from '../storage/records.js';
 import { type AuthorLogs, readLogWindow } from './log-window.js';
+import { comparePicks, pickedAt } from './picked-at.js';
 
 /** About 35,000 entries, which is twice a full backlog in each of four logs. */
 const MAX_LOG_BYTES = 3 * 2 ** 20;
 /** The replica does nothing else meanwhile, so this stays well under a round's timeout. */
 const MAX_REPLAY_MS = 400;
 
-export interface Replay {
-  height: number;
+export interface Replay extends PickedAt {
   window: AuthorLogs[];
   /** With the order of picking. It lacks the picks that the limits left no room for. */
   picks: Map<Hex, Explanation & { order: number }>;
@@ -24,24 +26,44 @@ export interface Replay {
 
 const OUT_OF_TIME = Symbol('out of time');
 
-function openBefore(store: Records, height: number): (slot: Slot) => boolean {
-  const pickedAt = new Map(store.rule.parked().map((pick) => [slotKey(pick), pick.height]));
+function openBefore(store: Records, epochs: Epochs, batch: PickedAt): (slot: Slot) => boolean {
+  const parked = new Map(store.rule.parked().map((pick) => [slotKey(pick), pick.height]));
+  const pickOf = (slot: Slot): PickedAt | undefined => {
+    // This comes first because a restart drops parked picks, and their slots may be picked again.
+    const early = batch.epoch < store.epoch ? store.earlyPicks.latest(slot, batch.epoch) : undefined;
+    if (early?.epoch === batch.epoch) return early;
+    const height = parked.get(slotKey(slot));
+    if (height !== undefined) return pickedAt(store, slot, store.epoch, height);
+    const commitment = store.commitments.inSlot(slot);
+    return (
+      commitment && pickedAt(store, slot, epochs.at(commitment.position).epoch, commitment.pickedAtHeight)
+    );
+  };
+  const known = new Map<string, boolean>();
   return (slot) => {
     const key = slotKey(slot);
-    const at =
-      pickedAt.get(key) ?? store.commitments.inSlot(slot)?.pickedAtHeight ?? Number.POSITIVE_INFINITY;
-    pickedAt.set(key, at);
-    return at >= height;
+    const isOpen = known.get(key) ?? comparePicks(pickOf(slot) ?? batch, batch) >= 0;
+    known.set(key, isOpen);
+    return isOpen;
   };
 }
 
-export function replayBatch(store: Records, cluster: Cluster, height: number): Replay {
-  const replicas = cluster.replicas.length;
-  const window = readLogWindow(store, replicas, { first: height, last: height }, MAX_LOG_BYTES);
+export function replayBatch(store: Records, epochs: Epochs, at: PickedAt): Replay {
+  const { epoch, height } = at;
+  const {
+    replicas: { length: replicas },
+    strategy,
+  } = epochs.get(epoch) as Epoch;
+  const window = readLogWindow(
+    store.tablesOf(epoch),
+    replicas,
+    { first: height, last: height },
+    MAX_LOG_BYTES,
+  );
   const picks: Replay['picks'] = new Map();
-  if (!window.every(({ complete }) => complete)) return { height, window, picks };
+  if (!window.every(({ complete }) => complete)) return { ...at, window, picks };
 
-  const isOpen = openBefore(store, height);
+  const isOpen = openBefore(store, epochs, at);
   const [earlier, batch]: [AgreedLog[], AgreedLog[]] = [[], []];
   for (const { agreed, agreedBefore } of window) {
     for (const { author, number, entries } of agreed) {
@@ -55,7 +77,7 @@ export function replayBatch(store: Records, cluster: Cluster, height: number): R
     // The rule has no other way to stop in the middle of a batch.
     if (performance.now() > endMs) throw OUT_OF_TIME;
   };
-  const rule = new OrderingRule({ replicas, strategy: cluster.strategy, proposerOrder: false, onPick });
+  const rule = new OrderingRule({ replicas, strategy, proposerOrder: false, onPick });
   try {
     if (rule.apply(earlier).picked.length > 0)
       throw new Error('the stored logs and commitments do not fit together');
@@ -63,5 +85,5 @@ export function replayBatch(store: Records, cluster: Cluster, height: number): R
   } catch (error) {
     if (error !== OUT_OF_TIME) throw error;
   }
-  return { height, window, picks };
+  return { ...at, window, picks };
 }

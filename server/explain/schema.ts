@@ -22,13 +22,19 @@ const loggedSchema = z.object({
     .int()
     .nullable()
     .describe('The replica in whose log this one found it, or null if no log led to it.'),
+  carried: z
+    .literal(true)
+    .optional()
+    .describe('The replica had it before the epoch began, and logged it again.'),
   counted: z.boolean().describe('The log was agreed when the rule picked. If not, it had no say.'),
 });
 
 const pickSchema = z.object({
   step: z.enum(['agreed-front', 'unblocked', 'overlapping-front', 'anchor', 'anchor-blocker']),
   ...times,
-  fronts: z.array(other.nullable()).describe('By replica, the front of its queue, or null if it was empty.'),
+  fronts: z
+    .array(other.nullable())
+    .describe('For each of `replicas`, the front of its queue, or null if it was empty.'),
   forced: z
     .object({
       anchor: other.extend(times),
@@ -47,7 +53,18 @@ export const explanationSchema = z
     sequence: z.int(),
     path: z.enum(PATHS),
     timestamp: z.int(),
+    epoch: z.int().describe("The position's epoch."),
+    pickedInEpoch: z
+      .int()
+      .describe(
+        'The epoch of the pick, its strategy, height and logs. It is an earlier one if the command was parked at a cut.',
+      ),
+    replicas: z.array(z.int()).describe("The numbers of that epoch's members."),
     strategy: z.enum(STRATEGIES),
+    switch: z
+      .enum(['applied', 'refused'])
+      .optional()
+      .describe('Present if the command is a switch to a new epoch.'),
     sealed: z
       .object({ verdict: z.enum(VERDICTS) })
       .optional()
@@ -56,7 +73,7 @@ export const explanationSchema = z
     reason: z.string().describe('For people. The wording may change.'),
     logged: z
       .array(loggedSchema.nullable())
-      .describe('By replica. Null if it is in none of the logs searched.'),
+      .describe('For each of `replicas`. Null if it is in none of the logs searched.'),
     searchedAll: z
       .boolean()
       .describe('False if the logs that were agreed at the pick were too long to search.'),
@@ -67,5 +84,6 @@ export const explanationSchema = z
   .meta({ id: 'Explanation', description: 'Times are in microseconds since 1970.' });
 
 export type PositionExplanation = z.output<typeof explanationSchema>;
+export type SwitchOutcome = NonNullable<PositionExplanation['switch']>;
 export type Logged = z.output<typeof loggedSchema>;
 export type PickState = z.output<typeof pickSchema>;

@@ -11,10 +11,18 @@ export function offsetInWords(stampUs: number, { pick, timestamp }: PositionExpl
 export const placeInWords = ({ log, index, entries }: Logged): string =>
   `log ${log}, entry ${index + 1} of ${entries}`;
 
-export function notesInWords({ relayedFrom, counted }: Logged): string {
+export function notesInWords({ relayedFrom, carried, counted }: Logged): string {
   const relay = relayedFrom === null ? [] : [`relayed from replica ${relayedFrom}`];
-  return [...relay, ...(counted ? [] : ['agreed after the pick'])].join(', ');
+  return [
+    ...relay,
+    ...(carried ? ['carried over the cut'] : []),
+    ...(counted ? [] : ['agreed after the pick']),
+  ].join(', ');
 }
+
+/** Heights start again in each epoch. */
+export const heightInWords = ({ height, epoch, pickedInEpoch }: PositionExplanation): string =>
+  `height ${height}${epoch > 0 ? ` of epoch ${pickedInEpoch}` : ''}`;
 
 export const absenceInWords = ({ searchedAll }: PositionExplanation): string =>
   searchedAll ? 'not logged before the pick' : 'not in the logs searched';

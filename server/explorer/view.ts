@@ -1,13 +1,18 @@
 // What the explorer draws: a few positions, and the order in which each replica logged them. It holds no
 // bodies, so its size and cost do not follow the load.
 import { toHex } from '../../sdk/protocol/bytes.js';
-import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
+import { sealingOf } from '../../sdk/protocol/cluster.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
 import type { Path } from '../../sdk/protocol/commitment.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { contentOf, envelopeIn, type Verdict } from '../../sdk/protocol/sealing/record.js';
 import { unlessDamaged } from '../context/damage.js';
 import { sodiumPrimitives } from '../crypto/sealing.js';
 import { readLogWindow } from '../explain/log-window.js';
+import { pickedAt } from '../explain/picked-at.js';
+import type { SwitchOutcome } from '../explain/schema.js';
+import { SwitchReader } from '../explain/switch-reader.js';
 import type { Log } from '../mempool/log.js';
 import type { Records } from '../storage/records.js';
 import type { Summary } from '../storage/summaries.js';
@@ -27,7 +32,11 @@ export interface Preview {
 }
 
 export interface ViewCommand extends Omit<Summary, 'body' | 'pickedAtHeight'> {
-  /** Null for a large command, and for a sealed one that is not open. */
+  epoch: number;
+  /** Its members' logs placed the command. */
+  pickedInEpoch: number;
+  switch: SwitchOutcome | null;
+  /** Null for a large command, for a switch, and for a sealed one that is not open. */
   preview: Preview | null;
   /** Null for a plain or a large command. */
   verdict: Verdict['verdict'] | null;
@@ -41,6 +50,9 @@ export interface PendingCommand {
 }
 
 export interface Lane {
+  replica: number;
+  /** Those of the view's picks in which it was a member. */
+  epochs: number[];
   /** The view's positions that the replica logged, in the order of its logs. */
   positions: number[];
   /** False if its logs were too long to read. */
@@ -52,6 +64,8 @@ export interface View {
   /** The newest few. */
   pending: PendingCommand[];
   lanes: Lane[];
+  /** By number, the names of the present members. */
+  names: Record<number, string | undefined>;
   paths: Record<Path, number>;
 }
 
@@ -70,49 +84,88 @@ function previewOf(all: readonly Uint8Array[]): Preview | null {
   }
 }
 
+/** A shown command, with the height at which it was picked. */
+interface Shown extends ViewCommand {
+  height: number;
+}
+
 export class Viewer {
+  private readonly switches: SwitchReader;
+
   constructor(
     private readonly store: Records,
-    private readonly cluster: Cluster,
-  ) {}
+    private readonly epochs: Epochs,
+  ) {
+    this.switches = new SwitchReader(store, epochs);
+  }
 
   /** `count` positions up to `end`, or up to `position`, which is the last one. */
   view(position: number, count: number, end: number | undefined): View {
     const { summaries } = this.store;
+    const current = this.epochs.get(this.store.epoch) as Epoch;
     const last = Math.min(end ?? position, position);
-    const shown = summaries.between(last - count + 1, last);
-    const canSeal = sealingOf(this.cluster) !== 'off';
+    const shown = summaries.between(last - count + 1, last).map((summary) => this.show(summary));
+    const canSeal = sealingOf(current) !== 'off';
     return {
-      commands: shown.map(({ body, pickedAtHeight: _, ...rest }) => ({
-        ...rest,
-        ...this.glance(rest.position, body),
-      })),
+      commands: shown.map(({ height: _, ...command }) => command),
       pending: summaries
         .pending(MAX_PENDING)
         .map(({ bytes, hasEnvelope }) => ({ bytes, isSealed: canSeal && hasEnvelope })),
       lanes: this.lanes(shown),
+      names: Object.fromEntries(current.replicas.map(({ name }, place) => [current.numbers[place], name])),
       paths: summaries.pathCounts(position - PATH_POSITIONS + 1, position),
     };
   }
 
-  private glance(position: number, body: Uint8Array | null): Pick<ViewCommand, 'preview' | 'verdict'> {
-    const { store, cluster } = this;
+  private show({ body, pickedAtHeight, ...summary }: Summary): Shown {
+    const { position, proposer } = summary;
+    const terms = this.epochs.at(position);
+    const { epoch: pickedInEpoch, height } = pickedAt(this.store, summary, terms.epoch, pickedAtHeight);
+    const outcome = this.switches.at(position, proposer, () => body ?? undefined) ?? null;
+    const glance = this.glance(position, terms, outcome ? null : body);
+    return { ...summary, epoch: terms.epoch, pickedInEpoch, height, switch: outcome, ...glance };
+  }
+
+  private glance(
+    position: number,
+    terms: Epoch,
+    body: Uint8Array | null,
+  ): Pick<ViewCommand, 'preview' | 'verdict'> {
     const signed = body ? requestsOf(body) : [];
-    if (!envelopeIn(cluster, signed)) return { preview: previewOf(signed), verdict: null };
-    const commitment = unlessDamaged(() => store.commitments.at(position));
-    const content =
-      commitment && contentOf(sodiumPrimitives, cluster, commitment, signed, commitment.results);
+    if (!envelopeIn(terms, signed)) return { preview: previewOf(signed), verdict: null };
+    const commitment = unlessDamaged(() => this.store.commitments.at(position));
+    const content = commitment && contentOf(sodiumPrimitives, terms, commitment, signed, commitment.results);
     return { preview: previewOf(content?.requests ?? []), verdict: content?.sealed?.verdict ?? null };
   }
 
-  private lanes(shown: readonly Summary[]): Lane[] {
-    const { store, cluster } = this;
-    if (shown.length === 0) return cluster.replicas.map(() => ({ positions: [], complete: true }));
-    const byDigest = new Map(shown.map((summary) => [summary.digest, summary]));
-    const heights = shown.map(({ pickedAtHeight }) => pickedAtHeight);
+  /** A replica's lane is its logs of one epoch after another. */
+  private lanes(shown: readonly Shown[]): Lane[] {
+    const spanned = [...new Set(shown.map(({ pickedInEpoch }) => pickedInEpoch))].sort((a, b) => a - b);
+    const lanes = new Map<number, Lane>();
+    for (const number of spanned) {
+      const picked = shown.filter(({ pickedInEpoch }) => pickedInEpoch === number);
+      for (const part of this.lanesIn(
+        this.epochs.get(number) as Epoch,
+        picked,
+        MAX_LOG_BYTES / spanned.length,
+      )) {
+        const lane = lanes.get(part.replica);
+        if (lane) {
+          lane.epochs.push(number);
+          lane.positions.push(...part.positions);
+          lane.complete &&= part.complete;
+        } else lanes.set(part.replica, part);
+      }
+    }
+    return [...lanes.values()].sort((a, b) => a.replica - b.replica);
+  }
+
+  private lanesIn({ epoch, numbers }: Epoch, picked: readonly Shown[], maxBytes: number): Lane[] {
+    const byDigest = new Map(picked.map((command) => [command.digest, command]));
+    const heights = picked.map(({ height }) => height);
     const range = { first: Math.min(...heights), last: Math.max(...heights) };
-    return readLogWindow(store, cluster.replicas.length, range, MAX_LOG_BYTES).map(
-      ({ agreed, complete, later }) => {
+    return readLogWindow(this.store.tablesOf(epoch), numbers.length, range, maxBytes).map(
+      ({ agreed, complete, later }, place) => {
         const positions = new Set<number>();
         const collect = (logs: readonly Log[]): void => {
           for (const { digest, proposer, sequence } of logs.flatMap((log) => log.entries)) {
@@ -122,8 +175,13 @@ export class Viewer {
           }
         };
         collect(agreed);
-        if (complete && positions.size < shown.length) collect(later());
-        return { positions: [...positions], complete: complete || positions.size === shown.length };
+        if (complete && positions.size < picked.length) collect(later());
+        return {
+          replica: numbers[place] as number,
+          epochs: [epoch],
+          positions: [...positions],
+          complete: complete || positions.size === picked.length,
+        };
       },
     );
   }

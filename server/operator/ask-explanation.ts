@@ -1,7 +1,8 @@
-// Asks every replica for an explanation, and prefers the one that f+1 of them give.
+// Asks every present member for an explanation, and prefers the one that f+1 of them give.
 
 import { Agent, request } from 'undici';
-import { type Cluster, faultsTolerated } from '../../sdk/protocol/cluster.js';
+import { faultsTolerated } from '../../sdk/protocol/cluster.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { routeUrl } from '../../sdk/protocol/route-url.js';
 import { problemSchema } from '../api/http/problems.js';
@@ -10,9 +11,12 @@ import { explanationSchema, type PositionExplanation } from '../explain/schema.j
 const TIMEOUT_MS = 5000;
 const MAX_ANSWER_BYTES = 2 ** 20;
 
+/** Replicas of the first release say nothing of epochs. */
+const answerSchema = explanationSchema.partial({ epoch: true, pickedInEpoch: true, replicas: true });
+
 export interface Account {
   explanation: PositionExplanation;
-  /** The replicas that gave it. */
+  /** The numbers of the replicas that gave it. */
   from: number[];
 }
 
@@ -26,18 +30,21 @@ async function askOne(api: string, position: number, dispatcher: Agent): Promise
   const url = routeUrl(api, `/v1/commitments/${position}/explanation`);
   const { statusCode, body } = await request(url, { dispatcher, signal: AbortSignal.timeout(TIMEOUT_MS) });
   const json = await body.json().catch(() => undefined);
-  const { data: explanation } = explanationSchema.safeParse(json);
-  if (statusCode === 200 && explanation?.position === position) return explanation;
+  const { data: explanation } = answerSchema.safeParse(json);
+  if (statusCode === 200 && explanation?.position === position) {
+    const { epoch = 0, pickedInEpoch = 0, replicas = [...explanation.logged.keys()], ...rest } = explanation;
+    return { ...rest, epoch, pickedInEpoch, replicas };
+  }
   const { data: problem } = problemSchema.safeParse(json);
   const detail = problem?.detail.slice(0, 200) ?? `answers HTTP ${statusCode} with no explanation`;
   throw new PhalanxError(problem?.code ?? 'unreadable', detail);
 }
 
 /** It does not wait for the slowest replica. Without f+1 alike, it gives the commonest. */
-export async function askForExplanation({ replicas }: Cluster, position: number): Promise<Account> {
+export async function askForExplanation({ replicas, numbers }: Epoch, position: number): Promise<Account> {
   const dispatcher = new Agent({ maxResponseSize: MAX_ANSWER_BYTES, connectTimeout: TIMEOUT_MS });
   const accounts = new Map<string, Account>();
-  const faults: string[] = [];
+  const faults = new Set<string>();
   const ask = async (api: string, replica: number): Promise<void> => {
     try {
       const explanation = await askOne(api, position, dispatcher);
@@ -46,18 +53,19 @@ export async function askForExplanation({ replicas }: Cluster, position: number)
       accounts.set(essence, account);
       if (account.from.push(replica) > faultsTolerated(replicas.length)) await dispatcher.destroy();
     } catch (error) {
-      faults[replica] = error instanceof PhalanxError ? error.message : 'no answer';
+      faults.add(error instanceof PhalanxError ? error.message : 'no answer');
     }
   };
-  await Promise.all(replicas.map(({ api }, replica) => ask(api, replica)));
+  await Promise.all(replicas.map(({ api }, place) => ask(api, numbers[place] as number)));
   await dispatcher.destroy();
   const [best] = [...accounts.values()].sort((a, b) => b.from.length - a.from.length);
   if (best) return { ...best, from: best.from.sort((a, b) => a - b) };
   throw new PhalanxError(
     'no-explanation',
-    `no replica explains position ${position}: ${[...new Set(faults)].join('; ')}`,
+    `no replica explains position ${position}: ${[...faults].sort().join('; ')}`,
     {
-      remedy: 'Run "phalanx status" to see which replicas are up, and their last position.',
+      remedy:
+        'Run "phalanx status" to see which replicas are up, and their last position. If all have been replaced, name a present one with --via.',
     },
   );
 }

@@ -1,5 +1,6 @@
 // A replica's loop on Node's clock and timers, as the API and the peer links use it.
 import { EventEmitter } from 'node:events';
+import type { Member } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
@@ -88,6 +89,10 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
   /** That key's number for life. A newcomer has none before its first epoch. */
   get number(): number | undefined {
     return this.epochs.numberOf(this.key.publicKey);
+  }
+
+  get planned(): Member[] {
+    return this.core.plans.all.flatMap(({ plan }) => plan.terms.replicas);
   }
 
   get position(): number {

@@ -2,15 +2,25 @@
 import type { CommitmentTable } from './commitments.js';
 import type { ConflictTable } from './conflicts.js';
 import type { ConsensusTables } from './consensus.js';
+import type { EarlyPickTable } from './early-picks.js';
 import type { LogTable } from './logs.js';
 import type { RuleTables } from './rule-state.js';
 import type { Summaries } from './summaries.js';
 
-export interface Records {
-  readonly commitments: Pick<CommitmentTable, 'at' | 'inSlot' | 'positionOf' | 'page'>;
+/** What starts empty in each epoch. Replicas are named by their places in it. */
+export interface EpochRecords {
   readonly logs: Pick<LogTable, 'page'>;
   readonly consensus: Pick<ConsensusTables, 'decisions'>;
-  readonly rule: Pick<RuleTables, 'lastCursors' | 'parked'>;
+  readonly rule: Pick<RuleTables, 'lastCursors' | 'cut'>;
   readonly conflicts: Pick<ConflictTable, 'all'>;
+}
+
+export interface Records {
+  /** The epoch that is being executed. */
+  readonly epoch: number;
+  readonly commitments: Pick<CommitmentTable, 'at' | 'inSlot' | 'positionOf' | 'page'>;
+  readonly rule: Pick<RuleTables, 'parked'>;
+  readonly earlyPicks: Pick<EarlyPickTable, 'latest'>;
   readonly summaries: Pick<Summaries, 'between' | 'pending' | 'pathCounts'>;
+  tablesOf(epoch: number): EpochRecords;
 }

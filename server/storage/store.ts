@@ -9,6 +9,7 @@ import { CommitmentTable } from './commitments.js';
 import { ConflictTable } from './conflicts.js';
 import { ConsensusTables } from './consensus.js';
 import { type Database, explainStorageError, openDatabase, type Statement } from './database.js';
+import { EarlyPickTable } from './early-picks.js';
 import { EvidenceTable } from './evidence.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
@@ -54,6 +55,7 @@ export class Store implements Records {
   readonly applicationState: ApplicationStateTable;
   readonly evidence: EvidenceTable;
   readonly summaries: Summaries;
+  readonly earlyPicks: EarlyPickTable;
   readonly links: LinkTable;
   readonly plans: PlanTable;
   /** The epoch that is being executed. */
@@ -92,6 +94,7 @@ export class Store implements Records {
     this.applicationState = new ApplicationStateTable(database);
     this.evidence = new EvidenceTable(database);
     this.summaries = new Summaries(database, integrity);
+    this.earlyPicks = new EarlyPickTable(database);
     this.beginStatement = database.prepare('BEGIN');
     this.commitStatement = database.prepare('COMMIT');
     this.links = new LinkTable(database, integrity);
@@ -137,6 +140,7 @@ export class Store implements Records {
 
   /** From now on `logs`, `consensus`, `rule` and `conflicts` are those of a later epoch. */
   enter(epoch: number): void {
+    this.earlyPicks.keepParked(this.epoch);
     this.meta.set(EPOCH_KEY, new Writer().u32(epoch).finish());
     // Heights start again, so 0 stands for any height of an earlier epoch.
     this.database.exec('DELETE FROM engine_state; UPDATE parked SET picked_at = 0');

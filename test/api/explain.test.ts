@@ -56,7 +56,7 @@ test.each(STRATEGIES)(
 
     const expected = explainFromStart(service);
     const all = service.store.commitments.page(1, 144, 1e9);
-    const explainer = new Explainer(service.store, net.cluster);
+    const explainer = new Explainer(service.store, service.epochs);
     for (const commitment of all) {
       const { pick, logged } = explainer.explain(commitment);
       const { step, low, high, fronts, forced, order } = expected.get(commitment.digest);
@@ -130,17 +130,22 @@ test('shows a log that was agreed only after the pick, in the route and in the l
   await net.start(3);
   const logged = await until(async () => (await call(net.urls[0] + path)).json.logged[3]);
   expect(logged).toMatchObject({ log: 1, index: 0, counted: false });
-  expect((await net.get(0, '/explorer/view?count=5')).lanes[3]).toEqual({ positions: [1], complete: true });
+  expect((await net.get(0, '/explorer/view?count=5')).lanes[3]).toEqual({
+    replica: 3,
+    epochs: [0],
+    positions: [1],
+    complete: true,
+  });
 });
 
 test('a replay that runs out of time still says where the command was logged', async () => {
   const net = await clusterWith({}, { only: [0, 1, 2] });
   await commitMany(net, 2);
-  const { store } = net.nodes[0].service;
+  const { store, epochs } = net.nodes[0].service;
   let nowMs = 0;
   const slowClock = vi.spyOn(performance, 'now').mockImplementation(() => (nowMs += 1000));
   const [first, second] = [1, 2].map((position) =>
-    new Explainer(store, net.cluster).explain(store.commitments.at(position)),
+    new Explainer(store, epochs).explain(store.commitments.at(position)),
   );
   slowClock.mockRestore();
   expect(first.pick).toMatchObject({ step: 'agreed-front' });

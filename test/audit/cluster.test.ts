@@ -5,6 +5,7 @@ import { connect } from '../../sdk/index.js';
 import { STRATEGIES } from '../../sdk/protocol/cluster.js';
 import { audit } from '../../server/audit/audit.js';
 import { HttpSource } from '../../server/audit/http-source.js';
+import { readEpochs } from '../../server/node/files.js';
 import { freePort, scratchFolder, until } from '../support/basics.js';
 import { runCli, spawnCli } from '../support/cli.js';
 import { startCluster } from '../support/cluster.js';
@@ -67,8 +68,8 @@ test.each(STRATEGIES)(
     await net.start(2);
     await whileAway;
     await until(async () => (await net.status(2)).receiptPosition === 120);
-    const sources = net.urls.map((url) => new HttpSource(url, net.cluster.id, 60_000));
-    const report = await audit({ cluster: net.cluster, sources, firstSource: 2 });
+    const sourceAt = (url) => new HttpSource(url, net.cluster.id, 60_000);
+    const report = await audit({ epochs: readEpochs(net.clusterFile), sourceAt, firstSource: 2 });
     expect(report).toMatchObject({ verdict: 'verified', positions: 120, proofs: [], sources: [] });
   },
 );

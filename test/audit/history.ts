@@ -7,8 +7,10 @@ import { onTestFinished } from 'vitest';
 import { fromHex, NO_BYTES, sha256, toBase64, toHex, utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { buildCommand } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
 import { encodeRecord } from '../../sdk/protocol/sealing/record.js';
+import { verifyNow } from '../../sdk/signatures.js';
 import { audit } from '../../server/audit/audit.js';
 import { HttpSource } from '../../server/audit/http-source.js';
 import {
@@ -158,6 +160,8 @@ export class History {
       items.slice(from - 1, from - 1 + Math.min(pageItems, url.searchParams.get('limit')));
     const [, , route, number] = url.pathname.split('/');
     if (route === 'status') return { cluster: this.members.cluster.id, receiptPosition: view.signed.length };
+    // As a replica of the first release.
+    if (route === 'epochs') return undefined;
     if (route === 'conflicts') return { conflicts: view.conflicts };
     if (route === 'logs') return { logs: page(view.logs[number]) };
     if (number) return view.signed[number - 1] && this.receipt(view, Number(number));
@@ -196,7 +200,9 @@ export class History {
     const sources = urls.map(
       (url, i) => new HttpSource(url, cluster.id, among.includes(i) ? timeoutMs : 60_000),
     );
-    return audit({ cluster, sources, ...options });
+    const replicas = cluster.replicas.map((member, i) => ({ ...member, api: urls[i] }));
+    const epochs = new Epochs({ ...cluster, replicas }, verifyNow);
+    return audit({ epochs, sourceAt: (_, replica) => sources[replica], ...options });
   }
 }
 

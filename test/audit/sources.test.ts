@@ -1,4 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { HttpSource } from '../../server/audit/http-source.js';
 import { Sources } from '../../server/audit/sources.js';
 import { makeMembers } from '../crypto/members.js';
@@ -8,7 +9,7 @@ test('a source that drips pages loses its turn', async () => {
   let nowMs = 0;
   const clock = vi.spyOn(performance, 'now').mockImplementation(() => nowMs);
   onTestFinished(() => clock.mockRestore());
-  const sources = new Sources([{}, {}, {}, {}], 0);
+  const sources = new Sources(new Epochs(makeMembers().cluster), () => ({}));
   const read = async (_, replica) => {
     nowMs += replica === 0 ? 1500 : 1;
     return replica;

@@ -184,6 +184,7 @@ const ROUTES = {
   'POST /v1/query': 'queries',
   'GET /v1/commitments/:position/explanation': 'explanations',
   'GET /explorer/view': 'explorer',
+  'GET /explorer/cluster': 'explorer',
 };
 
 test('every route runs in the queue that its row names', async () => {

@@ -15,7 +15,7 @@ const schema = {
 };
 
 export function registerExplanation(app: Routes, { history }: ReadContext): void {
-  const explainer = new Explainer(history.store, history.cluster);
+  const explainer = new Explainer(history.store, history.epochs);
   app.get(
     '/v1/commitments/:position/explanation',
     { schema, config: { queue: 'explanations' } },

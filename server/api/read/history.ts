@@ -1,4 +1,5 @@
 // All that the read routes know of whoever serves them.
+import type { Member } from '../../../sdk/protocol/cluster.js';
 import type { Epoch } from '../../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../../sdk/protocol/epochs/epochs.js';
 import type { Receipt } from '../../../sdk/protocol/receipt.js';
@@ -15,6 +16,8 @@ export interface History {
   readonly epochs: Epochs;
   /** The epoch of the next position. Read it anew each time. */
   readonly cluster: Epoch;
+  /** The members of the approved plans that wait. Clients send to them too. */
+  readonly planned: readonly Member[];
   readonly store: Records;
   /** The last position. */
   readonly position: number;

@@ -1,5 +1,4 @@
 // The figures along the top: health, position, throughput, paths and replicas.
-import { type Cluster, sealingOf } from '../../../sdk/protocol/cluster.js';
 import { PATHS } from '../../../sdk/protocol/commitment.js';
 import type { PeerStatus, Status } from '../../api/status.js';
 import type { View } from '../view.js';
@@ -48,30 +47,36 @@ function stateOf({ connected, lag, reportAgeMs }: PeerStatus): [text: string, to
   return [`lag ${formatCount(lag)}`, lag > usualLag ? 'warning' : 'good'];
 }
 
-export function drawStatus(status: Status, cluster: Cluster): void {
+export function drawStatus(status: Status, names: View['names']): void {
   const { position, round, pending, ready, recovering, peers } = status;
-  const { id, replicas, strategy } = cluster;
+  const { cluster, epoch, strategy, sealing, role } = status;
+  const self = status.replica < 0 ? 'newcomer' : `replica ${status.replica}`;
   setText(
     'identity',
-    `Cluster ${id.slice(0, 8)} · ${strategy} strategy · sealing ${sealingOf(cluster)} · replica ${status.replica}`,
+    `Cluster ${cluster.slice(0, 8)} · epoch ${epoch} · ${strategy} strategy · sealing ${sealing} · ${self}`,
   );
   if (ready) setText('health', 'Ordering', 'pill good');
+  else if (role === 'learner') setText('health', 'Joining', 'pill warning');
+  else if (role === 'leaving') setText('health', 'Leaving', 'pill warning');
   else setText('health', recovering ? 'Recovering' : 'No quorum', 'pill bad');
   setText('position', formatCount(position));
   setText('progress', `round ${formatCount(round)} · ${formatCount(pending)} pending`);
   drawThroughput(position);
 
-  const items = replicas.map(({ name }, replica) => {
-    const peer = peers.find((other) => other.replica === replica);
-    const [text, tone] = peer ? stateOf(peer) : ['this one', recovering ? 'warning' : 'good'];
-    const title = [name, peer?.problem?.detail].filter(Boolean).join(': ');
-    return html(
-      'li',
-      { title },
-      html('b', {}, `Replica ${replica}`),
-      html('span', { class: `dot ${tone}` }, text),
-    );
-  });
+  const members = [...peers.map(({ replica }) => replica), ...(role === 'learner' ? [] : [status.replica])];
+  const items = members
+    .sort((a, b) => a - b)
+    .map((replica) => {
+      const peer = peers.find((other) => other.replica === replica);
+      const [text, tone] = peer ? stateOf(peer) : ['this one', recovering ? 'warning' : 'good'];
+      const title = [names[replica], peer?.problem?.detail].filter(Boolean).join(': ');
+      return html(
+        'li',
+        { title },
+        html('b', {}, `Replica ${replica}`),
+        html('span', { class: `dot ${tone}` }, text),
+      );
+    });
   byId('replicas').replaceChildren(...items);
 }
 

@@ -57,7 +57,11 @@ function misplaced(positions: readonly number[]): number {
   return positions.length - rising.length;
 }
 
-function verdictOn({ positions, complete }: Lane, shown: number): { note: string; disagrees: boolean } {
+const hadSeat = ({ epochs }: Lane, { pickedInEpoch }: ViewCommand): boolean => epochs.includes(pickedInEpoch);
+
+function verdictOn(lane: Lane, commands: readonly ViewCommand[]): { note: string; disagrees: boolean } {
+  const { positions, complete } = lane;
+  const shown = commands.filter((command) => hadSeat(lane, command)).length;
   const moved = misplaced(positions);
   const disagrees = moved > 1 && moved >= positions.length * DISAGREEING_SHARE;
   if (moved > 0) return { note: `${moved} of ${positions.length} out of order`, disagrees };
@@ -129,11 +133,34 @@ function chip(
   ];
 }
 
+/** The line after an epoch's last position. */
+function cut({ x, y, width }: Layout, column: number, lanes: number, epoch: number): SVGElement {
+  const at = (x(column - 1) + x(column)) / 2;
+  // Near the right edge there is room for the label only before the line.
+  const isLeft = at > width - 70;
+  return svg(
+    'g',
+    { class: 'cut', 'data-epoch': epoch },
+    svg('line', { x1: at, x2: at, y1: y(0) - 18, y2: y(lanes) + 30 }),
+    svg(
+      'text',
+      {
+        class: 'caption',
+        x: at + (isLeft ? -6 : 6),
+        y: y(lanes) - 24,
+        'text-anchor': isLeft ? 'end' : 'start',
+      },
+      `epoch ${epoch}${isLeft ? ' →' : ''}`,
+    ),
+  );
+}
+
+/** `logged` has null for a lane whose replica was no member at the pick. */
 function thread(
   layout: Layout,
   command: ViewCommand,
   column: number,
-  logged: (number | undefined)[],
+  logged: (number | undefined | null)[],
 ): SVGElement {
   const { x, y } = layout;
   const { position, path, verdict } = command;
@@ -147,9 +174,11 @@ function thread(
     return `M${xs[lane]} ${top}C${xs[lane]} ${middle} ${xs[lane + 1]} ${middle} ${xs[lane + 1]} ${bottom}`;
   });
   const stops = logged.flatMap((at, lane) =>
-    at === undefined
-      ? svg('circle', { class: 'absent', cx: x(column), cy: y(lane), r: 4, stroke: colour })
-      : chip(layout, x(at), y(lane), position, verdict !== null),
+    at === null
+      ? svg('path', { class: 'thread', d: `M${x(column)} ${y(lane) - half}v${2 * half}`, stroke: colour })
+      : at === undefined
+        ? svg('circle', { class: 'absent', cx: x(column), cy: y(lane), r: 4, stroke: colour })
+        : chip(layout, x(at), y(lane), position, verdict !== null),
   );
   const finalY = y(logged.length);
   return svg(
@@ -158,7 +187,7 @@ function thread(
     svg(
       'title',
       {},
-      `Position ${position}, picked on the ${path} path${verdict ? `, sealed and then ${VERDICT_WORDS[verdict]}` : ''}`,
+      `Position ${position}, picked on the ${path} path${command.switch ? `, a switch that was ${command.switch}` : ''}${verdict ? `, sealed and then ${VERDICT_WORDS[verdict]}` : ''}`,
     ),
     svg('path', { class: 'thread', d: curves.join(''), stroke: colour }),
     ...stops,
@@ -185,7 +214,7 @@ export function drawLanes({ commands, lanes }: View, chosen: number | undefined)
   }
   const layout = layOut(container.clientWidth, commands.length, lanes.length);
   const columns = lanes.map((lane) => columnsOf(lane, first));
-  const verdicts = lanes.map((lane) => verdictOn(lane, commands.length));
+  const verdicts = lanes.map((lane) => verdictOn(lane, commands));
   const last = first + commands.length - 1;
   const { width, height } = layout;
   const picture = svg(
@@ -203,11 +232,14 @@ export function drawLanes({ commands, lanes }: View, chosen: number | undefined)
         layout,
         command,
         column,
-        columns.map((lane) => lane.get(command.position)),
+        lanes.map((lane, i) => (hadSeat(lane, command) ? columns[i]?.get(command.position) : null)),
       ),
     ),
+    ...commands.flatMap(({ epoch }, column) =>
+      epoch > (commands[column - 1]?.epoch ?? epoch) ? cut(layout, column, lanes.length, epoch) : [],
+    ),
     ...verdicts.map(({ note, disagrees }, lane) =>
-      caption(layout, lane, `Replica ${lane}`, note, disagrees ? 'bad' : 'muted'),
+      caption(layout, lane, `Replica ${lanes[lane]?.replica}`, note, disagrees ? 'bad' : 'muted'),
     ),
     caption(layout, lanes.length, 'Final order', `${first} – ${last}`, 'good'),
   );

@@ -1,5 +1,4 @@
 // The explorer. It polls a small view rather than follow the order, so its work is the same at any load.
-import type { Cluster } from '../../../sdk/protocol/cluster.js';
 import type { Status } from '../../api/status.js';
 import type { PositionExplanation } from '../../explain/schema.js';
 import type { View } from '../view.js';
@@ -8,18 +7,22 @@ import { drawPaths, drawStatus } from './figures.js';
 import { call, codeOf, messageOf } from './http.js';
 import { drawLanes, laneCapacity } from './lanes.js';
 import { drawExplanation, drawFailedExplanation, drawOrder } from './order.js';
+import { canReach, reloadWith, takeKept } from './reach.js';
 import { drawPending } from './sealing.js';
-import { handleSubmits } from './submit.js';
+import { handleSubmits, isSending, offerSealing } from './submit.js';
 
 const POLL_MS = 500;
 const STEPS: Record<string, number> = { ArrowLeft: -1, ArrowDown: -1, ArrowRight: 1, ArrowUp: 1 };
 
-let cluster: Cluster | undefined;
+const input = byId('request') as HTMLInputElement;
+const kept = takeKept();
+
+let clusterId: string | undefined;
 let view: View | undefined;
 /** The replica's last position. */
 let head = 0;
 /** The last position shown, while the view does not follow the order. */
-let heldAt: number | undefined;
+let heldAt = kept.heldAt;
 let chosen: number | undefined;
 /** What the present view was asked for with. An answer to anything else is out of date. */
 let wanted = '';
@@ -43,7 +46,7 @@ function draw(): void {
 async function loadView(): Promise<void> {
   const query = `count=${laneCapacity()}${heldAt === undefined ? '' : `&end=${heldAt}`}`;
   wanted = query;
-  const loaded = await call<View>(`explorer/view?${query}`);
+  const loaded = await call<View & { reach: string[] }>(`explorer/view?${query}`);
   if (wanted !== query) return;
   const shown = (of: View | undefined): string => JSON.stringify([of?.commands, of?.lanes]);
   const hasChanged = shown(loaded) !== shown(view);
@@ -51,6 +54,9 @@ async function loadView(): Promise<void> {
   drawPaths(view);
   drawPending(view);
   if (hasChanged) draw();
+  if (canReach(loaded.reach) || isSending()) return;
+  const { textContent, className } = byId('outcome');
+  reloadWith({ heldAt, chosen, request: input.value, outcome: [textContent ?? '', className] });
 }
 
 /** The next poll tries again, and reports a replica that is gone. */
@@ -109,19 +115,22 @@ function handleChoices(list: HTMLElement): void {
 }
 
 async function poll(): Promise<void> {
-  if (!cluster) {
-    cluster = await call<Cluster>('v1/cluster');
-    handleSubmits(cluster, () => void moveTo(undefined));
-  }
   const status = await call<Status>('v1/status');
+  if (!clusterId) handleSubmits(() => void moveTo(undefined));
+  clusterId ??= status.cluster;
   // Another cluster has taken over this address, as when a development cluster is made anew.
-  if (status.cluster !== cluster.id) return location.reload();
+  if (status.cluster !== clusterId) return location.reload();
   head = Math.max(status.position, lastShown());
-  drawStatus(status, cluster);
+  offerSealing(status.sealing ?? 'off');
+  drawStatus(status, view?.names ?? {});
   drawControls();
   await loadView();
+  if (kept.chosen !== undefined && chosen === undefined && heldAt !== undefined) await choose(kept.chosen);
+  kept.chosen = undefined;
 }
 
+if (kept.request) input.value = kept.request;
+if (kept.outcome) setText('outcome', ...kept.outcome);
 for (const id of ['lanes', 'order']) handleChoices(byId(id));
 byId('submit').addEventListener('submit', (event) => event.preventDefault());
 byId('earlier').addEventListener('click', () => firstShown() > 1 && void moveTo(firstShown() - 1));

@@ -4,6 +4,7 @@ import {
   absenceInWords,
   blockersInWords,
   commandInWords,
+  heightInWords,
   notesInWords,
   offsetInWords,
   placeInWords,
@@ -14,7 +15,9 @@ import { VERDICT_WORDS } from './sealing.js';
 
 const ROWS = 12;
 
-function requestText({ preview, bytes, verdict }: ViewCommand): HTMLElement[] {
+function requestText({ preview, bytes, verdict, epoch, switch: outcome }: ViewCommand): HTMLElement[] {
+  if (outcome)
+    return [note(outcome === 'applied' ? `Switch to epoch ${epoch + 1}` : 'A switch that was refused')];
   if (!preview && verdict) return [note('(nothing ran)')];
   if (!preview) return [note(`(${formatCount(bytes)} bytes)`)];
   const { text, isText, isCut, requests } = preview;
@@ -25,7 +28,8 @@ function requestText({ preview, bytes, verdict }: ViewCommand): HTMLElement[] {
   ];
 }
 
-function verdictMark({ verdict }: ViewCommand): HTMLElement {
+function verdictMark({ verdict, switch: outcome }: ViewCommand): HTMLElement {
+  if (outcome) return html('span', { class: `seal switch ${outcome}` }, 'switch');
   if (!verdict) return html('span');
   const word = VERDICT_WORDS[verdict];
   return html('span', { class: `seal ${verdict}`, title: `Sealed, and then ${word}` }, word);
@@ -60,15 +64,15 @@ export function drawOrder({ commands }: View, chosen: number | undefined): void 
 
 function replicaTable(explanation: PositionExplanation): HTMLElement {
   const { logged, pick, digest } = explanation;
-  const rows = logged.map((entry, replica) => {
-    const front = pick?.fronts[replica];
+  const rows = logged.map((entry, place) => {
+    const front = pick?.fronts[place];
     const where = entry
       ? [placeInWords(entry), html('div', { class: 'muted' }, notesInWords(entry))]
       : [html('span', { class: 'muted' }, absenceInWords(explanation))];
     return html(
       'tr',
       {},
-      html('td', {}, String(replica)),
+      html('td', {}, String(explanation.replicas[place])),
       html('td', {}, ...where),
       html('td', {}, entry ? offsetInWords(entry.timestamp, explanation) : '–'),
       html(
@@ -85,7 +89,7 @@ function replicaTable(explanation: PositionExplanation): HTMLElement {
 }
 
 export function drawExplanation(explanation: PositionExplanation, command: ViewCommand | undefined): void {
-  const { position, path, reason, proposer, sequence, height } = explanation;
+  const { position, path, reason, proposer, sequence } = explanation;
   const blockers = blockersInWords(explanation);
   const link = (name: string, suffix: string): HTMLElement =>
     html('a', { href: `v1/commitments/${position}${suffix}` }, name);
@@ -98,7 +102,7 @@ export function drawExplanation(explanation: PositionExplanation, command: ViewC
     html(
       'p',
       { class: 'muted' },
-      `Command ${sequence} of ${proposer.slice(0, 8)}, picked at height ${formatCount(height)}.`,
+      `Command ${sequence} of ${proposer.slice(0, 8)}, picked at ${heightInWords(explanation)}.`,
       link('Commitment', '?encoding=utf8'),
       link('Receipt', '/receipt'),
     ),

@@ -1,6 +1,6 @@
 // The box that submits a request, and the burst.
-import { type Client, type Cluster, connect } from '../../../sdk/index.js';
-import { sealingOf } from '../../../sdk/protocol/cluster.js';
+import { type Client, connect } from '../../../sdk/index.js';
+import type { SEALING_MODES } from '../../../sdk/protocol/cluster.js';
 import { byId, formatCount, setText } from './dom.js';
 import { call, codeOf, messageOf } from './http.js';
 
@@ -10,22 +10,29 @@ const TIMEOUT_MS = 15_000;
 
 /** Each proposer has a fresh key, and sends to every replica. They stay connected for the next burst. */
 const clients = new Map<string, Promise<Client>>();
+let isBusy = false;
+let offered: string | undefined;
 
-function clientFor(name: string, cluster: Cluster, sealed: boolean): Promise<Client> {
+export const isSending = (): boolean => isBusy;
+
+function clientFor(name: string, sealed: boolean): Promise<Client> {
   const key = `${name}/${sealed}`;
   const client =
-    clients.get(key) ?? connect({ cluster, sealed, requestsPerCommand: 1, timeoutMs: TIMEOUT_MS });
+    clients.get(key) ??
+    call<object>('explorer/cluster').then((cluster) =>
+      connect({ cluster, sealed, requestsPerCommand: 1, timeoutMs: TIMEOUT_MS }),
+    );
   clients.set(key, client);
   client.catch(() => clients.delete(key));
   return client;
 }
 
-async function submitOne(text: string, cluster: Cluster, sealed: boolean): Promise<string> {
+async function submitOne(text: string, sealed: boolean): Promise<string> {
   type Answer = { position?: number; refused?: boolean; result?: unknown; sealed?: unknown };
   const path = `v1/requests?encoding=utf8&sealed=${sealed}`;
   const answer = await call<Answer>(path, text).catch(async (error) => {
     if (codeOf(error) !== 'gateway-off' && codeOf(error) !== 'unauthorized') throw error;
-    const { result, ...rest } = await (await clientFor('you', cluster, sealed)).submit(text);
+    const { result, ...rest } = await (await clientFor('you', sealed)).submit(text);
     return { ...rest, result: new TextDecoder().decode(result) };
   });
   const { position, refused, result } = answer;
@@ -34,8 +41,8 @@ async function submitOne(text: string, cluster: Cluster, sealed: boolean): Promi
   return `Committed at position ${formatCount(position)}${answer.sealed ? ', then opened' : ''}${refused ? ', and refused by the application' : ''}.${said}`;
 }
 
-async function burst(cluster: Cluster, sealed: boolean): Promise<string> {
-  const proposers = await Promise.all(PROPOSERS.map((name) => clientFor(name, cluster, sealed)));
+async function burst(sealed: boolean): Promise<string> {
+  const proposers = await Promise.all(PROPOSERS.map((name) => clientFor(name, sealed)));
   const startMs = performance.now();
   const rounds = Array.from({ length: BURST_ROUNDS }, (_, round) =>
     proposers.map((client, i) => client.submit(`${PROPOSERS[i]} bids ${100 + round}`)),
@@ -44,15 +51,20 @@ async function burst(cluster: Cluster, sealed: boolean): Promise<string> {
   return `${length} ${sealed ? 'sealed ' : ''}commands from ${proposers.length} proposers committed in ${formatCount(performance.now() - startMs)} ms.`;
 }
 
-/** `answered` is called when what was sent has its answer. */
-export function handleSubmits(cluster: Cluster, answered: () => void): void {
-  const input = byId('request') as HTMLInputElement;
+/** Leaves the user's choice alone until an epoch changes the term. */
+export function offerSealing(sealing: (typeof SEALING_MODES)[number]): void {
+  if (sealing === offered) return;
+  offered = sealing;
   const box = byId('sealed') as HTMLInputElement;
-  const sealing = sealingOf(cluster);
   byId('sealing').hidden = sealing === 'off';
   box.checked = sealing !== 'off';
   box.disabled = sealing !== 'allowed';
-  let isBusy = false;
+}
+
+/** `answered` is called when what was sent has its answer. */
+export function handleSubmits(answered: () => void): void {
+  const input = byId('request') as HTMLInputElement;
+  const box = byId('sealed') as HTMLInputElement;
   async function run(send: () => Promise<string>): Promise<void> {
     if (isBusy) return;
     isBusy = true;
@@ -66,7 +78,7 @@ export function handleSubmits(cluster: Cluster, answered: () => void): void {
     answered();
   }
   byId('submit').addEventListener('submit', () => {
-    void run(() => submitOne(input.value, cluster, box.checked));
+    void run(() => submitOne(input.value, box.checked));
   });
-  byId('burst').addEventListener('click', () => void run(() => burst(cluster, box.checked)));
+  byId('burst').addEventListener('click', () => void run(() => burst(box.checked)));
 }
