@@ -75,11 +75,12 @@ class Audit {
       ...outcome,
       cluster: this.epochs.first.id,
       ...this.progress,
-      epochs: this.epochs.all.map(({ epoch, epochId, after, numbers }) => ({
+      epochs: this.epochs.all.map(({ epoch, epochId, after, numbers, restart }) => ({
         epoch,
         id: epochId,
         after,
         replicas: numbers,
+        ...(restart && { restart: true }),
       })),
       switches: this.signed.switches,
       paths: this.paths,
@@ -126,7 +127,7 @@ class Audit {
       // A page ends with its epoch, so that the members of that epoch vouch for it.
       await this.match(ending ? 1 : MATCH_POSITIONS);
       if (ending?.failure) throw new Stop(ending.failure);
-      if (ending) derivation = this.enter(ending.next, ending.keepsParked ? derivation.parked : []);
+      if (ending) derivation = this.enter(ending.next, ending.next.restart ? [] : derivation.parked);
     }
   }
 
@@ -135,15 +136,18 @@ class Audit {
     return new Derivation(epoch, this.sources, this.scratch, parked);
   }
 
-  /** Derives one order-batch. */
+  /** Derives one order-batch, and says if the epoch ends there. */
   private async apply(derivation: Derivation): Promise<Ending | undefined> {
     const { epoch } = derivation;
+    const before = this.derived;
+    // A restart may follow an epoch that has no positions.
+    const atOnce = endingOf(this.epochs, epoch, before, before);
+    if (atOnce) return atOnce;
     const { logs, released } = await derivation.next();
     for (const log of logs) {
       this.sequences.add(epoch, log);
       this.meter.add(log);
     }
-    const before = this.derived;
     const ending = endingOf(this.epochs, epoch, before, before + released.length);
     const last = ending?.next.after ?? this.counts.signedPositions;
     for (const { digest, path, timestamp } of released.slice(0, last - before)) {

@@ -19,14 +19,13 @@ export interface SwitchFinding {
 
 export interface Ending {
   next: Epoch;
-  keepsParked: boolean;
   /** Set if the link does not fit the batch. */
   failure?: Failure;
 }
 
-const falseLink = (epoch: number, why: string): Failure => ({
+const falseLink = ({ epoch, restart }: Epoch, why: string): Failure => ({
   verdict: 'broken',
-  reason: `the link to epoch ${epoch} is signed, but ${why}`,
+  reason: `the ${restart ? 'restart' : 'link'} to epoch ${epoch} is signed, but ${why}`,
 });
 
 const misjudged = (position: number, what: string): SwitchFinding => ({
@@ -35,16 +34,18 @@ const misjudged = (position: number, what: string): SwitchFinding => ({
 
 /**
  * Whether the order-batch that took the order from position `before` to `last` ends the epoch. The link says where
- * that is, and `SwitchCheck` then shows that the first switch to hold is the link's.
+ * that is, and `SwitchCheck` then shows that the first switch to hold is the link's. A restart has no switch.
  */
 export function endingOf(epochs: Epochs, epoch: Epoch, before: number, last: number): Ending | undefined {
   const next = epochs.get(epoch.epoch + 1);
   if (!next || last < next.after) return undefined;
-  const position = epochs.linkTo(next.epoch)?.receipt.position ?? 0;
-  if (position > before && last === next.after) return { next, keepsParked: true };
-  const claim = `it has its switch at position ${position} and its cut after ${next.after}`;
-  const failure = falseLink(next.epoch, `${claim}, and the order-batch there gives ${before + 1} to ${last}`);
-  return { next, keepsParked: true, failure };
+  const position = epochs.linkTo(next.epoch)?.receipt.position;
+  if (last === next.after && (position === undefined || position > before)) return { next };
+  const claim = `it has ${position ? `its switch at position ${position} and ` : ''}its cut after position ${next.after}`;
+  return {
+    next,
+    failure: falseLink(next, `${claim}, and the order-batch there gives ${before + 1} to ${last}`),
+  };
 }
 
 export class SwitchCheck {
@@ -56,10 +57,18 @@ export class SwitchCheck {
   judge(served: ServedCommitment): SwitchFinding {
     const { position, timestamp, results } = served;
     const epoch = this.epochs.at(position);
-    const next = epoch.epoch + 1;
-    const receipt = this.epochs.linkTo(next)?.receipt;
-    if (receipt?.position === position && chainHash(receipt.previous, receipt) !== served.chain)
+    const next = this.epochs.get(epoch.epoch + 1);
+    const receipt = next && this.epochs.linkTo(next.epoch)?.receipt;
+    if (next && receipt?.position === position && chainHash(receipt.previous, receipt) !== served.chain)
       return { failure: falseLink(next, `its switch is not what the history has at position ${position}`) };
+    // A restart's position may lie several epochs back, if those have no positions.
+    const restarted =
+      next?.after === position &&
+      this.epochs.all.find(
+        ({ restart, after }) => restart && after === position && restart.chain !== served.chain,
+      );
+    if (restarted)
+      return { failure: falseLink(restarted, `it names another chain value than position ${position} has`) };
     const change = this.switchIn(epoch, served);
     if (!change) return {};
 
@@ -75,7 +84,7 @@ export class SwitchCheck {
       return misjudged(position, "another result than the new epoch's id for a switch that holds");
     if (receipt?.position === position) return { outcome: 'applied' };
     const ends = `the switch at position ${position} ends epoch ${epoch.epoch}`;
-    if (this.epochs.get(next)) return { failure: falseLink(next, `${ends} first`) };
+    if (next) return { failure: falseLink(next, `${ends} first`) };
     return { failure: { verdict: 'incomplete', reason: `${ends}, and no replica served its link` } };
   }
 

@@ -21,9 +21,9 @@ function take(link: Link, epochs: Epochs): void {
   }
 }
 
-/** From the first, so that the links of the cluster file are compared too. */
+/** Those of the cluster file are compared too, back to its last restart, which no replica serves. */
 async function readLinks(source: Source, epochs: Epochs): Promise<void> {
-  for (let next = 1; ; ) {
+  for (let next = (epochs.lastRestart?.epoch ?? 0) + 1; ; ) {
     const page = await source.links(next);
     if (page.length === 0) return;
     for (const link of page) {

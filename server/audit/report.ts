@@ -84,6 +84,8 @@ export interface EpochSummary {
   after: number;
   /** Its members' numbers. */
   replicas: number[];
+  /** It began after a disaster. Only the cluster file vouches for it, and later positions may have been lost. */
+  restart?: true;
 }
 
 export interface Progress {

@@ -69,11 +69,17 @@ function verdictOf(report: AuditReport): string {
 }
 
 function describeEpochs({ epochs, switches, signedPositions }: AuditReport): string {
-  const rows = epochs.map(({ epoch, id, after, replicas }) => {
+  const rows = epochs.map(({ epoch, id, after, replicas, restart }) => {
     const last = epochs[epoch + 1]?.after ?? signedPositions;
     const positions =
       last > after ? `positions ${formatCount(after + 1)} to ${formatCount(last)}` : 'no positions';
-    return [`  epoch ${epoch}`, id.slice(0, 12), positions, `replicas ${replicas.join(', ')}`];
+    return [
+      `  epoch ${epoch}`,
+      id.slice(0, 12),
+      positions,
+      `replicas ${replicas.join(', ')}`,
+      restart ? "a restart, on the cluster file's word" : '',
+    ];
   });
   const refused = switches.refused > 0 ? `\n  refused switches: ${formatCount(switches.refused)}` : '';
   return `Epochs\n${formatColumns(rows)}${refused}`;

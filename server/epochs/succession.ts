@@ -249,6 +249,7 @@ export class Succession implements Core {
     this.lacks = lacks;
     if (lacks) return false;
 
+    store.earlyPicks.keepParked(ended.epoch);
     // A restart keeps nothing that had no position.
     if (next.restart) for (const pick of store.rule.parked()) store.rule.unpark(pick);
     const belongings = belongingsOf(store, ended, seat.self, next);

@@ -23,7 +23,8 @@ export class SwitchReader {
     if (this.epochs.numberOf(proposer) === undefined) return undefined;
     if (this.found.has(position)) return this.found.get(position);
     const epoch = this.epochs.at(position);
-    if (this.store.tablesOf(epoch.epoch).rule.cut()?.position === position) return 'applied';
+    const isRestarted = this.epochs.get(epoch.epoch + 1)?.restart !== undefined;
+    if (!isRestarted && this.store.tablesOf(epoch.epoch).rule.cut()?.position === position) return 'applied';
     const body = readBody();
     if (!body) return undefined;
     if (this.current?.epoch !== epoch) this.current = { epoch, switches: new Switches(epoch) };

@@ -140,7 +140,6 @@ export class Store implements Records {
 
   /** From now on `logs`, `consensus`, `rule` and `conflicts` are those of a later epoch. */
   enter(epoch: number): void {
-    this.earlyPicks.keepParked(this.epoch);
     this.meta.set(EPOCH_KEY, new Writer().u32(epoch).finish());
     // Heights start again, so 0 stands for any height of an earlier epoch.
     this.database.exec('DELETE FROM engine_state; UPDATE parked SET picked_at = 0');

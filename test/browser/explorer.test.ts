@@ -5,6 +5,7 @@ import { createFaultyCore } from '../../server/simulation/faulty.js';
 import { clusterWith, newKey, postCommand, postRequest, range, sign } from '../api/helpers.js';
 import { commitEachVerdict, put, sealedCommand } from '../storage/sealed-history.js';
 import { until } from '../support/basics.js';
+import { changeEpoch, QUICK } from '../support/epochs.js';
 import { prefixProxy } from '../support/prefix-proxy.js';
 import { launchChromium } from './chromium.js';
 
@@ -241,4 +242,39 @@ test('shows a lost replica, a lost quorum, and the loss and return of its own', 
   await shows(page, '#health', 'No answer');
   await Promise.all([net.start(0), net.start(2)]);
   await shows(page, '#health', 'Ordering');
+});
+
+test('follows a change of members and terms, and can then reach the newcomers', async () => {
+  const net = await clusterWith({}, { sealing: 'off', settings: QUICK });
+  await commitTogether(net, 5);
+  const page = await open(net.urls[1]);
+  await shows(page, '#identity', 'epoch 0');
+  await page.fill('#request', 'half typed');
+  const { epochs } = await changeEpoch(net, { remove: [0], add: 1, sealing: 'required' });
+  await shows(page, '#identity', /epoch 1 .* sealing required/);
+  await shows(page, '#order', 'Switch to epoch 1');
+  expect(await page.locator('#replicas b').allTextContents()).toEqual(
+    [1, 2, 3, 4].map((i) => `Replica ${i}`),
+  );
+  expect([await page.inputValue('#request'), await page.isChecked('#sealed')]).toEqual(['half typed', true]);
+  await net.nodes[0].retirement;
+  await net.stop(0);
+  const policy = (await fetch(net.urls[1])).headers.get('content-security-policy');
+  expect([0, 4].map((i) => policy.includes(net.urls[i].replace('http', 'ws')))).toEqual([false, true]);
+
+  for (const text of ['one', 'two', 'three']) await postRequest(net.urls[4], text);
+  await shows(page, '#order', 'three');
+  await shows(page, '#lanes .cut', 'epoch 1');
+  expect(await page.locator('#lanes .lane-name').allTextContents()).toEqual([
+    ...range(0, 4).map((i) => `Replica ${i}`),
+    'Final order',
+  ]);
+  await page.click(`#order [data-position="${epochs.linkTo(1).receipt.position}"]`);
+  await shows(page, '#explanation', 'It is the switch to epoch 1');
+
+  const reached = [];
+  page.on('websocket', (socket) => reached.push(new URL(socket.url()).port));
+  await page.click('#burst');
+  await shows(page, '#outcome', '24 sealed commands from 4 proposers');
+  expect(new Set(reached)).toEqual(new Set(net.urls.slice(1).map((url) => new URL(url).port)));
 });
