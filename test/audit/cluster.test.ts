@@ -6,9 +6,11 @@ import { STRATEGIES } from '../../sdk/protocol/cluster.js';
 import { audit } from '../../server/audit/audit.js';
 import { HttpSource } from '../../server/audit/http-source.js';
 import { readEpochs } from '../../server/node/files.js';
+import { newKey, postCommand, range, sign } from '../api/helpers.js';
 import { freePort, scratchFolder, until } from '../support/basics.js';
 import { runCli, spawnCli } from '../support/cli.js';
 import { startCluster } from '../support/cluster.js';
+import { changeEpoch, QUICK } from '../support/epochs.js';
 
 /** Three proposers at once, with one request a command. The store refuses some of them. */
 async function submitBurst(cluster, each) {
@@ -73,3 +75,31 @@ test.each(STRATEGIES)(
     expect(report).toMatchObject({ verdict: 'verified', positions: 120, proofs: [], sources: [] });
   },
 );
+
+test('audits pass while the epoch changes under load, and the kind of certificate with it', async () => {
+  const net = await startCluster({ certificates: 'bls-threshold', settings: QUICK });
+  onTestFinished(net.close);
+  const sourceAt = (url) => new HttpSource(url, net.cluster.id, 60_000);
+  const auditOnce = async () => {
+    const load = range(1, 5).map(() => postCommand(net.urls[1], sign(net, newKey(), 1, 'x')));
+    const report = await audit({ epochs: readEpochs(net.clusterFile), sourceAt });
+    await Promise.all(load);
+    expect(report).toMatchObject({ verdict: 'verified', proofs: [] });
+    expect(report.sources.filter(({ kind }) => kind !== 'behind')).toEqual([]);
+    return report;
+  };
+  await auditOnce();
+  let isChanging = true;
+  const audits = async () => {
+    while (isChanging) await auditOnce();
+  };
+  const changes = async () => {
+    await changeEpoch(net, { strategy: 'timestamp' });
+    await changeEpoch(net, { certificates: 'ed25519' });
+  };
+  await Promise.all([audits(), changes().finally(() => (isChanging = false))]);
+  await auditOnce();
+  const { epochs, positions } = await auditOnce();
+  expect(epochs).toHaveLength(3);
+  expect(positions).toBeGreaterThan(epochs[2].after);
+});
