@@ -91,6 +91,7 @@ test('a database of format 1 passes as a backup, and keeps every row when it is 
   expect(after.rows).toEqual({
     ...before.rows,
     evidence: [],
+    early_picks: [],
     links: [],
     cuts: [],
     plans: [],

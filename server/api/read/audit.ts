@@ -59,6 +59,11 @@ function entryJson(
   return { ...entry, source: source && { author: numbers[source.author] as number, number: source.number } };
 }
 
+const membersInWords = ({ epoch, numbers }: Epoch): string =>
+  epoch === 0
+    ? `the replicas are numbered 0 to ${numbers.length - 1} in epoch 0`
+    : `the replicas of epoch ${epoch} are ${numbers.join(', ')}`;
+
 /** How many items from `from` on a page may hold. */
 const roomUpTo = (last: number, from: number, limit: number): number =>
   Math.max(0, Math.min(limit, last - from + 1));
@@ -86,8 +91,7 @@ export function registerAudit(app: Routes, { history, bodies }: ReadContext): vo
     ({ params: { replica }, query: { from, limit, epoch: number } }) => {
       const epoch = epochNumbered(history, number);
       const author = epoch.numbers.indexOf(replica);
-      if (author < 0)
-        throw new Problem('not-found', `the replicas of epoch ${number} are ${epoch.numbers.join(', ')}`);
+      if (author < 0) throw new Problem('not-found', membersInWords(epoch));
       const room = roomUpTo(lastLogOf(history, epoch, author), from, limit);
       const page = store.tablesOf(number).logs.page(author, from, room, MAX_LOG_PAGE_BYTES);
       const logs = page.map(({ bytes, certificate }) => {

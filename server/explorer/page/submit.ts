@@ -1,6 +1,7 @@
 // The box that submits a request, and the burst.
 import { type Client, connect } from '../../../sdk/index.js';
 import type { SEALING_MODES } from '../../../sdk/protocol/cluster.js';
+import type { ClusterFile } from '../../../sdk/protocol/epochs/epochs.js';
 import { byId, formatCount, setText } from './dom.js';
 import { call, codeOf, messageOf } from './http.js';
 
@@ -15,13 +16,16 @@ let offered: string | undefined;
 
 export const isSending = (): boolean => isBusy;
 
+async function connectAnew(sealed: boolean): Promise<Client> {
+  const cluster = await call<ClusterFile>('explorer/cluster');
+  // A file with a restart needs a pin. The page itself is this replica's word, so the pin can be too.
+  const pin = { epochId: cluster.links?.at(-1)?.id };
+  return connect({ cluster, ...pin, sealed, requestsPerCommand: 1, timeoutMs: TIMEOUT_MS });
+}
+
 function clientFor(name: string, sealed: boolean): Promise<Client> {
   const key = `${name}/${sealed}`;
-  const client =
-    clients.get(key) ??
-    call<object>('explorer/cluster').then((cluster) =>
-      connect({ cluster, sealed, requestsPerCommand: 1, timeoutMs: TIMEOUT_MS }),
-    );
+  const client = clients.get(key) ?? connectAnew(sealed);
   clients.set(key, client);
   client.catch(() => clients.delete(key));
   return client;
