@@ -34,6 +34,21 @@ async function acrossCut(net, change, act) {
   return result;
 }
 
+/** While no turn runs, requests gather. Each has its first letter for a key. */
+async function inOneCommand(net, bodies) {
+  const { loop } = net.nodes[3].service;
+  loop.turn = () => {};
+  let arrived = 0;
+  tapGateway(() => arrived++);
+  const posts = bodies.map((body) => postRequest(net.urls[3], body, keyed(body[0], LATER)));
+  await until(() => arrived === bodies.length);
+  delete loop.turn;
+  loop.turn();
+  const answers = await Promise.all(posts);
+  expect(new Set(answers.map(({ json }) => json.digest)).size).toBe(1);
+  return answers;
+}
+
 const untilPending = (net, count) => until(async () => (await net.status(3)).backlog.commands >= count);
 
 /** The requests that the application was given, but for switches and the empty ones that fill slots. */
@@ -67,21 +82,11 @@ test('new limits drop a command of the gateway: what fits is sent again, and the
   const oldAnswer = await postCommand(url, oldCommand);
   const { shared, waiting, last } = await acrossCut(net, { limits: SMALL }, async () => {
     await postRequest(url, 'first', { query: LATER });
-    // While no turn runs, requests gather, so these share one command.
-    const { loop } = net.nodes[3].service;
-    loop.turn = () => {};
-    let arrived = 0;
-    tapGateway(() => arrived++);
-    const posts = ['a', LARGE, 'b'].map((body) => postRequest(url, body, keyed(body[0], LATER)));
-    await until(() => arrived === 3);
-    delete loop.turn;
-    loop.turn();
-    const shared = await Promise.all(posts);
+    const shared = await inOneCommand(net, ['a', LARGE, 'b']);
     const waiting = [postRequest(url, LARGE), postCommand(url, sign(net, ann, 1, LARGE))];
     await untilPending(net, 4);
     return { shared, waiting, last: await postRequest(url, 'last', { query: LATER }) };
   });
-  expect(new Set(shared.map(({ json }) => json.digest)).size).toBe(1);
   expectProblem(await waiting[0], 413, 'too-large', /not ordered before epoch 1.*1000 bytes/);
   expectProblem(await waiting[1], 413, 'too-large', /sequence 1 is free.*1001 bytes/);
 
@@ -225,6 +230,36 @@ test('a learner and a leaver name the members, and what the leaver had taken is 
     1,
     undefined,
   ]);
+});
+
+test('a 202 holds when the replica is down at a cut that drops the command, as a member and as a leaver', async () => {
+  const net = await clusterWith({ sealing: 'off' });
+  const url = net.urls[3];
+  const sleepThrough = async (bodies, change) => {
+    net.nodes[3].mesh.send = () => {};
+    const answers = await inOneCommand(net, bodies);
+    await net.stop(3);
+    await changeEpoch(net, change);
+    await net.start(3);
+    return answers.map(({ headers, json }) => `${url}${headers.location}?index=${json.index}`);
+  };
+  const [large, fitting] = await sleepThrough([LARGE, 'a'], { limits: SMALL });
+  expect(await requestAt(net, 3, await committedAt(fitting))).toBe('a');
+  expectProblem(await call(large), 410, 'dropped', /epoch 1/);
+
+  const change = { remove: [3], add: 1, limits: { ...SMALL, requestsPerCommand: 1 } };
+  const locations = await sleepThrough(['b', 'c'], change);
+  await net.nodes[3].retirement;
+  for (const [i, location] of locations.entries()) {
+    const { digest, members } = (await call(location)).json;
+    const { position } = await committedAt(`${members[0]}/v1/commands/${digest}`);
+    expect(await requestAt(net, 0, { position, index: 0 })).toBe('bc'[i]);
+  }
+  // It hands the same commands over again, and makes no new ones.
+  await net.stop(3);
+  await (await net.start(3)).retirement;
+  await postRequest(net.urls[0], 'd');
+  expect((await executed(net)).sort()).toEqual(['a', 'b', 'c', 'd']);
 });
 
 test('under load, no request is lost or doubled through three cuts', async () => {
