@@ -75,6 +75,27 @@ const lacksEpoch = (sign: string, { newest }: Epochs, cause?: unknown): Verifica
     { remedy: 'Bring the cluster file up to date with "phalanx epoch export", and try again.', cause },
   );
 
+class AbandonedError extends VerificationError {
+  override readonly code = 'abandoned';
+}
+
+/** Throws if the members before a restart signed the receipt, for a position that the restart did not keep. */
+function refuseAbandoned(receipt: Receipt, epochs: Epochs): void {
+  for (const { epoch, restart, previous, after } of epochs.all) {
+    if (!restart || !previous || receipt.position <= after) continue;
+    try {
+      checkReceiptIn(previous, receipt, verifyNow);
+    } catch (error) {
+      if (error instanceof VerificationError) continue;
+      throw error;
+    }
+    throw new AbandonedError(
+      `the members of epoch ${previous.epoch} signed position ${receipt.position}, but it was abandoned: epoch ${epoch} restarted the cluster after position ${after}`,
+      { remedy: 'What the command did is undone. Send its requests again if they are still wanted.' },
+    );
+  }
+}
+
 /** Only the members of the position's epoch count. A receipt does not name its epoch, so its signers must tell. */
 export function checkReceipt(receipt: Receipt, epochs: Epochs): void {
   const epoch = epochs.at(receipt.position);
@@ -82,6 +103,7 @@ export function checkReceipt(receipt: Receipt, epochs: Epochs): void {
     checkReceiptIn(epoch, receipt, verifyNow);
   } catch (cause) {
     if (!(cause instanceof VerificationError) || receipt.cluster !== epoch.id) throw cause;
+    refuseAbandoned(receipt, epochs);
     const { signatures, position } = receipt;
     const outsider = signatures.find(({ replica }) => !epoch.numbers.includes(replica))?.replica;
     const isNewest = epoch === epochs.newest;
