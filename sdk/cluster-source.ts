@@ -3,17 +3,25 @@
 import * as z from 'zod/mini';
 import { ConnectError } from './errors.js';
 import { fetchDocument } from './fetch-document.js';
+import { fetchLinks } from './fetch-links.js';
 import { quoteReplica } from './link.js';
 import { MAX_DELAY_MS } from './options.js';
+import { faultOfPins, readPins } from './pins.js';
 import { type Cluster, parseCluster } from './protocol/cluster.js';
-import { exceedsItems, hexField, parseDocument, parseMessage } from './protocol/documents.js';
+import { exceedsItems, parseMessage } from './protocol/documents.js';
+import { Epochs } from './protocol/epochs/epochs.js';
 import { FormatError } from './protocol/errors.js';
 import { routeUrl } from './protocol/route-url.js';
+import { otherAddresses, watching } from './scout.js';
+import { verifyNow } from './signatures.js';
 import type { ConnectOptions } from './types.js';
 
 const MAX_CLUSTER_FILE_BYTES = 8 * 2 ** 20;
 /** As many keys as fit in those bytes. */
 const MAX_CLUSTER_FILE_ITEMS = MAX_CLUSTER_FILE_BYTES / 64;
+
+/** For one address, so that a silent one leaves time for the members that another's links name. */
+const MAX_SEARCH_MS = 15_000;
 
 let lastParsed: { text: string; cluster: Cluster } | undefined;
 
@@ -35,7 +43,7 @@ async function fetchCluster(
 ): Promise<Cluster> {
   if (!/^https?:/i.test(base) || !URL.canParse(base))
     throw new FormatError(`cluster: ${base} is not an http or https URL`);
-  const url = routeUrl(base.replace(/\/v1\/cluster$/, ''), '/v1/cluster');
+  const url = routeUrl(base, '/v1/cluster');
   const limit = new AbortController();
   const stop = (): void => limit.abort(new Error(`no answer within ${timeoutMs} ms`));
   const timer = setTimeout(stop, Math.min(timeoutMs, MAX_DELAY_MS));
@@ -59,19 +67,42 @@ async function fetchCluster(
   return parseCluster(parseMessage(z.looseObject({}), file, url.href), url.href);
 }
 
+/** `origin` is the URL that the file came from, if it did. */
 export async function findCluster(
-  { cluster: source, clusterId, signal }: ConnectOptions,
+  options: ConnectOptions,
   timeoutMs: number,
-): Promise<Cluster> {
-  const pinned =
-    clusterId === undefined ? undefined : parseDocument(hexField(32), JSON.stringify(clusterId), 'clusterId');
+): Promise<{ epochs: Epochs; origin?: string; givenEpoch: number }> {
+  const { cluster: source, signal } = options;
+  const pins = readPins(options);
   const isUrl = source instanceof URL || (typeof source === 'string' && /^[a-z]+:\/\//i.test(source));
   if (!isUrl && (!source || (typeof source === 'string' && !source.includes('{')))) {
     throw new FormatError("cluster: expected the cluster file's content or a replica's http or https URL", {
       remedy: 'If you have a path, read the file and pass what it holds.',
     });
   }
-  const cluster = isUrl ? await fetchCluster(String(source), timeoutMs, signal) : readCluster(source);
-  if (pinned === undefined || pinned === cluster.id) return cluster;
-  throw new ConnectError('wrong-cluster', `expected cluster ${pinned}, found ${cluster.id}`);
+  const origin = isUrl ? String(source).replace(/\/v1\/cluster$/, '') : undefined;
+  const epochs = origin
+    ? new Epochs(await fetchCluster(origin, timeoutMs, signal), verifyNow)
+    : Epochs.parse(source, verifyNow);
+  const givenEpoch = epochs.newest.epoch;
+  if (faultOfPins(epochs, pins)?.code === 'wrong-epoch') {
+    // No socket is opened yet, so that members from before the pin are never trusted.
+    const search = new AbortController();
+    const stop = (): void => search.abort();
+    const timer = setTimeout(stop, Math.min(timeoutMs, MAX_DELAY_MS));
+    signal?.addEventListener('abort', stop);
+    const taker = watching(epochs, () => faultOfPins(epochs, pins) ?? stop());
+    await fetchLinks(
+      taker,
+      Math.min(timeoutMs / 2, MAX_SEARCH_MS),
+      otherAddresses(epochs, origin),
+      search.signal,
+    );
+    clearTimeout(timer);
+    signal?.removeEventListener('abort', stop);
+    if (signal?.aborted) throw connectAborted(signal);
+  }
+  const fault = faultOfPins(epochs, pins);
+  if (fault) throw fault;
+  return { epochs, origin, givenEpoch };
 }

@@ -12,6 +12,7 @@ export type SubmitErrorCode =
   | 'signer-failed'
   | 'sealed-only'
   | 'voided'
+  | 'overtaken'
   | 'history-replaced'
   | 'wrong-cluster';
 
@@ -53,7 +54,8 @@ export class SubscribeError extends PhalanxError {
   declare readonly code: SubscribeErrorCode;
 }
 
-export type ConnectErrorCode = 'unreachable' | 'wrong-cluster' | 'aborted' | 'sealing-off' | 'sealed-only';
+export type ConnectErrorCode =
+  'unreachable' | 'wrong-cluster' | 'wrong-epoch' | 'aborted' | 'sealing-off' | 'sealed-only';
 
 /**
  * `connect` gave no client.

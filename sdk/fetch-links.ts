@@ -11,10 +11,22 @@ const PAGE_LINKS = 100;
 const MAX_PAGE_ITEMS = PAGE_LINKS * 1000;
 const pageSchema = z.object({ links: z.array(linkSchema) });
 
+export type LinkTaker = Pick<Epochs, 'newest' | 'extend'>;
+
 /** Takes what one address has. It resolves however that address behaves. */
-export async function fetchLinksFrom(api: string, epochs: Epochs, timeoutMs: number): Promise<void> {
+export async function fetchLinksFrom(
+  api: string,
+  epochs: LinkTaker,
+  timeoutMs: number,
+  signal?: AbortSignal,
+): Promise<void> {
+  if (signal?.aborted) return;
   const limit = new AbortController();
-  const timer = setTimeout(() => limit.abort(), timeoutMs);
+  const stop = (): void => limit.abort();
+  const timer = setTimeout(stop, timeoutMs);
+  // Up to a hundred fetches share the signal, and Node warns of more than ten listeners on one.
+  const own = signal && AbortSignal.any([signal]);
+  own?.addEventListener('abort', stop);
   try {
     for (let from = 0; from <= epochs.newest.epoch; ) {
       from = epochs.newest.epoch + 1;
@@ -29,21 +41,24 @@ export async function fetchLinksFrom(api: string, epochs: Epochs, timeoutMs: num
     // It is down, lying, or of version 0.1.0. Another may do better.
   } finally {
     clearTimeout(timer);
+    own?.removeEventListener('abort', stop);
     limit.abort();
   }
 }
 
 /** Asks the newest members known, and then those that their links name. `also` are further addresses. */
 export async function fetchLinks(
-  epochs: Epochs,
+  epochs: LinkTaker,
   timeoutMs: number,
   also: readonly string[] = [],
+  signal?: AbortSignal,
 ): Promise<void> {
   const asked = new Set<string>();
   for (;;) {
-    const apis = [...also, ...epochs.newest.replicas.map(({ api }) => api)].filter((api) => !asked.has(api));
+    const known = new Set([...also, ...epochs.newest.replicas.map(({ api }) => api)]);
+    const apis = [...known].filter((api) => !asked.has(api));
     if (apis.length === 0) return;
     for (const api of apis) asked.add(api);
-    await Promise.all(apis.map((api) => fetchLinksFrom(api, epochs, timeoutMs)));
+    await Promise.all(apis.map((api) => fetchLinksFrom(api, epochs, timeoutMs, signal)));
   }
 }

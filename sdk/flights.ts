@@ -3,6 +3,7 @@
 import { Flight, type Outcome } from './flight.js';
 import { type Link, quoteReplica } from './link.js';
 import { type Command, signatureOf } from './protocol/command.js';
+import { placeOf } from './protocol/epochs/epoch.js';
 import {
   encodeClientFrame,
   type FrameOf,
@@ -19,10 +20,12 @@ export const SWEEP_MS = 50;
 /** In sweeps: the longest back-off after a refusal, and the wait before a command nobody answers is repeated. */
 const MAX_PATIENCE = 32;
 const SILENT_SWEEPS = 100;
+/** The same wait for a command of an earlier epoch. All new commands wait for it, and a cut may have displaced it. */
+const CROSSING_SWEEPS = 20;
 const MAX_BYTES_IN_FLIGHT = 8 * 2 ** 20;
 
 export class Flights {
-  /** By rising sequence number. */
+  /** Oldest first. */
   readonly bySequence = new Map<number, Flight>();
   /** The latest refusal of a command that is still in flight, for error messages. */
   private refusal: { flight: Flight; text: string } | undefined;
@@ -53,6 +56,18 @@ export class Flights {
     return this.size < this.window && this.bytes < MAX_BYTES_IN_FLIGHT;
   }
 
+  /** Whether a command of an earlier epoch is undecided. */
+  get isCrossing(): boolean {
+    const [oldest] = this.bySequence.values();
+    return oldest !== undefined && oldest.epoch !== this.replicas.cluster;
+  }
+
+  /** The first dropped command that has no filler. */
+  get unfilled(): Flight | undefined {
+    if (!this.isCrossing) return undefined;
+    return [...this.bySequence.values()].find(({ isDropped, filler }) => isDropped && !filler);
+  }
+
   get lastRefusal(): string | undefined {
     return this.refusal?.text;
   }
@@ -63,15 +78,34 @@ export class Flights {
    * needs no reservation, because no other client can make the same one.
    */
   add(command: Command, groups: RequestGroup[], secret?: Uint8Array, seed?: Uint8Array): void {
-    const flight = new Flight(this.replicas.cluster, command, groups, this.decided, seed);
+    const flight = new Flight(this.replicas, command, groups, this.decided, seed);
     this.bySequence.set(command.sequence, flight);
-    this.lastSequence = command.sequence;
+    this.lastSequence = Math.max(this.lastSequence, command.sequence);
     this.bytes += command.body.length;
     this.unsent.push(flight);
-    if (!this.replicas.reserves || seed) return;
+    if (!this.replicas.reserves || seed || groups.length === 0) return;
     flight.owner = undefined;
     flight.isSecret = secret === undefined;
     this.reservations.add(command.sequence, command.digest, secret ?? signatureOf(command));
+  }
+
+  fill(flight: Flight, filler: Command): void {
+    flight.filler = filler;
+    flight.refusedBy = [];
+    flight.patience = 1;
+    for (const link of this.replicas.audience) flight.forget(link);
+    this.unsent.push(flight);
+  }
+
+  /** Call for each new epoch. */
+  enter(isBanned: boolean): void {
+    const { replicas } = this;
+    for (const flight of this.bySequence.values()) {
+      flight.enter(replicas.cluster, isBanned);
+      flight.refusedBy = flight.refusedBy.filter((link) => replicas.audience.includes(link));
+      flight.sweepsSinceBroadcast = 0;
+    }
+    this.reservations.enter();
   }
 
   /** Sends all that was added since the last call, in one frame where it fits. */
@@ -79,7 +113,7 @@ export class Flights {
     const frames = this.framesOf(this.unsent);
     this.unsent = [];
     this.reservations.flush();
-    for (const frame of frames) this.replicas.broadcast(frame);
+    for (const frame of frames) this.replicas.broadcast(frame, this.replicas.audience);
   }
 
   probed(link: Link): void {
@@ -90,12 +124,15 @@ export class Flights {
     const { replica } = link;
     if (frame.kind === 'replies') {
       const { checkpoint, signature } = frame;
+      if (replica === undefined) return;
       for (const { sequence, bytes } of frame.replies) {
         this.bySequence.get(sequence)?.addReply({ replica, checkpoint, signature, bytes });
       }
     } else if (frame.kind === 'welcome') this.resend(link, [...this.bySequence.values()]);
-    else if (frame.kind === 'taken') void this.bySequence.get(frame.sequence)?.addTaken(replica, frame);
-    else if (frame.kind === 'refused') this.refused(replica, frame);
+    else if (frame.kind === 'entered') this.entered(link);
+    else if (frame.kind === 'receipt') void this.bySequence.get(frame.sequence)?.addReceipt(link, frame);
+    else if (frame.kind === 'taken') this.taken(link, frame);
+    else if (frame.kind === 'refused') this.refused(link, frame);
     else this.reservations.received(link, frame);
   }
 
@@ -107,9 +144,14 @@ export class Flights {
       flight.sweepsSinceBroadcast++;
     }
     // Later commands wait for the oldest, so repeating them all would only add to an overload.
+    const { cluster, audience } = this.replicas;
     const [oldest] = flights;
-    if (oldest && oldest.sweepsSinceBroadcast >= SILENT_SWEEPS)
-      oldest.refusedBy = this.replicas.links.map(({ replica }) => replica);
+    for (const flight of flights) {
+      const isCrossing = flight.epoch !== cluster;
+      if (!isCrossing && flight !== oldest) break;
+      if (flight.sweepsSinceBroadcast >= (isCrossing ? CROSSING_SWEEPS : SILENT_SWEEPS))
+        flight.refusedBy = [...audience];
+    }
     const due = flights
       .slice(0, this.window)
       .filter((flight) => flight.refusedBy.length > 0 && flight.idleSweeps >= flight.patience);
@@ -120,13 +162,14 @@ export class Flights {
   /** Sends commands again to the replicas that refused them. */
   private retry(flights: Flight[]): void {
     if (flights.length === 0) return;
-    for (const link of this.replicas.links)
+    for (const link of this.replicas.audience)
       this.resend(
         link,
-        flights.filter(({ refusedBy }) => refusedBy.includes(link.replica)),
+        flights.filter(({ refusedBy }) => refusedBy.includes(link)),
       );
     for (const flight of flights) {
-      if (flight.refusedBy.length === this.replicas.links.length) flight.sweepsSinceBroadcast = 0;
+      if (this.replicas.countMembers(flight.refusedBy) === this.replicas.links.length)
+        flight.sweepsSinceBroadcast = 0;
       flight.refusedBy = [];
       flight.idleSweeps = 0;
     }
@@ -135,19 +178,37 @@ export class Flights {
   /** A commit has made room for one command, and a second finds out whether there is more. */
   private useFreedRoom(): void {
     const refused = [...this.bySequence.values()].filter(
-      ({ refusedBy }) => refusedBy.length > this.replicas.faults,
+      ({ refusedBy }) => this.replicas.countMembers(refusedBy) > this.replicas.faults,
     );
     const next = refused.slice(0, 2);
     for (const flight of next) flight.patience = 1;
     this.retry(next);
   }
 
-  private refused(replica: number, { sequence, code, detail }: FrameOf<'refused'>): void {
+  /** It may take now what it refused. As a learner it sent no replies, and now it has the receipts. */
+  private entered(link: Link): void {
+    const owed = ({ refusedBy, epoch, isDropped }: Flight): boolean =>
+      isDropped || refusedBy.includes(link) || placeOf(epoch, link.key) < 0;
+    this.resend(link, [...this.bySequence.values()].filter(owed));
+  }
+
+  private taken(link: Link, frame: FrameOf<'taken'>): void {
+    const flight = this.bySequence.get(frame.sequence);
+    if (flight?.hasProofAt(link, frame))
+      link.send(encodeClientFrame({ kind: 'commands', bodies: [flight.command.body] }));
+    else void flight?.addTaken(link, frame);
+  }
+
+  private refused(link: Link, { sequence, code, detail }: FrameOf<'refused'>): void {
     const flight = this.bySequence.get(sequence);
-    if (!flight || flight.refusedBy.includes(replica)) return;
+    if (code === 'proposer-not-allowed' || code === 'too-large') flight?.bannedBy?.add(link);
+    if (!flight || flight.refusedBy.includes(link)) return;
     this.refusedThrough = Math.max(this.refusedThrough, sequence);
-    this.refusal = { flight, text: `replica ${replica} refused it: ${quoteReplica(`${detail} (${code})`)}` };
-    if (flight.refusedBy.push(replica) <= this.replicas.faults || sequence <= this.slowedThrough) return;
+    this.refusal = { flight, text: `${link.name} refused it: ${quoteReplica(`${detail} (${code})`)}` };
+    flight.refusedBy.push(link);
+    // The refusals at a cut are no sign of overload.
+    if (flight.epoch !== this.replicas.cluster || sequence <= this.slowedThrough) return;
+    if (this.replicas.countMembers(flight.refusedBy) <= this.replicas.faults) return;
     this.window = Math.ceil(Math.min(this.window, this.size) / 2);
     this.slowedThrough = this.lastSequence;
   }
@@ -160,14 +221,14 @@ export class Flights {
     flight.isSecret = false;
     // Another's command is sent too, because its owner may be gone, and the slot must be filled.
     if (commit) this.decided(flight, commit);
-    else if (isSecret) for (const frame of this.framesOf([flight])) this.replicas.broadcast(frame);
+    else if (isSecret) this.broadcast(flight);
   }
 
   private readonly decided = (flight: Flight, outcome: Outcome): void => {
     const { sequence, body } = flight.command;
     if (this.bySequence.get(sequence) !== flight) return;
     if (outcome.kind === 'rivalled') {
-      for (const frame of this.framesOf([flight])) this.replicas.broadcast(frame);
+      this.broadcast(flight);
       return;
     }
     if (outcome.kind === 'committed' && flight.owner === undefined) {
@@ -183,14 +244,18 @@ export class Flights {
     this.ended(flight, flight.owner === 'other' ? { kind: 'lost' } : outcome);
   };
 
+  private broadcast(flight: Flight): void {
+    for (const frame of this.framesOf([flight])) this.replicas.broadcast(frame, this.replicas.audience);
+  }
+
   private resend(link: Link, flights: Flight[]): void {
-    for (const flight of flights) flight.forget(link.replica);
+    for (const flight of flights) flight.forget(link);
     for (const frame of this.framesOf(flights)) link.send(frame);
   }
 
   private framesOf(flights: readonly Flight[]): Uint8Array[] {
     const maxBytes = Math.min(SHARED_FRAME_BYTES, this.replicas.cluster.limits.commandBytes);
-    const all = flights.filter(({ isSecret }) => !isSecret).map(({ command }) => command.body);
+    const all = flights.flatMap(({ body }) => (body ? [body] : []));
     const runs = splitForFrames(all, (body) => body.length, maxBytes, MAX_FRAME_COMMANDS);
     return runs.map((bodies) => encodeClientFrame({ kind: 'commands', bodies }));
   }

@@ -35,6 +35,7 @@ export class HistoryWatch implements Listener {
 
   dropped(link: Link): void {
     this.hasExecuted.delete(link);
+    if (!this.replicas.audience.includes(link)) this.reconnected.delete(link);
   }
 
   beat(): void {
@@ -83,7 +84,13 @@ export class HistoryWatch implements Listener {
   private async compare(): Promise<void> {
     const { replicas } = this;
     const { proven } = replicas;
-    if (!proven || this.isComparing || this.reconnected.size <= replicas.faults || replicas.isClosed) return;
+    if (
+      !proven ||
+      this.isComparing ||
+      replicas.countMembers(this.reconnected) <= replicas.faults ||
+      replicas.isClosed
+    )
+      return;
     this.reconnected.clear();
     this.isComparing = true;
     const subscription = new Subscription(replicas, proven.position, this.settings);

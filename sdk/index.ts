@@ -2,6 +2,7 @@
 export { connect } from './client.js';
 export { ConnectError, SubmitError, SubscribeError } from './errors.js';
 export type { Cluster } from './protocol/cluster.js';
+export type { ClusterFile } from './protocol/epochs/epochs.js';
 export { FormatError, PhalanxError, VerificationError } from './protocol/errors.js';
 export type { Receipt } from './protocol/receipt.js';
 export type {

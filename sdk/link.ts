@@ -3,11 +3,13 @@
 import { openSocket } from './platform/transport.js';
 import type { Socket } from './platform/types.js';
 import type { Hex } from './protocol/bytes.js';
-import { FormatError } from './protocol/errors.js';
+import type { Epoch } from './protocol/epochs/epoch.js';
+import { FormatError, VerificationError } from './protocol/errors.js';
 import {
   CLIENT_SOCKET_PATH,
   decodeReplicaFrame,
   encodeClientFrame,
+  type FrameOf,
   PROBE_ID,
   type ReplicaFrame,
   SOCKET_VERSION,
@@ -32,11 +34,18 @@ const HEALTHY_HEARTBEATS = 2;
 /** Several times what a client has in flight, so only a replica that has stopped reading reaches it. */
 const MAX_BUFFERED_BYTES = 32 * 2 ** 20;
 
+/** How a replica of version 0.1.0 turns down a newer hello. */
+const OLD_REPLICA = /speaks version 1,/;
+
 export interface LinkHost {
+  /** The newest epoch that is known. */
+  readonly cluster: Epoch;
   readonly clusterId: Hex;
   readonly proposer: Hex;
   /** Whether to find out if the replica takes reservations. */
   readonly reserves: boolean;
+  /** It may come before the welcome. Throws a FormatError or a VerificationError if it does not hold. True if it was news. */
+  learn(frame: FrameOf<'link' | 'plan'>): boolean;
   /** The first frame of each connection is a welcome. */
   received(link: Link, frame: ReplicaFrame): void;
   /** `takesReservations` has become known, on a link that is up. */
@@ -62,6 +71,15 @@ export class Link {
   isForeign = false;
   /** Undefined until the replica has answered the probe on this connection. */
   takesReservations: boolean | undefined;
+  /** Its key's number for life. A newcomer has none before its first epoch. */
+  replica: number | undefined;
+  /** The last epoch that it has said that it entered. */
+  entered = 0;
+  /** Where it is dialled now. */
+  api: string;
+  private version = SOCKET_VERSION;
+  /** The addresses that have failed since the last pause. */
+  private tried: string[] = [];
   private socket: Socket | undefined;
   private retry: ReturnType<typeof setTimeout> | undefined;
   private retryMs = FIRST_RETRY_MS;
@@ -72,10 +90,17 @@ export class Link {
   private patience = FIRST_PATIENCE;
 
   constructor(
-    readonly replica: number,
-    readonly api: string,
+    readonly key: Hex,
+    /** Where it may be, the likeliest first. */
+    public addresses: readonly string[],
     private readonly host: LinkHost,
-  ) {}
+  ) {
+    this.api = addresses[0] as string;
+  }
+
+  get name(): string {
+    return this.replica === undefined ? `newcomer ${this.key.slice(0, 8)}` : `replica ${this.replica}`;
+  }
 
   /** Whether it is worth waiting for: it is up, or its first attempt has not ended. */
   get mayAnswer(): boolean {
@@ -85,14 +110,16 @@ export class Link {
   open(): void {
     const url = routeUrl(this.api, CLIENT_SOCKET_PATH);
     url.protocol = url.protocol.replace('http', 'ws');
-    const hello = encodeClientFrame({ kind: 'hello', version: SOCKET_VERSION, proposer: this.host.proposer });
+    const hello = encodeClientFrame({ kind: 'hello', version: this.version, proposer: this.host.proposer });
     this.missedBeats = 0;
     this.heartbeats = 0;
     this.framesLeft = FREE_FRAMES;
     this.refilledAtMs = performance.now();
     this.takesReservations = undefined;
     const opened = (): void => {
+      const { epoch, epochId } = this.host.cluster;
       this.socket?.send(hello);
+      if (this.version > 1) this.socket?.send(encodeClientFrame({ kind: 'since', epoch, epochId }));
       if (this.host.reserves) this.socket?.send(encodeClientFrame({ kind: 'ask-position', id: PROBE_ID }));
     };
     try {
@@ -134,13 +161,42 @@ export class Link {
   }
 
   private drop(problem: string, isForeign = false): void {
+    const { isUp: wasUp } = this;
     this.close();
+    if (!wasUp && this.dialsAnotherWay(problem)) return;
+    // It may come back upgraded.
+    this.version = SOCKET_VERSION;
+    this.tried = [];
+    if (!wasUp || !this.addresses.includes(this.api)) this.api = this.addresses[0] as string;
     this.isForeign = isForeign;
     this.reachedBefore = this.reached;
     this.problem = problem;
     this.retry = setTimeout(() => this.open(), this.retryMs * (0.5 + Math.random() / 2));
     this.retryMs = Math.min(this.retryMs * 2, LAST_RETRY_MS);
     this.host.dropped(this);
+  }
+
+  /** An attempt has failed only once version 1, if that is asked for, and every address have been tried. */
+  private dialsAnotherWay(problem: string): boolean {
+    if (this.version > 1 && OLD_REPLICA.test(problem)) this.version = 1;
+    else {
+      this.tried.push(this.api);
+      const other = this.addresses.find((api) => !this.tried.includes(api));
+      if (other === undefined) return false;
+      this.api = other;
+      this.version = SOCKET_VERSION;
+    }
+    this.open();
+    return true;
+  }
+
+  private learn(frame: FrameOf<'link' | 'plan'>): void {
+    try {
+      if (this.host.learn(frame)) this.missedBeats = 0;
+    } catch (error) {
+      if (!(error instanceof FormatError || error instanceof VerificationError)) throw error;
+      this.drop(`it sent a ${frame.kind} that does not hold: ${quoteReplica(error.message)}`);
+    }
   }
 
   private receive(bytes: Uint8Array): void {
@@ -151,11 +207,20 @@ export class Link {
     }
     let frame: ReplicaFrame;
     try {
-      frame = decodeReplicaFrame(bytes);
+      frame = decodeReplicaFrame(bytes, this.version);
     } catch (error) {
       if (!(error instanceof FormatError)) throw error;
       this.drop(`it sent a malformed frame: ${error.message}`);
       return;
+    }
+    if (frame.kind === 'link' || frame.kind === 'plan') {
+      this.learn(frame);
+      return;
+    }
+    if (frame.kind === 'entered') {
+      // Each makes the client send commands again, so it counts once for each epoch.
+      if (frame.epoch <= this.entered || frame.epoch > this.host.cluster.epoch) return;
+      this.entered = frame.epoch;
     }
     if (this.answersProbe(frame)) {
       this.takesReservations = frame.kind === 'holders';
@@ -207,6 +272,9 @@ export class Link {
     if (frame.kind !== 'welcome') return this.isUp ? undefined : 'it sent no welcome';
     if (this.isUp) return 'it sent a second welcome';
     if (frame.cluster !== this.host.clusterId) return `it belongs to another cluster, ${frame.cluster}`;
-    return frame.replica === this.replica ? undefined : `it says that it is replica ${frame.replica}`;
+    // A newcomer is known by its key, and either end may be the first to learn its number.
+    const isOther =
+      frame.replica !== undefined && this.replica !== undefined && frame.replica !== this.replica;
+    return isOther ? `it says that it is replica ${frame.replica}` : undefined;
   }
 }

@@ -9,12 +9,16 @@ import type { ConnectOptions } from './types.js';
 /** The longest delay that a timer takes. */
 export const MAX_DELAY_MS = 2 ** 31 - 1;
 
-export type Settings = Required<Omit<ConnectOptions, 'cluster' | 'clusterId' | 'key' | 'signal' | 'sealed'>> &
+export type Settings = Required<
+  Omit<ConnectOptions, 'cluster' | 'clusterId' | 'epochId' | 'onEpoch' | 'key' | 'signal' | 'sealed'>
+> &
   Pick<ConnectOptions, 'sealed'>;
 
 const CONNECT_OPTIONS = Object.keys({
   cluster: true,
   clusterId: true,
+  epochId: true,
+  onEpoch: true,
   key: true,
   signal: true,
   sealed: true,
@@ -35,7 +39,9 @@ export function wholeNumber(name: string, value: number, min: number, max = Numb
 
 export function readSettings(options: ConnectOptions): Settings {
   refuseNearMisses(options, CONNECT_OPTIONS);
-  const { timeoutMs = 30_000, sealed } = options;
+  const { timeoutMs = 30_000, sealed, onEpoch } = options;
+  if (onEpoch !== undefined && typeof onEpoch !== 'function')
+    throw new FormatError(`onEpoch: expected a function, found a value of type ${typeof onEpoch}`);
   if (!sealed) refuseWishToSeal(options);
   if (sealed !== undefined && typeof sealed !== 'boolean')
     throw new FormatError(`sealed: expected true or false, found a value of type ${typeof sealed}`);

@@ -1,15 +1,18 @@
 // Checks one page of a subscription.
-import { type Hex, toHex } from './protocol/bytes.js';
+import { equalBytes, type Hex, toHex } from './protocol/bytes.js';
 import type { Cluster } from './protocol/cluster.js';
 import { type Command, decodeCommand, requestsOf } from './protocol/command.js';
 import { chainHash } from './protocol/commitment.js';
+import { type Epoch, placeOf } from './protocol/epochs/epoch.js';
+import type { Epochs } from './protocol/epochs/epochs.js';
+import { decodeSwitch, resultsOfSwitch, signedPlan } from './protocol/epochs/switch.js';
 import { FormatError } from './protocol/errors.js';
 import type { Page } from './protocol/frames.js';
 import { rootFromProof } from './protocol/merkle.js';
 import { hashResults } from './protocol/results.js';
 import { primitives } from './protocol/sealing/primitives.js';
 import { contentOf } from './protocol/sealing/record.js';
-import { signaturesOf } from './signatures.js';
+import { signaturesOf, verifyNow } from './signatures.js';
 import type { Commitment } from './types.js';
 
 type Hashed = Page['commitments'][number] & { position: number; command: Command; chain: Hex };
@@ -55,25 +58,43 @@ function expand(
   return commitment;
 }
 
-/** The commitments from `first` on, or undefined unless f+1 replicas have signed exactly those. */
-export async function verifyPage(
-  cluster: Cluster,
-  page: Page,
-  first: number,
-): Promise<Commitment[] | undefined> {
-  if (page.first !== first) return undefined;
-  let commitments: Hashed[];
+/** Whether this is the switch that ended the epoch. */
+function ends(epoch: Epoch, { command, body, results }: Hashed): boolean {
+  if (command.requestCount > 1 || placeOf(epoch, command.proposer) < 0) return false;
   try {
-    commitments = chainUp(cluster, page);
+    const change = decodeSwitch(requestsOf(body)[0] as Uint8Array);
+    return equalBytes(results, resultsOfSwitch(change.epochId)) && !!signedPlan(change, epoch, verifyNow);
   } catch (error) {
-    if (error instanceof FormatError) return undefined;
+    if (error instanceof FormatError) return false;
     throw error;
   }
+}
+
+async function verify(epochs: Epochs, page: Page): Promise<Commitment[] | undefined> {
+  const commitments = chainUp(epochs.first, page);
   const last = commitments.at(-1);
   const { checkpoint, proof } = page;
   const root = last && rootFromProof(last.chain, last.position - checkpoint.first, checkpoint.count, proof);
   if (root !== checkpoint.root) return undefined;
-  const signatures = signaturesOf(cluster, checkpoint);
+  const signatures = signaturesOf(epochs.at(checkpoint.first), checkpoint);
   await signatures.offer(page.signatures);
-  return signatures.isComplete ? commitments.map((hashed) => expand(cluster, hashed)) : undefined;
+  if (!signatures.isComplete) return undefined;
+  // An honest replica sends a link before its switch. Without the link, what follows would be read by the old terms.
+  const { newest } = epochs;
+  if (commitments.some((hashed) => hashed.position > newest.after && ends(newest, hashed))) return undefined;
+  return commitments.map((hashed) => expand(epochs.at(hashed.position), hashed));
+}
+
+/** The commitments from `first` on, or undefined unless f+1 members of the last one's epoch have signed exactly those. */
+export async function verifyPage(
+  epochs: Epochs,
+  page: Page,
+  first: number,
+): Promise<Commitment[] | undefined> {
+  try {
+    return page.first === first ? await verify(epochs, page) : undefined;
+  } catch (error) {
+    if (error instanceof FormatError) return undefined;
+    throw error;
+  }
 }

@@ -14,6 +14,8 @@ export interface Poll<T> {
   start(control: PollControl<T>): void;
   received(link: Link, frame: ReplicaFrame, control: PollControl<T>): void;
   dropped?(control: PollControl<T>): void;
+  /** There is a new epoch. */
+  changed?(control: PollControl<T>): void;
 }
 
 /** Resolves to undefined if it gives up, is aborted, or the client closes. It leaves no timer or listener. */
@@ -29,6 +31,7 @@ export function runPoll<T>(
     const listener: Listener = {
       received: (link, frame) => poll.received(link, frame, control),
       dropped: () => poll.dropped?.(control),
+      changed: (isNewEpoch) => isNewEpoch && poll.changed?.(control),
       closed: giveUp,
     };
     const control: PollControl<T> = {

@@ -5,14 +5,15 @@ import type { Link } from './link.js';
 import type { Settings } from './options.js';
 import { defer } from './platform/transport.js';
 import { fromHex, toHex } from './protocol/bytes.js';
+import type { Limits } from './protocol/cluster.js';
 import { attachSignature } from './protocol/command.js';
 import type { ReplicaFrame } from './protocol/frames.js';
 import type { Receipt } from './protocol/receipt.js';
-import { endingOf, Refusals } from './refusals.js';
+import { endingOf, type Reason, Refusals } from './refusals.js';
 import type { Listener, Replicas } from './replicas.js';
 import type { RequestGroup, WhenSent } from './request-group.js';
-import { RequestQueue } from './request-queue.js';
-import { type Draft, SEALED_ONLY_REMEDY, Sealer } from './sealer.js';
+import { type QueueOptions, RequestQueue } from './request-queue.js';
+import { type Draft, SEALED_ONLY_REMEDY, type Sealer } from './sealer.js';
 import { Sequences } from './sequences.js';
 import type { ProposerKey } from './signer.js';
 import { Signing } from './signing.js';
@@ -23,6 +24,9 @@ const READY_BYTES = 2 * 2 ** 20;
 /** A command stops growing here, so that it does not hold up the frames behind it. */
 const TARGET_COMMAND_BYTES = 256 * 1024;
 
+/** After a signer has failed to sign a filler, which must be signed in the end. */
+const REFILL_MS = 1000;
+
 const OWN_KEY_REMEDY = 'Give each client a key of its own.';
 const sharedRun = (position: number) =>
   ({
@@ -31,15 +35,31 @@ const sharedRun = (position: number) =>
     remedy: OWN_KEY_REMEDY,
   }) as const;
 
+const KEY_IN_USE: Reason = {
+  code: 'key-in-use',
+  message: 'another client with the same key took the slot, and a later request has committed',
+  remedy: OWN_KEY_REMEDY,
+};
+const OVERTAKEN: Reason = {
+  code: 'overtaken',
+  message: "a new epoch's terms kept the request's command from running, and a later request has committed",
+  remedy: 'Submit it again, if it may run after the later ones.',
+};
+
 export class Proposer implements Listener {
-  private readonly sealer: Sealer;
   private readonly queue: RequestQueue;
   private readonly sequences: Sequences;
   private readonly flights: Flights;
-  /** Commands whose slot a rival took. Nothing new is sent until the fate of all others is known. */
-  private lost: Flight[] = [];
-  private losses = 0;
+  /** Commands that can no longer run. Nothing new is sent until the fate of all others is known. */
+  private lost: { flight: Flight; isRivalled: boolean }[] = [];
+  /** Rises whenever a command that waits for its signature may be out of date. */
+  private upsets = 0;
+  /** The last slot in which requests of this client ran, and the last that it knows to be used. */
   private lastCommitted = 0;
+  private lastDecided = 0;
+  /** The next slot that an earlier client with this key left empty at a cut. Endless if there is none. */
+  private gap = Number.POSITIVE_INFINITY;
+  private refillAtMs = 0;
   private isDeferred = false;
   private readonly signing: Signing;
   private hasLingered = false;
@@ -52,20 +72,15 @@ export class Proposer implements Listener {
     private readonly replicas: Replicas,
     private readonly key: ProposerKey,
     private readonly settings: Settings,
+    private readonly sealer: Sealer,
   ) {
-    const { limits } = replicas.cluster;
-    this.sealer = new Sealer(replicas.cluster, settings);
-    this.queue = new RequestQueue({
-      timeoutMs: settings.timeoutMs,
-      maxRequests: Math.min(settings.requestsPerCommand, limits.requestsPerCommand),
-      maxBytes: Math.min(TARGET_COMMAND_BYTES, this.sealer.maxBytes),
-    });
+    this.queue = new RequestQueue(this.queueOptions());
     this.signing = new Signing(settings.timeoutMs);
     this.sequences = new Sequences(replicas);
     this.flights = new Flights(replicas, settings.commandsInFlight, (flight, outcome) =>
       this.ended(flight, outcome),
     );
-    this.refusals = new Refusals(replicas, settings.maxQueuedBytes);
+    this.refusals = new Refusals(replicas, sealer, settings.maxQueuedBytes);
     replicas.listeners.add(this);
   }
 
@@ -75,7 +90,7 @@ export class Proposer implements Listener {
     if (refusal) return Promise.reject(refusal);
     this.sweeps ??= setInterval(this.sweep, SWEEP_MS);
     this.pumpSoon();
-    return this.queue.add(bytes, signal, this.sealer.sealsAlone(bytes), whenSent);
+    return this.queue.add(bytes, signal, whenSent);
   }
 
   ready(signal: AbortSignal | undefined): Promise<void> {
@@ -93,10 +108,11 @@ export class Proposer implements Listener {
 
   received(link: Link, frame: ReplicaFrame): void {
     const { sequences } = this;
-    if (frame.kind === 'welcome') sequences.welcomed(link.replica, frame.nextSequence, frame.highestSequence);
-    else if (frame.kind === 'taken') sequences.claim(link.replica, frame.nextSequence);
-    else if (frame.kind === 'replies')
-      sequences.claim(link.replica, (frame.replies.at(-1)?.sequence ?? 0) + 1);
+    if (frame.kind === 'welcome') sequences.welcomed(link, frame.nextSequence, frame.highestSequence);
+    else if (frame.kind === 'entered') sequences.entered(link, frame.nextSequence);
+    else if (frame.kind === 'taken') sequences.claim(link, frame.nextSequence);
+    else if (frame.kind === 'replies') sequences.claim(link, (frame.replies.at(-1)?.sequence ?? 0) + 1);
+    if (frame.kind === 'welcome' || frame.kind === 'entered') this.findGap();
     this.refusals.received(link, frame);
     this.flights.received(link, frame);
     if (frame.kind === 'welcome' && !this.queue.isEmpty) this.pumpSoon();
@@ -107,7 +123,20 @@ export class Proposer implements Listener {
   }
 
   dropped(link: Link): void {
-    this.sequences.dropped(link.replica);
+    this.sequences.dropped(link);
+  }
+
+  changed(isNewEpoch: boolean): void {
+    this.upsets++;
+    if (isNewEpoch) {
+      this.sealer.enter(this.replicas.cluster);
+      this.refusals.enter();
+      this.sequences.recount();
+      this.flights.enter(this.refusals.ban !== undefined);
+    }
+    this.queue.options = this.queueOptions();
+    this.regroup();
+    this.pumpSoon();
   }
 
   closed(): void {
@@ -123,6 +152,36 @@ export class Proposer implements Listener {
     return this.queue.bytes < Math.min(READY_BYTES, this.settings.maxQueuedBytes);
   }
 
+  /**
+   * Commands are made to fit every approved plan too, so that a cut drops none of them. A request that a plan has no
+   * room for goes alone, and takes no other with it.
+   */
+  private queueOptions(): QueueOptions {
+    const { replicas, settings, sealer } = this;
+    const least = (name: keyof Limits): number =>
+      Math.min(...[replicas.cluster, ...replicas.planned].map(({ limits }) => limits[name]));
+    const maxRequestBytes = least('requestBytes');
+    return {
+      timeoutMs: settings.timeoutMs,
+      maxRequests: Math.min(settings.requestsPerCommand, least('requestsPerCommand')),
+      maxBytes: Math.min(TARGET_COMMAND_BYTES, sealer.maxBytes, least('commandBytes')),
+      isAlone: (request) => request.length > maxRequestBytes || sealer.sealsAlone(request),
+    };
+  }
+
+  private regroup(): void {
+    this.queue.regroup((request) => this.refusals.byTerms(request));
+  }
+
+  /** The numbers that this client skipped were those of an earlier client's commands, which the cut may have dropped. */
+  private findGap(): void {
+    const { sequences } = this;
+    const first = Math.max(sequences.firstFree, this.lastDecided + 1);
+    if (this.replicas.cluster.epoch === 0 || first >= sequences.next) return;
+    if (this.flights.size === 0) sequences.next = first;
+    else this.gap = Math.min(this.gap, first);
+  }
+
   private pumpSoon(): void {
     if (this.isDeferred) return;
     this.isDeferred = true;
@@ -133,7 +192,8 @@ export class Proposer implements Listener {
     if (this.replicas.isClosed || this.signing.isBusy || this.queue.isEmpty) return false;
     if (!this.sequences.isNextFree) return false;
     if (this.flights.size === 0) return true;
-    return this.lost.length === 0 && !this.sequences.isCareful && this.flights.hasRoom;
+    const { flights } = this;
+    return this.lost.length === 0 && !flights.isCrossing && !this.sequences.isCareful && flights.hasRoom;
   }
 
   private readonly pump = (): void => {
@@ -144,6 +204,7 @@ export class Proposer implements Listener {
         this.queue.fail(group, 'timeout', `the signer would not answer within ${this.settings.timeoutMs} ms`),
       );
     }
+    while (this.fillNext());
     const { lingerMs } = this.settings;
     while (this.maySend) {
       const { groups, isFull } = this.queue.peek();
@@ -158,38 +219,74 @@ export class Proposer implements Listener {
       clearTimeout(this.linger);
       this.linger = undefined;
       this.hasLingered = false;
-      this.sign(groups);
+      this.send(groups);
     }
     this.flights.flush();
     this.announceRoom();
   };
 
   /** A number is used up only once its command is signed, so a signer that fails leaves no gap. */
-  private sign(groups: RequestGroup[]): void {
-    const slot = { proposer: this.key.publicKey, sequence: this.sequences.next };
-    const draft = this.sealer.draft(slot, groups);
-    const signature = this.key.sign(fromHex(draft.command.digest));
+  private send(groups: RequestGroup[]): void {
+    const sequence = this.sequences.next;
+    const draft = this.sealer.draft({ proposer: this.key.publicKey, sequence }, groups);
+    this.sign(draft, groups, groups, () => {
+      // If a request was told meanwhile that it will not commit, the command is built again.
+      if (sequence === this.sequences.next && !groups.some(({ settled }) => settled))
+        this.launch(draft, groups);
+    });
+  }
+
+  /** Puts a command that does nothing into the next slot that a cut has freed. False if there is none for now. */
+  private fillNext(): boolean {
+    const { flights } = this;
+    const isHeldUp = this.replicas.isClosed || this.signing.isBusy || this.refusals.ban;
+    if (isHeldUp || (this.refillAtMs > 0 && performance.now() < this.refillAtMs)) return false;
+    const flight = flights.unfilled;
+    const sequence = flight?.command.sequence ?? this.nextGap();
+    const draft = sequence !== undefined && this.sealer.filler({ proposer: this.key.publicKey, sequence });
+    if (!draft) return false;
+    this.sweeps ??= setInterval(this.sweep, SWEEP_MS);
+    this.sign(draft, [], flight?.groups ?? [], () => {
+      if (flight) flights.fill(flight, draft.command);
+      else flights.add(draft.command, [], undefined, draft.seed);
+    });
+    return true;
+  }
+
+  private nextGap(): number | undefined {
+    const { flights } = this;
+    this.gap = Math.max(this.gap, this.lastDecided + 1);
+    while (flights.bySequence.has(this.gap)) this.gap++;
+    if (this.gap >= this.sequences.next) this.gap = Number.POSITIVE_INFINITY;
+    // Ahead of the window if it must, since the commands in flight may wait for this very slot.
+    const mayFill = flights.hasRoom || !flights.bySequence.has(this.gap - 1);
+    return Number.isFinite(this.gap) && mayFill ? this.gap : undefined;
+  }
+
+  /** `groups` are in the command, and `waiting` fail if the signer does. */
+  private sign({ command }: Draft, groups: RequestGroup[], waiting: RequestGroup[], use: () => void): void {
+    const signature = this.key.sign(fromHex(command.digest));
     if (signature instanceof Uint8Array) {
-      this.launch(draft, signature, groups);
+      attachSignature(command, signature);
+      use();
       return;
     }
-    const { losses } = this;
+    const { upsets } = this;
     const signed = (bytes: Uint8Array): void => {
-      // If a slot was lost meanwhile, or a request was told that it will not commit, the command is built again.
-      const isCurrent = slot.sequence === this.sequences.next && losses === this.losses;
-      if (isCurrent && !groups.some(({ settled }) => settled)) this.launch(draft, bytes, groups);
+      attachSignature(command, bytes);
+      if (upsets === this.upsets) use();
       this.pump();
     };
     const failed = (cause: unknown): void => {
       const message = `the signer failed: ${cause instanceof Error ? cause.message : String(cause)}`;
-      for (const group of groups) this.queue.fail(group, 'signer-failed', message, { cause });
+      for (const group of waiting) this.queue.fail(group, 'signer-failed', message, { cause });
+      if (groups.length === 0) this.refillAtMs = performance.now() + REFILL_MS;
       this.pump();
     };
     this.signing.start(groups, signature, signed, failed);
   }
 
-  private launch({ command, seed }: Draft, signature: Uint8Array, groups: RequestGroup[]): void {
-    attachSignature(command, signature);
+  private launch({ command, seed }: Draft, groups: RequestGroup[]): void {
     this.sequences.next++;
     this.queue.take(groups, command.digest);
     this.flights.add(command, groups, this.key.secret, seed);
@@ -197,6 +294,7 @@ export class Proposer implements Listener {
 
   private ended(flight: Flight, outcome: Outcome): void {
     const { groups, command } = flight;
+    this.lastDecided = Math.max(this.lastDecided, command.sequence);
     if (outcome.kind === 'committed') {
       const { receipt, chain, results, sealed } = outcome;
       this.replicas.prove(
@@ -205,7 +303,7 @@ export class Proposer implements Listener {
       );
       const { failure } = this.replicas;
       const doubt = failure ?? (flight.owner === 'unknown' ? sharedRun(receipt.position) : undefined);
-      this.lastCommitted = Math.max(this.lastCommitted, command.sequence);
+      if (groups.length > 0) this.lastCommitted = Math.max(this.lastCommitted, command.sequence);
       this.sequences.committed(command.sequence);
       let index = 0;
       for (const group of groups) {
@@ -216,11 +314,14 @@ export class Proposer implements Listener {
       }
     } else {
       for (const group of groups) group.digest = undefined;
-      this.lost.push(flight);
-      this.losses++;
+      this.lost.push({
+        flight,
+        isRivalled: outcome.kind === 'lost' && !flight.isDropped && groups.length > 0,
+      });
+      this.upsets++;
     }
     if (this.lost.length > 0 && this.flights.size === 0) this.retryLost();
-    if (!this.queue.isEmpty) this.pumpSoon();
+    if (!this.queue.isEmpty || Number.isFinite(this.gap)) this.pumpSoon();
   }
 
   private failVoided(group: RequestGroup, seed: Uint8Array, receipt: Receipt): void {
@@ -233,22 +334,38 @@ export class Proposer implements Listener {
 
   /** Lost requests get a new slot, unless a later one has committed: that would break the order of the calls. */
   private retryLost(): void {
-    const lost = this.lost.sort((a, b) => a.command.sequence - b.command.sequence);
+    const lost = this.lost.sort((a, b) => a.flight.command.sequence - b.flight.command.sequence);
     this.lost = [];
-    this.sequences.lost();
-    const message = 'another client with the same key took the slot, and a later request has committed';
-    for (const { command, groups } of lost) {
-      if (command.sequence > this.lastCommitted) break;
-      for (const group of groups) {
-        this.queue.fail(group, 'key-in-use', message, { remedy: OWN_KEY_REMEDY });
+    if (lost.some(({ isRivalled }) => isRivalled)) this.sequences.lost();
+    for (const { flight, isRivalled } of lost) {
+      if (flight.command.sequence > this.lastCommitted) break;
+      for (const group of flight.groups) {
+        this.queue.failEach(
+          group,
+          (request) => this.refusals.byTerms(request) ?? (isRivalled ? KEY_IN_USE : OVERTAKEN),
+        );
       }
     }
-    this.queue.putBack(lost.flatMap(({ groups }) => groups.filter(({ settled }) => !settled)));
+    this.queue.putBack(lost.flatMap(({ flight }) => flight.groups.filter(({ settled }) => !settled)));
+    if (lost.some(({ flight }) => flight.epoch !== this.replicas.cluster)) this.regroup();
+  }
+
+  /**
+   * A key that is off the list can fill no slot, so its commands stay undecided. Replicas answer one that committed
+   * before the cut with its receipt, so the rest fail once f+1 members have refused them.
+   */
+  private failBanned(): void {
+    const { ban } = this.refusals;
+    if (!ban) return;
+    const undecided = [...this.flights.bySequence.values()].filter(({ isBanned }) => isBanned);
+    for (const { groups } of [...this.lost.map(({ flight }) => flight), ...undecided])
+      for (const group of groups) this.queue.fail(group, ban.code, ban.message, { remedy: ban.remedy });
   }
 
   private readonly sweep = (): void => {
     this.flights.sweep();
     this.sequences.sweep();
+    this.failBanned();
     if (this.refusals.isSealedOnly) {
       this.failDue(Number.POSITIVE_INFINITY, (group) =>
         this.queue.fail(group, 'sealed-only', 'every replica in reach takes only sealed commands', {
@@ -262,13 +379,16 @@ export class Proposer implements Listener {
       this.queue.fail(group, 'timeout', message);
     });
     this.pump();
-    if (!this.queue.isEmpty || this.flights.size > 0) return;
+    if (!this.queue.isEmpty || this.flights.size > 0 || this.refillAtMs > performance.now()) return;
     clearInterval(this.sweeps);
     this.sweeps = undefined;
   };
 
   private failDue(nowMs: number, fail: (group: RequestGroup) => void): void {
-    for (const { groups } of [...this.lost, ...this.flights.bySequence.values()]) {
+    for (const { groups } of [
+      ...this.lost.map(({ flight }) => flight),
+      ...this.flights.bySequence.values(),
+    ]) {
       for (const group of groups) {
         if (group.deadlineMs > nowMs) break;
         fail(group);

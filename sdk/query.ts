@@ -1,5 +1,6 @@
 // Asks every replica a read-only question, and takes the answer that f+1 of them sign.
 import { randomBytes } from '@noble/hashes/utils.js';
+import type { Link } from './link.js';
 import { runPoll } from './poll.js';
 import { equalBytes, toHex } from './protocol/bytes.js';
 import { answerStatement, encodeClientFrame, type FrameOf, NONCE_BYTES } from './protocol/frames.js';
@@ -23,33 +24,45 @@ export function askReplicas(
     leastPosition: replicas.provenPosition,
     request,
   };
-  const heard = new Set<number>();
-  const results: Result[] = [];
-  let weighed = 0;
+  const frame = encodeClientFrame(query);
+  const asked = new Set<Link>();
+  const heard = new Set<Link>();
+  const weighed = new Set<Link>();
+  const results = new Map<Link, Result>();
 
-  /** Whether this answer is validly signed, and the (f+1)-th of its kind. */
-  async function completes(replica: number, { result, signature }: FrameOf<'answer'>): Promise<boolean> {
-    const verifier = verifierOf(replicas.cluster.replicas[replica]?.key);
-    if (!(await verifier.verify(answerStatement(replicas.clusterId, query, result), signature))) return false;
-    results.push(result);
-    const same = results.filter(
-      ({ refused, value }) => refused === result.refused && equalBytes(value, result.value),
-    );
+  /** Whether this answer is validly signed, and the (f+1)-th of its kind from the members of one epoch. */
+  async function completes(link: Link, { result, signature }: FrameOf<'answer'>): Promise<boolean> {
+    const statement = answerStatement(replicas.clusterId, query, result);
+    if (!(await verifierOf(link.key).verify(statement, signature))) return false;
+    results.set(link, result);
+    const same = replicas.links.filter((member) => {
+      const theirs = results.get(member);
+      return theirs?.refused === result.refused && equalBytes(theirs.value, result.value);
+    });
     return same.length > replicas.faults;
+  }
+
+  function askMembers(): void {
+    for (const link of replicas.links) {
+      if (!asked.has(link)) link.send(frame);
+      asked.add(link);
+    }
   }
 
   return runPoll<Result>(replicas, signal, {
     start(control) {
-      replicas.broadcast(encodeClientFrame(query));
+      askMembers();
       control.giveUpIn(Math.min(ANSWER_WAIT_MS, timeoutMs));
     },
-    async received({ replica }, frame, control) {
-      if ((frame.kind !== 'answer' && frame.kind !== 'declined') || frame.id !== query.id) return;
-      if (heard.has(replica)) return;
-      heard.add(replica);
-      if (frame.kind === 'answer' && (await completes(replica, frame))) control.finish(frame.result);
-      if (++weighed >= replicas.links.filter((link) => link.isUp).length) control.finish(undefined);
-      else if (weighed === replicas.quorum) control.giveUpIn(GRACE_MS);
+    changed: askMembers,
+    async received(link, answer, control) {
+      if ((answer.kind !== 'answer' && answer.kind !== 'declined') || answer.id !== query.id) return;
+      if (heard.has(link)) return;
+      heard.add(link);
+      if (answer.kind === 'answer' && (await completes(link, answer))) control.finish(answer.result);
+      const count = replicas.countMembers(weighed.add(link));
+      if (count >= replicas.links.filter((member) => member.isUp).length) control.finish(undefined);
+      else if (count >= replicas.quorum) control.giveUpIn(GRACE_MS);
     },
   });
 }

@@ -28,10 +28,17 @@ export interface Place {
   index: number;
 }
 
+/** The answers to a group whose requests have gone into other groups. */
+interface Moved {
+  answers: Promise<Submitted>[];
+  index: number;
+}
+
 export type WhenSent = (place: Place) => void;
 
 /** A promise calls its handlers in the order of their registration, which is that of the requests. */
-function answerNext(proven: Proven): Submitted {
+function answerNext(proven: Proven | Moved): Submitted | Promise<Submitted> {
+  if ('answers' in proven) return proven.answers[proven.index++] as Promise<Submitted>;
   const { receipt, sealed } = proven;
   const index = proven.index++;
   const { value, refused } = proven.results[index] as Result;
@@ -48,9 +55,9 @@ export class RequestGroup {
   /** Of the command that carries it, while that command may commit. */
   digest: Hex | undefined;
   settled = false;
-  resolve: (proven: Proven) => void = () => {};
+  resolve: (proven: Proven | Moved) => void = () => {};
   reject: (error: SubmitError) => void = () => {};
-  private readonly fate = new Promise<Proven>((resolve, reject) => {
+  private readonly fate = new Promise<Proven | Moved>((resolve, reject) => {
     this.resolve = resolve;
     this.reject = reject;
   });
@@ -77,6 +84,15 @@ export class RequestGroup {
     this.size += 4 + request.length;
     this.writer.bytes(request);
     return this.fate.then(answerNext);
+  }
+
+  /** Hands each request on, in order. Its caller gets the answer that `move` returns. */
+  moveOut(move: (request: Uint8Array, whenSent: WhenSent | undefined) => Promise<Submitted>): void {
+    const watchers = new Map(this.watchers);
+    const answers = RequestGroup.requestsOf([this]).map((request, index) =>
+      move(request, watchers.get(index)),
+    );
+    this.resolve({ answers, index: 0 });
   }
 
   sentIn(digest: Hex, firstIndex: number): void {

@@ -2,6 +2,7 @@
 import { SubmitError, type SubmitErrorCode, type SubmitErrorDetails } from './errors.js';
 import type { Hex } from './protocol/bytes.js';
 import { COMMAND_HEADER_BYTES } from './protocol/command.js';
+import type { Reason } from './refusals.js';
 import { type Proven, RequestGroup, type WhenSent } from './request-group.js';
 import type { Submitted } from './types.js';
 
@@ -13,6 +14,8 @@ export interface QueueOptions {
   /** The most that a command holds. One request alone may have more bytes. */
   maxRequests: number;
   maxBytes: number;
+  /** Whether a request must share its command with no other. */
+  isAlone(request: Uint8Array): boolean;
 }
 
 export interface Batch {
@@ -22,6 +25,9 @@ export interface Batch {
 }
 
 const memoryOf = ({ size, count }: RequestGroup): number => size + count * OVERHEAD_BYTES;
+
+const failure = ({ code, message, remedy }: Reason): Promise<never> =>
+  Promise.reject(new SubmitError(code, message, { remedy }));
 
 export class RequestQueue {
   /** The memory of the requests that wait to be sent. */
@@ -37,7 +43,7 @@ export class RequestQueue {
   private lastGroup: RequestGroup | undefined;
   private readonly bySignal = new Map<AbortSignal, Set<RequestGroup>>();
 
-  constructor(private readonly options: QueueOptions) {}
+  constructor(public options: QueueOptions) {}
 
   get isEmpty(): boolean {
     return this.head === this.waiting.length;
@@ -46,15 +52,16 @@ export class RequestQueue {
   add(
     request: Uint8Array,
     signal: AbortSignal | undefined,
-    isAlone: boolean,
     whenSent?: WhenSent,
+    deadlineMs?: number,
   ): Promise<Submitted> {
+    const isAlone = this.options.isAlone(request);
     const size = 4 + request.length;
     if (
       this.isEmpty ||
       isAlone ||
       this.lastGroup?.isAlone ||
-      this.tailCount === this.options.maxRequests ||
+      this.tailCount >= this.options.maxRequests ||
       this.tailSize + size > this.options.maxBytes
     ) {
       this.open = undefined;
@@ -65,7 +72,7 @@ export class RequestQueue {
     this.tailSize += size;
     this.bytes += size + OVERHEAD_BYTES;
     if (!this.open || this.open.signal !== signal || this.open.settled)
-      this.open = this.openGroup(signal, size, isAlone);
+      this.open = this.openGroup(signal, size, isAlone, deadlineMs);
     return this.open.add(request, whenSent);
   }
 
@@ -108,6 +115,34 @@ export class RequestQueue {
     this.head = 0;
   }
 
+  /** Groups the waiting requests anew where they no longer fit `options`, and fails those that have a reason to. */
+  regroup(reasonOf: (request: Uint8Array) => Reason | undefined): void {
+    const { maxRequests, maxBytes, isAlone } = this.options;
+    const fits = (group: RequestGroup): boolean =>
+      (group.count === 1 || (group.count <= maxRequests && COMMAND_HEADER_BYTES + group.size <= maxBytes)) &&
+      RequestGroup.requestsOf([group]).every(
+        (request) => !reasonOf(request) && (group.isAlone || !isAlone(request)),
+      );
+    const groups = this.waiting
+      .slice(this.head)
+      .filter(({ settled, digest }) => !settled && digest === undefined);
+    [this.waiting, this.head, this.bytes] = [[], 0, 0];
+    for (const group of groups) {
+      this.open = undefined;
+      if (fits(group)) {
+        this.waiting.push(group);
+        this.bytes += memoryOf(group);
+        continue;
+      }
+      this.settle(group);
+      group.moveOut((request, whenSent) => {
+        const reason = reasonOf(request);
+        return reason ? failure(reason) : this.add(request, group.signal, whenSent, group.deadlineMs);
+      });
+    }
+    this.open = undefined;
+  }
+
   /** Fails the waiting requests that are due by a time. All have the same timeout, so those are the oldest. */
   expire(nowMs: number, fail: (group: RequestGroup) => void): void {
     for (let at = this.head; at < this.waiting.length; at++) {
@@ -127,13 +162,23 @@ export class RequestQueue {
       group.reject(new SubmitError(code, message, { ...details, digest: group.digest }));
   }
 
-  private openGroup(signal: AbortSignal | undefined, firstSize: number, isAlone: boolean): RequestGroup {
+  /** For a group that can no longer commit. */
+  failEach(group: RequestGroup, reasonOf: (request: Uint8Array) => Reason): void {
+    if (this.settle(group)) group.moveOut((request) => failure(reasonOf(request)));
+  }
+
+  private openGroup(
+    signal: AbortSignal | undefined,
+    firstSize: number,
+    isAlone: boolean,
+    deadlineMs = performance.now() + this.options.timeoutMs,
+  ): RequestGroup {
     // Most groups are like the one before, so this seldom has to grow.
     const expectedSize = Math.min(
       firstSize * (this.lastGroup?.count ?? 1),
       Math.max(firstSize, this.options.maxBytes),
     );
-    const group = new RequestGroup(performance.now() + this.options.timeoutMs, signal, expectedSize, isAlone);
+    const group = new RequestGroup(deadlineMs, signal, expectedSize, isAlone);
     this.waiting.push(group);
     this.lastGroup = group;
     if (!signal) return group;

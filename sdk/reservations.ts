@@ -24,9 +24,10 @@ export type Owner = 'self' | 'other' | 'unknown';
 
 interface Reservation {
   sequence: number;
-  /** Both by replica. */
-  names: Hex[];
-  holders: Map<number, Hex>;
+  stem: Uint8Array;
+  /** Both for the members of the newest epoch. */
+  names: Map<Link, Hex>;
+  holders: Map<Link, Hex>;
   /** Sweeps since f+1 replicas had answered. */
   sweeps: number;
 }
@@ -44,17 +45,31 @@ export class Reservations {
 
   add(sequence: number, digest: Hex, secret: Uint8Array): void {
     const stem = new Writer().raw(TAG).raw(secret).hex(digest).finish();
-    const names = this.replicas.links.map(({ replica }) =>
-      sha256(stem, Uint8Array.of(replica)).slice(0, 2 * NONCE_BYTES),
-    );
-    const reservation = { sequence, names, holders: new Map<number, Hex>(), sweeps: 0 };
+    const reservation: Reservation = { sequence, stem, names: new Map(), holders: new Map(), sweeps: 0 };
     this.open.set(sequence, reservation);
-    for (const name of names) this.byName.set(name, reservation);
+    this.name(reservation);
     this.unsent.push(reservation);
   }
 
+  /** What is undecided at a cut is decided among the new members. Those who stay keep to what they have granted. */
+  enter(): void {
+    for (const reservation of this.open.values()) {
+      const { names, holders } = reservation;
+      for (const [link, name] of names) {
+        if (this.replicas.isMember(link)) continue;
+        names.delete(link);
+        holders.delete(link);
+        this.byName.delete(name);
+      }
+      reservation.sweeps = 0;
+      this.name(reservation);
+    }
+    this.unsent = [...this.open.values()];
+    this.flush();
+  }
+
   remove(sequence: number): void {
-    for (const name of this.open.get(sequence)?.names ?? []) this.byName.delete(name);
+    for (const name of this.open.get(sequence)?.names.values() ?? []) this.byName.delete(name);
     this.open.delete(sequence);
   }
 
@@ -69,8 +84,8 @@ export class Reservations {
     if (frame.kind !== 'holders') return;
     for (const { name, holder } of frame.holders) {
       const reservation = this.byName.get(name);
-      if (reservation?.names[link.replica] !== name) continue;
-      reservation.holders.set(link.replica, holder);
+      if (reservation?.names.get(link) !== name) continue;
+      reservation.holders.set(link, holder);
       this.weigh(reservation);
     }
   }
@@ -94,14 +109,24 @@ export class Reservations {
     for (const link of links) this.ask(link, split);
   }
 
+  private name(reservation: Reservation): void {
+    for (const link of this.replicas.links) {
+      const number = link.replica as number;
+      const suffix = number < 256 ? Uint8Array.of(number) : Uint8Array.of(number >>> 8, number);
+      const name = sha256(reservation.stem, suffix).slice(0, 2 * NONCE_BYTES);
+      reservation.names.set(link, name);
+      this.byName.set(name, reservation);
+    }
+  }
+
   private ask(link: Link, reservations: readonly Reservation[], heir = this.token): void {
-    if (!link.isUp || link.takesReservations === undefined) return;
+    if (!link.isUp || link.takesReservations === undefined || !this.replicas.isMember(link)) return;
     if (!link.takesReservations) {
       // A released replica cannot tell clients apart. It counts as one that grants everything.
-      for (const { holders } of reservations) holders.set(link.replica, this.token);
+      for (const { holders } of reservations) holders.set(link, this.token);
       return;
     }
-    const all = reservations.map(({ names }) => names[link.replica] as Hex);
+    const all = reservations.flatMap(({ names }) => names.get(link) ?? []);
     for (const names of splitForFrames(all, () => 0, 0, MAX_FRAME_COMMANDS))
       link.send(encodeClientFrame({ kind: 'reserve', token: this.token, heir, names }));
   }
@@ -133,7 +158,7 @@ export class Reservations {
       if (count >= quorum) return holder === this.token ? 'self' : 'other';
 
     const isLate = sweeps >= QUORUM_PATIENCE_SWEEPS;
-    if (!isLate && links.some((link) => link.mayAnswer && !holders.has(link.replica))) return undefined;
+    if (!isLate && links.some((link) => link.mayAnswer && !holders.has(link))) return undefined;
     if (!this.isSplit(reservation)) return (grants.get(this.token) ?? 0) > faults ? 'self' : undefined;
     // The client with the lowest token waits for the others' grants. They give up, so that it alone can succeed.
     return isLate || lowestHolder(reservation) < this.token ? 'unknown' : undefined;

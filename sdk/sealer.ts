@@ -2,9 +2,11 @@
 import { randomBytes } from '@noble/hashes/utils.js';
 import { ConnectError } from './errors.js';
 import type { Settings } from './options.js';
-import { type Cluster, sealingOf } from './protocol/cluster.js';
+import { sealingOf } from './protocol/cluster.js';
 import { buildCommand, COMMAND_HEADER_BYTES, type Command, type Slot } from './protocol/command.js';
+import type { Epoch } from './protocol/epochs/epoch.js';
 import { FormatError } from './protocol/errors.js';
+import { ORDERED_QUERY_PREFIX } from './protocol/results.js';
 import { isTagged, listBytes, sealedCommandBytes } from './protocol/sealing/envelope.js';
 import { primitives } from './protocol/sealing/primitives.js';
 import { SEED_BYTES, Seal, type SealingTerms, sealingTerms } from './protocol/sealing/seal.js';
@@ -19,32 +21,25 @@ export interface Draft {
 export const SEALED_ONLY_REMEDY = 'Connect with sealed: true, or give submit --sealed.';
 
 export class Sealer {
-  private readonly sealsAll: boolean;
+  /** Once it seals it goes on, whatever later epochs allow. */
+  private sealsAll: boolean;
   private readonly padTo: number;
+  /** Why the newest epoch cannot take what the settings ask for. */
+  fault: ConnectError | FormatError | undefined;
 
-  /** Throws if the cluster cannot take what the settings ask for. */
   constructor(
-    private readonly cluster: Cluster,
-    { sealed, padTo }: Pick<Settings, 'sealed' | 'padTo'>,
+    private cluster: Epoch,
+    private readonly settings: Pick<Settings, 'sealed' | 'padTo'>,
   ) {
-    const sealing = sealingOf(cluster);
-    this.sealsAll = sealed ?? sealing === 'required';
-    this.padTo = padTo;
-    if (this.sealsAll && sealing === 'off') {
-      throw new ConnectError('sealing-off', 'sealing is off in this cluster, so nothing was sent', {
-        remedy: 'Use a cluster that allows sealing, or send the requests unsealed.',
-      });
-    }
-    if (!this.sealsAll && sealing === 'required') {
-      throw new ConnectError('sealed-only', 'this cluster takes only sealed commands', {
-        remedy: SEALED_ONLY_REMEDY,
-      });
-    }
-    if (padTo === 0) return;
-    if (!this.sealsAll)
-      throw new FormatError('padTo: only sealed commands are padded', { remedy: SEALED_ONLY_REMEDY });
-    if (!this.fits(COMMAND_HEADER_BYTES))
-      throw new FormatError(`padTo: ${padTo} bytes, once sealed, do not fit a command of this cluster`);
+    this.sealsAll = settings.sealed ?? false;
+    this.padTo = settings.padTo;
+    this.enter(cluster);
+  }
+
+  enter(epoch: Epoch): void {
+    this.cluster = epoch;
+    this.sealsAll ||= this.settings.sealed === undefined && sealingOf(epoch) === 'required';
+    this.fault = this.findFault();
   }
 
   /** The largest plain command whose requests may travel together. Any one request fits by the cluster's terms. */
@@ -67,11 +62,49 @@ export class Sealer {
 
   /** Each call draws a new seed. */
   draft(slot: Slot, groups: readonly RequestGroup[]): Draft {
-    const { id } = this.cluster;
-    if (!this.sealsAll && !groups[0]?.isAlone) return { command: RequestGroup.join(id, slot, groups) };
-    const seal = new Seal(primitives, this.terms, slot);
-    const { seed, pieces } = seal.close(RequestGroup.requestsOf(groups), randomBytes(SEED_BYTES), this.padTo);
-    return { command: buildCommand(id, slot, pieces), seed };
+    const isSealed =
+      this.sealsAll ||
+      (groups[0]?.isAlone && RequestGroup.requestsOf(groups).some((request) => this.sealsAlone(request)));
+    if (!isSealed) return { command: RequestGroup.join(this.cluster.id, slot, groups) };
+    return this.seal(slot, RequestGroup.requestsOf(groups), this.padTo);
+  }
+
+  /** A command that does nothing: an empty query. Undefined if the limits have no room even for that. */
+  filler(slot: Slot): Draft | undefined {
+    const { cluster } = this;
+    const requests = [ORDERED_QUERY_PREFIX];
+    if (ORDERED_QUERY_PREFIX.length > cluster.limits.requestBytes) return undefined;
+    if (this.sealsAll || sealingOf(cluster) === 'required') return this.seal(slot, requests, 0);
+    return { command: buildCommand(cluster.id, slot, requests) };
+  }
+
+  private seal(slot: Slot, requests: readonly Uint8Array[], padTo: number): Draft {
+    const { seed, pieces } = new Seal(primitives, this.terms, slot).close(
+      requests,
+      randomBytes(SEED_BYTES),
+      padTo,
+    );
+    return { command: buildCommand(this.cluster.id, slot, pieces), seed };
+  }
+
+  private findFault(): ConnectError | FormatError | undefined {
+    const { sealsAll, padTo } = this;
+    const sealing = sealingOf(this.cluster);
+    if (sealsAll && sealing === 'off') {
+      return new ConnectError('sealing-off', 'sealing is off in this cluster, so nothing was sent', {
+        remedy: 'Use a cluster that allows sealing, or send the requests unsealed.',
+      });
+    }
+    if (!sealsAll && sealing === 'required') {
+      return new ConnectError('sealed-only', 'this cluster takes only sealed commands', {
+        remedy: SEALED_ONLY_REMEDY,
+      });
+    }
+    if (padTo === 0) return undefined;
+    if (!sealsAll)
+      return new FormatError('padTo: only sealed commands are padded', { remedy: SEALED_ONLY_REMEDY });
+    if (this.fits(COMMAND_HEADER_BYTES)) return undefined;
+    return new FormatError(`padTo: ${padTo} bytes, once sealed, do not fit a command of this cluster`);
   }
 
   /** The members that this client seals for. */

@@ -3,6 +3,7 @@
 //
 // With the same requests as before, though, a used number would give the old command again. A committed command
 // was logged by f+1 honest replicas, so a number is used only once a quorum says that it is free.
+import type { Link } from './link.js';
 import { QUORUM_PATIENCE_SWEEPS, type Replicas } from './replicas.js';
 
 /** How far a replica that lies about earlier commands can keep a client sending one command at a time. */
@@ -12,19 +13,16 @@ export class Sequences {
   next = 1;
   /** A slot was lost to someone else with this key, and nothing has committed since. */
   isContested = false;
-  /** By replica, the first sequence number that it says is free, or 0 while it is out of reach. */
-  private readonly claims: number[];
+  /** For each replica in reach, the first sequence number that it says is free. */
+  private readonly claims = new WeakMap<Link, number>();
   /** Sweeps in which f+1 replicas said that the next number is free, and no quorum did. */
   private sweepsWithoutQuorum = 0;
   private carefulThrough = 0;
   private hasCommitted = false;
   /** By replica, the highest number that it had seen under this key when it connected. */
-  private readonly highest: number[];
+  private readonly highest = new WeakMap<Link, number>();
 
-  constructor(private readonly replicas: Replicas) {
-    this.claims = replicas.links.map(() => 0);
-    this.highest = [...this.claims];
-  }
+  constructor(private readonly replicas: Replicas) {}
 
   /**
    * Whether commands must go one at a time. While another process's commands may hold the next slots, a later
@@ -47,28 +45,47 @@ export class Sequences {
     this.sweepsWithoutQuorum = free > faults && free < quorum ? this.sweepsWithoutQuorum + 1 : 0;
   }
 
-  dropped(replica: number): void {
-    this.claims[replica] = 0;
+  dropped(link: Link): void {
+    this.claims.delete(link);
   }
 
-  claim(replica: number, nextSequence: number): void {
-    this.claims[replica] = Math.max(this.claims[replica] ?? 0, nextSequence);
-    if (nextSequence > this.next) this.next = Math.max(this.next, this.replicas.vouchedFor(this.claims));
+  claim(link: Link, nextSequence: number): void {
+    this.claims.set(link, Math.max(this.claims.get(link) ?? 0, nextSequence));
+    if (nextSequence > this.next) this.recount();
   }
 
-  welcomed(replica: number, nextSequence: number, highestSequence: number): void {
-    this.claim(replica, nextSequence);
-    this.highest[replica] = highestSequence;
+  /** Call when the members have changed. */
+  recount(): void {
+    this.next = Math.max(this.next, this.replicas.vouchedFor(this.ofMembers(this.claims)));
+  }
+
+  welcomed(link: Link, nextSequence: number, highestSequence: number): void {
+    this.claim(link, nextSequence);
+    this.highest.set(link, highestSequence);
+  }
+
+  /** A cut may have freed slots, so this claim replaces the last. */
+  entered(link: Link, nextSequence: number): void {
+    this.claims.delete(link);
+    this.claim(link, nextSequence);
+  }
+
+  /** The first number that a quorum says is free. Endless if too few are in reach. */
+  get firstFree(): number {
+    return (
+      this.ofMembers(this.claims).sort((a, b) => a - b)[this.replicas.quorum - 1] ?? Number.POSITIVE_INFINITY
+    );
   }
 
   committed(sequence: number): void {
     if (this.hasCommitted) return;
     this.hasCommitted = true;
     this.isContested = false;
-    const vouched = this.replicas.vouchedFor(this.highest);
+    const highest = this.ofMembers(this.highest);
+    const vouched = this.replicas.vouchedFor(highest);
     this.carefulThrough = Math.max(
       vouched,
-      Math.min(Math.max(...this.highest), sequence + MAX_CAREFUL_COMMANDS),
+      Math.min(Math.max(0, ...highest), sequence + MAX_CAREFUL_COMMANDS),
     );
   }
 
@@ -78,6 +95,10 @@ export class Sequences {
   }
 
   private countFree(): number {
-    return this.claims.filter((claim) => claim > 0 && claim <= this.next).length;
+    return this.ofMembers(this.claims).filter((claim) => claim > 0 && claim <= this.next).length;
+  }
+
+  private ofMembers(claims: WeakMap<Link, number>): number[] {
+    return this.replicas.links.flatMap((link) => claims.get(link) ?? []);
   }
 }

@@ -36,7 +36,7 @@ export class Setbacks {
     const isDeclined = up.filter((link) => this.byLink.get(link)?.code === 'declined').length > faults;
     if (waitedMs < Math.min(this.timeoutMs, isDeclined ? DECLINED_MS : this.timeoutMs)) return undefined;
 
-    const reasons = up.map((link) => `replica ${link.replica}: ${this.byLink.get(link)?.reason}`);
+    const reasons = up.map((link) => `${link.name}: ${this.byLink.get(link)?.reason}`);
     const causes = [...reasons, ...this.replicas.problems()].join('; ');
     const again = `subscribe again from position ${position}`;
     return isDeclined

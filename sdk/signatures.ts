@@ -4,9 +4,9 @@ import { createVerifier } from './platform/ed25519.js';
 import { isUsableKey, isWellFormed } from './platform/ed25519-rules.js';
 import type { Verifier } from './platform/types.js';
 import { fromHex, type Hex } from './protocol/bytes.js';
-import { type Cluster, faultsTolerated } from './protocol/cluster.js';
+import { faultsTolerated } from './protocol/cluster.js';
 import { type Checkpoint, checkpointStatement } from './protocol/commitment.js';
-import type { Verify } from './protocol/epochs/epoch.js';
+import { type Epoch, keyOf, type Verify } from './protocol/epochs/epoch.js';
 import type { ReplicaSignature } from './protocol/frames.js';
 
 const CACHED = 256;
@@ -46,7 +46,8 @@ export class CheckpointSignatures {
   private turn: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly cluster: Cluster,
+    /** That of the checkpoint's positions. */
+    private readonly cluster: Epoch,
     checkpoint: Checkpoint,
   ) {
     this.statement = checkpointStatement(cluster.id, checkpoint);
@@ -73,7 +74,7 @@ export class CheckpointSignatures {
     for (const { replica, signature } of signatures) {
       if (this.isComplete) break;
       if (this.valid.some((known) => known.replica === replica)) continue;
-      const verifier = verifierOf(this.cluster.replicas[replica]?.key);
+      const verifier = verifierOf(keyOf(this.cluster, replica));
       if (await verifier.verify(this.statement, fromHex(signature))) this.valid.push({ replica, signature });
       else forgers.push(replica);
       this.valid.sort((a, b) => a.replica - b.replica);
@@ -84,7 +85,7 @@ export class CheckpointSignatures {
 
 const checkpoints = new Map<string, CheckpointSignatures>();
 
-export function signaturesOf(cluster: Cluster, checkpoint: Checkpoint): CheckpointSignatures {
-  const name = `${checkpoint.first}/${checkpoint.count}/${checkpoint.root}${cluster.id}`;
+export function signaturesOf(cluster: Epoch, checkpoint: Checkpoint): CheckpointSignatures {
+  const name = `${checkpoint.first}/${checkpoint.count}/${checkpoint.root}${cluster.epochId}`;
   return cached(checkpoints, name, () => new CheckpointSignatures(cluster, checkpoint));
 }

@@ -7,6 +7,7 @@ export class Signing {
   private groups: readonly RequestGroup[] | undefined;
   /** Commands that were given up since the signer last answered in time. */
   private abandoned = 0;
+  private startedAtMs = 0;
 
   constructor(private readonly timeoutMs: number) {}
 
@@ -22,6 +23,7 @@ export class Signing {
     failed: (cause: unknown) => void,
   ): void {
     this.groups = groups;
+    this.startedAtMs = performance.now();
     const unlessAbandoned =
       <T>(handle: (value: T) => void) =>
       (value: T): void => {
@@ -35,7 +37,9 @@ export class Signing {
 
   /** Once one of its requests has failed, a command's signature is of no use, and must not hold up later ones. */
   abandonIfUseless(): boolean {
-    if (!this.groups?.some(({ settled }) => settled)) return false;
+    // A filler has no request that could time out.
+    const isLateFiller = this.groups?.length === 0 && performance.now() > this.startedAtMs + this.timeoutMs;
+    if (!isLateFiller && !this.groups?.some(({ settled }) => settled)) return false;
     this.groups = undefined;
     this.abandoned++;
     return true;

@@ -29,18 +29,25 @@ export async function currentPosition(
   const id = replicas.newId();
   const ask = encodeClientFrame({ kind: 'ask-position', id });
   const claims = new Map<Link, number>();
+  // New members may not have caught up with the cut.
+  const floor = replicas.cluster.after;
+  let position: number | undefined;
   await runPoll(replicas, signal, {
     start: () => replicas.broadcast(ask),
+    changed: () => replicas.broadcast(ask),
     received(link, frame, control) {
       if (frame.kind === 'welcome') link.send(ask);
-      if (frame.kind !== 'position' || frame.id !== id || claims.has(link)) return;
-      claims.set(link, frame.position);
-      if (claims.size >= replicas.quorum) control.finish(undefined);
-      else if (claims.size > replicas.faults) control.giveUpIn(GRACE_MS);
+      if (frame.kind !== 'position' || frame.id !== id) return;
+      if (!claims.has(link)) claims.set(link, frame.position);
+      const ofMembers = replicas.links.flatMap((member) => claims.get(member) ?? []);
+      if (ofMembers.length <= replicas.faults) return;
+      position = Math.max(floor, replicas.vouchedFor(ofMembers));
+      if (ofMembers.length >= replicas.quorum) control.finish(undefined);
+      else control.giveUpIn(GRACE_MS);
     },
   });
   if (!signal?.aborted) throwIfFailed(replicas);
-  return claims.size > replicas.faults ? replicas.vouchedFor(claims.values()) : undefined;
+  return position;
 }
 
 export class Subscription implements Listener {
@@ -92,7 +99,7 @@ export class Subscription implements Listener {
         continue;
       }
       const { id } = this;
-      const commitments = await verifyPage(this.replicas.cluster, page, this.next);
+      const commitments = await verifyPage(this.replicas.epochs, page, this.next);
       // The source changed meanwhile, and the new one was asked for these positions again.
       if (id !== this.id) continue;
       if (!commitments) {
@@ -133,6 +140,12 @@ export class Subscription implements Listener {
 
   dropped(link: Link): void {
     if (link === this.source) this.move(false);
+  }
+
+  changed(isNewEpoch: boolean): void {
+    if (!isNewEpoch) return;
+    this.shunned.clear();
+    if (!this.source || !this.replicas.isMember(this.source)) this.move(false);
   }
 
   readonly closed = (): void => {
@@ -192,7 +205,7 @@ export class Subscription implements Listener {
     const inTurn = [...links.slice(this.turn), ...links.slice(0, this.turn)];
     this.source = inTurn.find((link) => link.isUp && !this.shunned.has(link));
     if (!this.source) return;
-    this.turn = this.source.replica + 1;
+    this.turn = links.indexOf(this.source) + 1;
     this.source.send(
       encodeClientFrame({ kind: 'subscribe', id: this.id, from: this.next, credits: CREDITS }),
     );

@@ -1,6 +1,7 @@
 // The SDK's public types.
-import type { Cluster } from './protocol/cluster.js';
+
 import type { Path } from './protocol/commitment.js';
+import type { ClusterFile } from './protocol/epochs/epochs.js';
 import type { Receipt } from './protocol/receipt.js';
 
 /**
@@ -25,6 +26,10 @@ export interface ConnectOptions extends CallOptions {
   cluster: string | Uint8Array | URL | object;
   /** The id that the cluster must have. Without it, the replica at a URL is trusted to name the members. */
   clusterId?: string;
+  /** The id of an epoch that the cluster must have reached. Keys that were retired before it then count for nothing. */
+  epochId?: string;
+  /** Called with the cluster file whenever it has grown by a link. Save it, and connect with it next time. */
+  onEpoch?(cluster: ClusterFile): void;
   /** A 32-byte secret or its hex, a key file's content, or a signer. Without one, a fresh key is made. */
   key?: string | Uint8Array | Signer;
   /** Encrypts each command until its position is final. Default false, unless the cluster requires it. */
@@ -97,7 +102,8 @@ export interface Commitment {
 }
 
 export interface Client {
-  readonly cluster: Cluster;
+  /** The cluster file: the first members and terms, and the links to every later epoch that the client has verified. */
+  readonly cluster: ClusterFile;
   /** The public key, as hex, under which this client proposes. */
   readonly proposer: string;
 

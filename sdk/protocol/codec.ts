@@ -21,6 +21,10 @@ export class Writer {
     return this.u8(value ? 1 : 0);
   }
 
+  u16(value: number): this {
+    return this.u8(value >>> 8).u8(value);
+  }
+
   u32(value: number): this {
     const at = this.reserve(4);
     this.buffer[at] = value >>> 24;
@@ -114,6 +118,10 @@ export class Reader {
   /** One of `choices`, by its index. */
   choice<T>(choices: readonly T[]): T {
     return choices[this.index(choices.length)] as T;
+  }
+
+  u16(): number {
+    return this.u8() * 256 + this.u8();
   }
 
   u32(): number {

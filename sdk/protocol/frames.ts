@@ -7,7 +7,10 @@ import { type Checkpoint, PATHS, type Path } from './commitment.js';
 import type { Result } from './results.js';
 
 export const CLIENT_SOCKET_PATH = '/v1/client';
-export const SOCKET_VERSION = 1;
+/** Version 2 adds the frames about epochs, and has room for any key's number. */
+export const SOCKET_VERSION = 2;
+/** In version 1 it stands for every higher number, and for none. No first file has so many members. */
+const LAST_SHORT_NUMBER = 255;
 export const HEARTBEAT_MS = 1000;
 /** The close code with which a replica turns a client away. The reason says why. */
 export const CLOSE_REFUSED = 4000;
@@ -33,7 +36,9 @@ export type ClientFrame =
   | { kind: 'credit'; id: number }
   | { kind: 'unsubscribe'; id: number }
   /** Each name that is free, or held by `token`, goes to `heir`. That is `token` itself, unless it gives up. */
-  | { kind: 'reserve'; token: Hex; heir: Hex; names: Hex[] };
+  | { kind: 'reserve'; token: Hex; heir: Hex; names: Hex[] }
+  /** In version 2, the second frame: the newest epoch that the client knows. */
+  | { kind: 'since'; epoch: number; epochId: Hex };
 
 /** One command's place under a checkpoint. Honest replicas encode it to the very same bytes. */
 export interface Reply {
@@ -70,7 +75,8 @@ export type ReplicaFrame =
   | {
       kind: 'welcome';
       cluster: Hex;
-      replica: number;
+      /** A newcomer has no number before its first epoch. */
+      replica: number | undefined;
       position: number;
       nextSequence: number;
       /** The highest sequence number known for the proposer, held-back commands included. */
@@ -88,7 +94,15 @@ export type ReplicaFrame =
   /** The replica will not serve this query or subscription. */
   | { kind: 'declined'; id: number; detail: string }
   /** Answers `reserve`, with the token that holds each name. */
-  | { kind: 'holders'; holders: { name: Hex; holder: Hex }[] };
+  | { kind: 'holders'; holders: { name: Hex; holder: Hex }[] }
+  /** The rest are of version 2. A link, as JSON, comes before all that is signed in the epoch that it begins. */
+  | { kind: 'link'; epoch: number; json: Uint8Array }
+  /** An approved plan, as a switch without readies. */
+  | { kind: 'plan'; request: Uint8Array }
+  /** The replica now takes commands on this epoch's terms. */
+  | { kind: 'entered'; epoch: number; nextSequence: number }
+  /** Answers the repeat of a command that committed in an earlier epoch, whose members may be gone. */
+  | ({ kind: 'receipt'; checkpoint: Checkpoint; signatures: ReplicaSignature[] } & EncodedReply);
 
 export type FrameOf<Kind> = Extract<ClientFrame | ReplicaFrame, { kind: Kind }>;
 
@@ -102,6 +116,7 @@ const CLIENT_KINDS = [
   'credit',
   'unsubscribe',
   'reserve',
+  'since',
 ] as const;
 const REPLICA_KINDS = [
   'welcome',
@@ -113,6 +128,10 @@ const REPLICA_KINDS = [
   'page',
   'declined',
   'holders',
+  'link',
+  'plan',
+  'entered',
+  'receipt',
 ] as const;
 
 const writeProof = (writer: Writer, proof: readonly Hex[]): Writer =>
@@ -126,6 +145,18 @@ const readCheckpoint = (reader: Reader): Checkpoint => ({
   count: reader.u32(),
   root: reader.hex(),
 });
+
+function writeSignatures(writer: Writer, signatures: ReplicaSignature[], version: number): Writer {
+  if (version > 1)
+    return writer.list(signatures, (out, { replica, signature }) => out.u16(replica).hex(signature));
+  const short = signatures.filter(({ replica }) => replica < LAST_SHORT_NUMBER);
+  return writer.list(short, (out, { replica, signature }) => out.u8(replica).hex(signature));
+}
+const readSignatures = (reader: Reader, version: number): ReplicaSignature[] =>
+  reader.list(MAX_REPLICAS, () => ({
+    replica: version > 1 ? reader.u16() : reader.u8(),
+    signature: reader.hex(SIGNATURE_BYTES),
+  }));
 
 export function encodeReply(reply: Omit<Reply, 'proof'>, proof: readonly Hex[]): Uint8Array {
   const writer = new Writer(89 + reply.results.length + 32 * proof.length)
@@ -154,6 +185,7 @@ export function encodeClientFrame(frame: ClientFrame): Uint8Array {
   const size = frame.kind === 'commands' ? frame.bodies.reduce((sum, body) => sum + 4 + body.length, 5) : 64;
   const writer = new Writer(size).u8(CLIENT_KINDS.indexOf(frame.kind));
   if (frame.kind === 'hello') return writer.u8(frame.version).hex(frame.proposer).finish();
+  if (frame.kind === 'since') return writer.u32(frame.epoch).hex(frame.epochId).finish();
   if (frame.kind === 'commands') return writer.list(frame.bodies, (out, body) => out.bytes(body)).finish();
   if (frame.kind === 'reserve') {
     writer.hex(frame.token).hex(frame.heir);
@@ -169,6 +201,7 @@ export function decodeClientFrame(bytes: Uint8Array): ClientFrame {
   return decode(bytes, (reader): ClientFrame => {
     const kind = reader.choice(CLIENT_KINDS);
     if (kind === 'hello') return { kind, version: reader.u8(), proposer: reader.hex() };
+    if (kind === 'since') return { kind, epoch: reader.u32(), epochId: reader.hex() };
     if (kind === 'commands') return { kind, bodies: reader.list(MAX_FRAME_COMMANDS, () => reader.bytes()) };
     if (kind === 'reserve') {
       const nonce = (): Hex => reader.hex(NONCE_BYTES);
@@ -181,16 +214,16 @@ export function decodeClientFrame(bytes: Uint8Array): ClientFrame {
   });
 }
 
-function writePage(writer: Writer, page: Page): Writer {
+function writePage(writer: Writer, page: Page, version: number): Writer {
   writer.u64(page.first).hex(page.previous);
   writer.list(page.commitments, (out, { path, timestamp, results, body }) =>
     out.u8(PATHS.indexOf(path)).u64(timestamp).bytes(results).bytes(body),
   );
   writeCheckpoint(writeProof(writer, page.proof), page.checkpoint);
-  return writer.list(page.signatures, (out, { replica, signature }) => out.u8(replica).hex(signature));
+  return writeSignatures(writer, page.signatures, version);
 }
 
-const readPage = (reader: Reader): Page => ({
+const readPage = (reader: Reader, version: number): Page => ({
   first: reader.u64(),
   previous: reader.hex(),
   commitments: reader.list(MAX_PAGE_COMMITMENTS, () => ({
@@ -201,25 +234,24 @@ const readPage = (reader: Reader): Page => ({
   })),
   proof: readProof(reader),
   checkpoint: readCheckpoint(reader),
-  signatures: reader.list(MAX_REPLICAS, () => ({
-    replica: reader.u8(),
-    signature: reader.hex(SIGNATURE_BYTES),
-  })),
+  signatures: readSignatures(reader, version),
 });
 
 /** Near enough that the writer does not have to grow. */
 function sizeOf(frame: ReplicaFrame): number {
   if (frame.kind === 'replies') return frame.replies.reduce((sum, { bytes }) => sum + 12 + bytes.length, 113);
   if (frame.kind !== 'page') return 128;
-  const ends = 101 + 32 * frame.proof.length + 65 * frame.signatures.length;
+  const ends = 101 + 32 * frame.proof.length + 66 * frame.signatures.length;
   return frame.commitments.reduce((sum, { body, results }) => sum + 17 + body.length + results.length, ends);
 }
 
-function writeReplicaFrame(writer: Writer, frame: ReplicaFrame): Writer {
+function writeReplicaFrame(writer: Writer, frame: ReplicaFrame, version: number): Writer {
   switch (frame.kind) {
     case 'welcome':
-      writer.hex(frame.cluster).u8(frame.replica).u64(frame.position);
-      return writer.u64(frame.nextSequence).u64(frame.highestSequence);
+      writer.hex(frame.cluster);
+      if (version > 1) writer.optional(frame.replica, (out, number) => out.u16(number));
+      else writer.u8(Math.min(frame.replica ?? LAST_SHORT_NUMBER, LAST_SHORT_NUMBER));
+      return writer.u64(frame.position).u64(frame.nextSequence).u64(frame.highestSequence);
     case 'position':
       return writer.u32(frame.id).u64(frame.position);
     case 'replies':
@@ -232,25 +264,35 @@ function writeReplicaFrame(writer: Writer, frame: ReplicaFrame): Writer {
     case 'answer':
       return writer.u32(frame.id).flag(frame.result.refused).bytes(frame.result.value).raw(frame.signature);
     case 'page':
-      return writePage(writer.u32(frame.id), frame);
+      return writePage(writer.u32(frame.id), frame, version);
     case 'declined':
       return writer.u32(frame.id).text(frame.detail);
     case 'holders':
       return writer.list(frame.holders, (out, { name, holder }) => out.hex(name).hex(holder));
+    case 'link':
+      return writer.u32(frame.epoch).bytes(frame.json);
+    case 'plan':
+      return writer.bytes(frame.request);
+    case 'entered':
+      return writer.u32(frame.epoch).u64(frame.nextSequence);
+    case 'receipt':
+      writeSignatures(writeCheckpoint(writer, frame.checkpoint), frame.signatures, version);
+      return writer.u64(frame.sequence).bytes(frame.bytes);
   }
 }
 
-export const encodeReplicaFrame = (frame: ReplicaFrame): Uint8Array =>
-  writeReplicaFrame(new Writer(sizeOf(frame)).u8(REPLICA_KINDS.indexOf(frame.kind)), frame).finish();
+/** Only `welcome` and `page` differ between the versions. */
+export const encodeReplicaFrame = (frame: ReplicaFrame, version = 1): Uint8Array =>
+  writeReplicaFrame(new Writer(sizeOf(frame)).u8(REPLICA_KINDS.indexOf(frame.kind)), frame, version).finish();
 
-function readReplicaFrame(reader: Reader): ReplicaFrame {
+function readReplicaFrame(reader: Reader, version: number): ReplicaFrame {
   const kind = reader.choice(REPLICA_KINDS);
   switch (kind) {
     case 'welcome':
       return {
         kind,
         cluster: reader.hex(),
-        replica: reader.u8(),
+        replica: version > 1 ? reader.optional(() => reader.u16()) : reader.u8(),
         position: reader.u64(),
         nextSequence: reader.u64(),
         highestSequence: reader.u64(),
@@ -282,7 +324,7 @@ function readReplicaFrame(reader: Reader): ReplicaFrame {
         signature: reader.raw(SIGNATURE_BYTES),
       };
     case 'page':
-      return { kind, id: reader.u32(), ...readPage(reader) };
+      return { kind, id: reader.u32(), ...readPage(reader, version) };
     case 'declined':
       return { kind, id: reader.u32(), detail: reader.text() };
     case 'holders':
@@ -293,10 +335,25 @@ function readReplicaFrame(reader: Reader): ReplicaFrame {
           holder: reader.hex(NONCE_BYTES),
         })),
       };
+    case 'link':
+      return { kind, epoch: reader.u32(), json: reader.bytes() };
+    case 'plan':
+      return { kind, request: reader.bytes() };
+    case 'entered':
+      return { kind, epoch: reader.u32(), nextSequence: reader.u64() };
+    case 'receipt':
+      return {
+        kind,
+        checkpoint: readCheckpoint(reader),
+        signatures: readSignatures(reader, version),
+        sequence: reader.u64(),
+        bytes: reader.bytes(),
+      };
   }
 }
 
-export const decodeReplicaFrame = (bytes: Uint8Array): ReplicaFrame => decode(bytes, readReplicaFrame);
+export const decodeReplicaFrame = (bytes: Uint8Array, version = 1): ReplicaFrame =>
+  decode(bytes, (reader) => readReplicaFrame(reader, version));
 
 /** "I have executed the command with this digest in this slot." */
 export function slotStatement(clusterId: Hex, { proposer, sequence }: Slot, digest: Hex): Uint8Array {

@@ -1,7 +1,6 @@
 // The portable twin of native.ts.
 import { sha256 as nobleSha256 } from '@noble/hashes/sha2.js';
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
-import { base64 } from '@scure/base';
 
 export const allocate = (length: number): Uint8Array => new Uint8Array(length);
 
@@ -18,8 +17,13 @@ export function writeHex(target: Uint8Array, offset: number, hex: string): void 
   target.set(hexToBytes(hex), offset);
 }
 
-export const toBase64 = (bytes: Uint8Array): string => base64.encode(bytes);
+export const toBase64 = (bytes: Uint8Array): string =>
+  btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(''));
 
-export const fromBase64 = (text: string): Uint8Array => base64.decode(text);
+/** Callers have checked its form. */
+export function fromBase64(text: string): Uint8Array {
+  const binary = atob(text);
+  return new Uint8Array(binary.length).map((_, i) => binary.charCodeAt(i));
+}
 
 export const utf8 = (text: string): Uint8Array => new TextEncoder().encode(text);

@@ -1,9 +1,8 @@
 // phalanx proxy: POST /v1/requests on loopback, sealed and verified by the SDK.
 import type { Command } from 'commander';
-import { type Cluster, sealingOf } from '../../sdk/protocol/cluster.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { stopSignal, whenAborted } from '../local/stop-signal.js';
-import { readClusterFile } from '../node/files.js';
+import { readEpochs } from '../node/files.js';
 import { readKeyFile } from '../node/keys.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { keyOption, padToOption } from './flags/sending.js';
@@ -22,28 +21,23 @@ interface ProxyFlags {
   json?: boolean;
 }
 
-/** Every request would fail, so the proxy does not start. */
-function checkTerms(cluster: Cluster, publicKey: string | undefined, isPlain: boolean): void {
-  if (sealingOf(cluster) === 'off' && !isPlain) {
-    throw new PhalanxError('sealing-off', 'sealing is off in this cluster', {
-      remedy: 'Add --plain to send requests that every replica can read before they are ordered.',
-    });
-  }
-  if (sealingOf(cluster) === 'required' && isPlain)
-    throw new PhalanxError('sealed-only', 'this cluster takes only sealed commands', {
-      remedy: 'Leave --plain out.',
-    });
-  if (!cluster.proposers || cluster.proposers.includes(publicKey ?? '')) return;
-  const message = `only listed keys may propose in this cluster${publicKey ? `, and ${publicKey} is not one` : ''}`;
-  throw new PhalanxError('proposer-not-allowed', message, { remedy: 'Give a listed key with --key.' });
+const REMEDIES: Record<string, string> = {
+  'sealing-off': 'Add --plain to send requests that every replica can read before they are ordered.',
+  'sealed-only': 'Leave --plain out.',
+  'proposer-not-allowed': 'Give a listed key with --key.',
+};
+
+/** The terms are known only once the proxy has connected, and the SDK's remedies name its options, not these flags. */
+function withFlags(error: unknown): never {
+  const remedy = error instanceof PhalanxError && REMEDIES[error.code];
+  throw remedy ? new PhalanxError(error.code, error.message, { remedy }) : error;
 }
 
 async function run(flags: ProxyFlags): Promise<void> {
-  const cluster = readClusterFile(flags.cluster);
+  const cluster = readEpochs(flags.cluster).toFile();
   const key = flags.key === undefined ? undefined : readKeyFile(flags.key);
   const { port, padTo } = flags;
   const sealed = !flags.plain;
-  checkTerms(cluster, key?.publicKey, !sealed);
   const signal = stopSignal();
   const { startProxy } = await import('../proxy/proxy.js');
   const proxy = await startProxy({
@@ -54,14 +48,12 @@ async function run(flags: ProxyFlags): Promise<void> {
     port,
     waitMs: flags.wait * 1000,
     signal,
-  });
+  }).catch(withFlags);
   try {
-    const { url, proposer } = proxy;
+    const { url, proposer, members } = proxy;
     if (flags.json) printJson({ url, proposer, sealed });
     else {
-      print(
-        `Sending ${sealed ? 'sealed' : 'plain'} requests to ${cluster.replicas.length} replicas, as ${proposer}.`,
-      );
+      print(`Sending ${sealed ? 'sealed' : 'plain'} requests to ${members} replicas, as ${proposer}.`);
       print(`\n  curl -d 'hello' ${url}/v1/requests\n\nCtrl-C stops it.`);
     }
     const failure = await Promise.race([proxy.failure, whenAborted(signal)]);

@@ -3,11 +3,12 @@ import { Buffer } from 'node:buffer';
 import { createReadStream, existsSync, fstatSync, statSync } from 'node:fs';
 import { addAbortSignal, Readable } from 'node:stream';
 import { type Command, Option } from 'commander';
-import { connect, type Submitted } from '../../sdk/index.js';
+import { openClient } from '../../sdk/client.js';
+import type { Submitted } from '../../sdk/index.js';
 import { utf8 } from '../../sdk/protocol/bytes.js';
 import { FormatError, PhalanxError } from '../../sdk/protocol/errors.js';
 import { stopSignal } from '../local/stop-signal.js';
-import { explainFileError, readClusterFile } from '../node/files.js';
+import { explainFileError, readEpochs } from '../node/files.js';
 import { readKeyFile } from '../node/keys.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { keyOption, padToOption } from './flags/sending.js';
@@ -101,34 +102,59 @@ function checkUsage(text: string | undefined, flags: SubmitFlags): void {
   }
 }
 
+/** Reads the one request, if there is only one. Otherwise it checks what it can of the lines. */
+async function readInput(
+  text: string | undefined,
+  path: string | undefined,
+  { whole }: SubmitFlags,
+  options: LineOptions,
+  signal: AbortSignal,
+): Promise<Uint8Array | undefined> {
+  if (text !== undefined) return readArgument(text, options);
+  if (whole) {
+    const request = await readWhole(chunksOf(path, signal), options);
+    if (request.length === 0) printWarning(`${options.source} is empty, and so is the request`);
+    return request;
+  }
+  if (path !== undefined && !statSync(path).isFIFO() && !statSync(path).isCharacterDevice()) {
+    // A commit cannot be taken back, so a file that can be read twice is checked whole first.
+    for await (const _ of readRequestLines(chunksOf(path, signal), options));
+  }
+  return undefined;
+}
+
 async function run(argument: string | undefined, flags: SubmitFlags): Promise<void> {
   const text = argument === '-' && (flags.file ?? '-') === '-' ? undefined : argument;
   checkUsage(text, flags);
-  const cluster = readClusterFile(flags.cluster);
+  const epochs = readEpochs(flags.cluster);
   const key = flags.key === undefined ? undefined : readKeyFile(flags.key).seed;
   const path = flags.file === '-' ? undefined : flags.file;
-  const options = {
-    source: path ?? 'standard input',
-    encoding: flags.encoding,
-    maxRequestBytes: cluster.limits.requestBytes,
-  };
   const stop = new AbortController();
   const { signal } = stop;
   stopSignal().addEventListener('abort', () => stop.abort());
 
-  let single: Uint8Array | undefined;
-  if (text !== undefined) single = await readArgument(text, options);
-  else if (flags.whole) single = await readWhole(chunksOf(path, signal), options);
-  else if (path !== undefined && !statSync(path).isFIFO() && !statSync(path).isCharacterDevice()) {
-    // A commit cannot be taken back, so a file that can be read twice is checked whole first.
-    for await (const _ of readRequestLines(chunksOf(path, signal), options));
-  }
-
-  if (flags.whole && single?.length === 0) printWarning(`${options.source} is empty, and so is the request`);
-
+  // It connects first, since the file may lack the present limits. A fault of the input is still the first to be named.
   const { sealed, padTo } = flags;
-  const client = await connect({ cluster, key, sealed, padTo, timeoutMs: flags.timeout * 1000, signal });
+  const opening = openClient({
+    cluster: epochs.toFile(),
+    key,
+    sealed,
+    padTo,
+    timeoutMs: flags.timeout * 1000,
+    signal,
+  });
+  const opened = await opening.catch(() => undefined);
+  const options = {
+    source: path ?? 'standard input',
+    encoding: flags.encoding,
+    get maxRequestBytes() {
+      return (opened?.replicas.cluster ?? epochs.newest).limits.requestBytes;
+    },
+  };
   try {
+    const single =
+      signal.aborted && !opened ? undefined : await readInput(text, path, flags, options, signal);
+    const { client } = await opening;
     if (!single)
       return await submitLines(client, readRequestLines(chunksOf(path, signal), options), flags, stop);
     const answer = await client.submit(single, { signal });
@@ -138,7 +164,7 @@ async function run(argument: string | undefined, flags: SubmitFlags): Promise<vo
       throw unprinted(error, `The request was committed at position ${answer.position}.`);
     }
   } finally {
-    await client.close();
+    await opened?.client.close();
   }
 }
 

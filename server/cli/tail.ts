@@ -8,7 +8,7 @@ import type { Replicas } from '../../sdk/replicas.js';
 import { currentPosition } from '../../sdk/subscription.js';
 import { bytesJson } from '../api/read/bytes-json.js';
 import { stopSignal } from '../local/stop-signal.js';
-import { readClusterFile } from '../node/files.js';
+import { readEpochs } from '../node/files.js';
 import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
 import { LINE_ENCODINGS, type LineEncoding } from './input/request-lines.js';
 import { UsageError } from './output/errors.js';
@@ -87,7 +87,7 @@ async function run(flags: TailFlags): Promise<void> {
   stopSignal().addEventListener('abort', () => stop.abort());
   const timeoutMs = flags.timeout * 1000;
   const { client, replicas } = await openClient({
-    cluster: readClusterFile(flags.cluster),
+    cluster: readEpochs(flags.cluster).toFile(),
     timeoutMs,
     signal,
   });

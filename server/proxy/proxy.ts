@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { openClient } from '../../sdk/client.js';
-import { type Cluster, PhalanxError } from '../../sdk/index.js';
+import { type ClusterFile, PhalanxError } from '../../sdk/index.js';
 import { BodyLimits, refuseWith } from '../api/http/body-limits.js';
 import { Connections } from '../api/http/connections.js';
 import { answerClientError, answerError } from '../api/http/errors.js';
@@ -24,7 +24,7 @@ const DRAIN_POLL_MS = 10;
 const LINGER_MS = 1000;
 
 export interface ProxyOptions {
-  cluster: Cluster;
+  cluster: ClusterFile;
   key?: Uint8Array;
   sealed: boolean;
   padTo?: number;
@@ -39,6 +39,8 @@ export interface ProxyOptions {
 export interface RunningProxy {
   url: string;
   proposer: string;
+  /** How many the cluster had at the start. */
+  members: number;
   /** Resolves if the cluster is no longer the one that the proxy started with. */
   failure: Promise<PhalanxError>;
   /** Resolves to whether every request that it took has had its outcome. */
@@ -94,6 +96,12 @@ export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
   // A request that has left cannot be taken back, so its outcome is awaited for as long as it takes.
   const timeoutMs = Number.POSITIVE_INFINITY;
   const { client, replicas, proposer } = await openClient({ cluster, key, sealed, padTo, timeoutMs, signal });
+  if (replicas.cluster.proposers?.includes(client.proposer) === false) {
+    // Every request would fail.
+    await client.close();
+    const message = `only listed keys may propose in this cluster${key ? `, and ${client.proposer} is not one` : ''}`;
+    throw new PhalanxError('proposer-not-allowed', message);
+  }
   const failure = new Promise<PhalanxError>((resolve) => {
     const closed = (): void => {
       const { failure } = replicas;
@@ -136,5 +144,5 @@ export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
     await closing;
     return isDrained;
   }
-  return { url, proposer: client.proposer, failure, close };
+  return { url, proposer: client.proposer, members: replicas.links.length, failure, close };
 }

@@ -24,7 +24,10 @@ const PROBLEM_OF: Partial<Record<SubmitError['code'], ProblemCode>> = {
   'history-replaced': 'shutting-down',
   'wrong-cluster': 'shutting-down',
   'key-in-use': 'slot-conflict',
+  overtaken: 'slot-conflict',
   'sealed-only': 'sealed-only',
+  'too-large': 'too-large',
+  'proposer-not-allowed': 'proposer-not-allowed',
 };
 
 function problemOf(error: Error): Problem | Error {
@@ -40,7 +43,7 @@ export function registerRoutes(
   const schema = { querystring: requestQuery, headers: idempotencyHeaders, body: rawBody };
   app.post(
     '/v1/requests',
-    { schema, ...bodies.post(replicas.cluster.limits.requestBytes, misspeltSealed) },
+    { schema, ...bodies.post(() => replicas.cluster.limits.requestBytes, misspeltSealed) },
     async ({ query, headers, body }, reply) => {
       if (query.sealed === 'true' && !isSealing)
         throw new Problem('sealing-off', 'this proxy runs with --plain, so nothing was submitted');

@@ -1,16 +1,23 @@
+import { once } from 'node:events';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
-import { encodeClientFrame } from '../../sdk/protocol/frames.js';
+import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
+import { FairQueue } from '../../server/api/scheduling/fair-queue.js';
 import { keyValueStore } from '../../server/execution/key-value.js';
 import { until } from '../support/basics.js';
+import { startCluster } from '../support/cluster.js';
+import { changeEpoch, prepareEpoch, QUICK } from '../support/epochs.js';
 import {
   call,
   clusterWith,
   expectProblem,
   metric,
+  newKey,
   openClientSocket as open,
+  postCommand,
   postRequest,
   range,
+  sign,
   subscribe,
 } from './helpers.js';
 
@@ -72,4 +79,79 @@ test('queries over HTTP and the socket share one budget of time', async () => {
   expectProblem(await ask(), 429, 'too-many-requests', /no more time for queries/);
   socket.send(query(1, 0));
   expect((await first('declined')).detail).toContain('no more time for queries');
+});
+
+test('each version of the socket hears what it can read about epochs, and a learner signs nothing', async () => {
+  const net = await startCluster({ settings: QUICK });
+  onTestFinished(() => net.close());
+  const key = newKey();
+  async function openSince(replica, epoch, epochId) {
+    const socket = new WebSocket(`${net.urls[replica].replace('http', 'ws')}/v1/client`);
+    onTestFinished(() => socket.terminate());
+    const frames = [];
+    socket.on('message', (bytes) => frames.push(decodeReplicaFrame(bytes, 2))).on('error', () => {});
+    await once(socket, 'open');
+    socket.send(encodeClientFrame({ kind: 'hello', version: 2, proposer: key.publicKey }));
+    socket.send(encodeClientFrame({ kind: 'since', epoch, epochId }));
+    const first = (kind) => until(() => frames.find((frame) => frame.kind === kind));
+    await first('welcome');
+    return { socket, frames, first };
+  }
+  const kindsOf = ({ frames }) => frames.map(({ kind }) => kind).filter((kind) => kind !== 'position');
+  const send = ({ socket }, { body }) => socket.send(encodeClientFrame({ kind: 'commands', bodies: [body] }));
+
+  const [old, current] = [await open(net.urls[0], key.publicKey), await openSince(0, 0, net.cluster.id)];
+  const large = sign(net, key, 1, 'x'.repeat(500));
+  await postCommand(net.urls[0], large);
+  const { epochs } = await changeEpoch(net, { limits: { requestBytes: 400 } });
+  const { apply } = await prepareEpoch(net, { add: 1 });
+  await until(
+    () => net.nodes[4].service.cluster.epoch === 1 && net.nodes[4].service.core.plans.all.length > 0,
+  );
+
+  const push = vi.spyOn(FairQueue.prototype, 'push');
+  onTestFinished(() => push.mockRestore());
+  const learner = await openSince(4, 0, net.cluster.id);
+  expect(push.mock.contexts.filter(({ limit }) => limit?.share === 1 / 3)).toHaveLength(2);
+  expect(await learner.first('welcome')).toMatchObject({ replica: undefined });
+  expect(await (await open(net.urls[4])).first('welcome')).toMatchObject({ replica: 255 });
+  expect(kindsOf(await openSince(4, 1, epochs.newest.epochId))).toEqual(['plan', 'welcome']);
+  expect(kindsOf(await openSince(4, 0, 'ab'.repeat(32)))).toEqual(['welcome']);
+
+  // The new limit does not hide that it has committed.
+  for (const client of [learner, old]) send(client, large);
+  expect((await learner.first('receipt')).signatures).toHaveLength(2);
+  await until(() => kindsOf(old).length === 3);
+  const { position } = (await postCommand(net.urls[0], sign(net, key, 2, 'y'))).json;
+  await until(() => net.nodes[4].service.position === position);
+  send(learner, sign(net, key, 2, 'rival'));
+  await learner.first('refused');
+  learner.socket.send(query(1, 0));
+  await learner.first('declined');
+  await apply();
+  expect(await learner.first('entered')).toEqual({ kind: 'entered', epoch: 2, nextSequence: 3 });
+  await until(() => current.frames.some(({ kind, epoch }) => kind === 'entered' && epoch === 2));
+
+  expect(kindsOf(learner)).toEqual([
+    'link',
+    'plan',
+    'welcome',
+    'receipt',
+    'refused',
+    'declined',
+    'link',
+    'entered',
+  ]);
+  expect(kindsOf(current)).toEqual([
+    'welcome',
+    'replies',
+    'plan',
+    'link',
+    'entered',
+    'plan',
+    'replies',
+    'link',
+    'entered',
+  ]);
+  expect(kindsOf(old)).toEqual(['welcome', 'replies', 'replies', 'replies']);
 });

@@ -1,9 +1,10 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { disagreements, oddSignatures } from '../crypto/odd-signatures.js';
 import { bundleSdk } from '../sdk/bundle.js';
 import { startCluster } from '../support/cluster.js';
+import { changeEpoch, QUICK } from '../support/epochs.js';
 import { launchChromium } from './chromium.js';
 
 let net;
@@ -75,6 +76,57 @@ test.each([
     });
   },
 );
+
+test('a page submits and follows while members are replaced and limits shrink, and connects again by a pin', async () => {
+  const changing = await startCluster({ settings: QUICK });
+  onTestFinished(() => changing.close());
+  const page = await browser.newPage();
+  onTestFinished(() => page.close());
+  await page.goto(`http://127.0.0.1:${server.address().port}/`);
+  await page.evaluate(async (cluster) => {
+    const run = { sent: 0, files: [], isOver: false };
+    const client = await window.sdk.connect({
+      cluster,
+      sealed: true,
+      onEpoch: (file) => run.files.push(file),
+    });
+    const read = async () => {
+      const seen = [];
+      for await (const { proposer, requests } of client.subscribe({ from: 1 })) {
+        if (proposer === client.proposer)
+          seen.push(...requests.map((bytes) => new TextDecoder().decode(bytes)));
+        // Leaves out the commands that filled dropped slots.
+        if (seen.at(-1) === 'end') return seen.filter((request) => /^\d/.test(request)).map(Number);
+      }
+    };
+    const write = async () => {
+      while (!run.isOver)
+        await Promise.all(Array.from({ length: 20 }, () => client.submit(String(run.sent++))));
+      await client.submit('end');
+    };
+    window.run = Object.assign(run, { client, done: Promise.all([read(), write()]) });
+  }, changing.cluster);
+
+  const limits = { requestBytes: 400, commandBytes: 2000, requestsPerCommand: 8 };
+  const { epochs } = await changeEpoch(changing, { remove: [0, 1, 2, 3], add: 4, limits });
+  for (const leaver of [0, 1, 2, 3]) await changing.nodes[leaver].retirement;
+  for (const leaver of [0, 1, 2, 3]) await changing.stop(leaver);
+  const { epochId } = epochs.newest;
+  const { sent, seen, ids } = await page.evaluate(
+    async (pinned) => {
+      const { run, sdk } = window;
+      run.isOver = true;
+      const [seen] = await run.done;
+      const again = await sdk.connect(pinned);
+      await again.submit('again');
+      await Promise.all([again.close(), run.client.close()]);
+      return { sent: run.sent, seen, ids: [...run.files, again.cluster].map(({ links }) => links[0].id) };
+    },
+    { cluster: changing.urls[4], epochId },
+  );
+  expect(seen).toEqual([...Array(sent).keys()]);
+  expect(ids).toEqual([epochId, epochId]);
+});
 
 test.each(['WebCrypto', '@noble/curves'])(
   'with %s, a page accepts exactly the signatures that replicas accept',

@@ -227,7 +227,10 @@ test("a client's dear frames and replays go through a queue that has a share of 
     [{ kind: 'credit', id: 3 }, 'page', [1 / 3]],
     [{ kind: 'unsubscribe', id: 3 }, undefined, []],
   ];
-  expect(new Set(['hello', ...FRAMES.map(([{ kind }]) => kind)]).size).toBe(kindsKnownTo(decodeClientFrame));
+  // `since` comes once, and each link or plan that answers it takes a turn in `reads` (test/api/sockets.test.ts).
+  expect(new Set(['hello', 'since', ...FRAMES.map(([{ kind }]) => kind)]).size).toBe(
+    kindsKnownTo(decodeClientFrame),
+  );
   for (const [index, [frame, answer, shares]] of FRAMES.entries()) {
     const id = 100 + index;
     const send = () => {

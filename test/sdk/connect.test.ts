@@ -9,7 +9,7 @@ import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 import { until } from '../support/basics.js';
 import { startCluster, writeCluster } from '../support/cluster.js';
-import { clientOf, failureOf } from './fronts.js';
+import { clientOf, failureOf, frontsOf } from './fronts.js';
 
 const seed = randomBytes(32);
 const key = signingKey(seed);
@@ -151,15 +151,20 @@ describe("the replica's end", () => {
   }
 
   test('closes a connection that breaks the rules, and says why', async () => {
+    const newHello = encodeClientFrame({ kind: 'hello', version: 2, proposer: key.publicKey });
+    const since = encodeClientFrame({ kind: 'since', epoch: 0, epochId: net.cluster.id });
     const cases = [
       [['text'], 'expected binary frames'],
       [[subscribe(1)], 'expected one hello, first'],
       [[hello, hello], 'expected one hello, first'],
       [
-        [encodeClientFrame({ kind: 'hello', version: 2, proposer: key.publicKey })],
-        'speaks version 1, not 2',
+        [encodeClientFrame({ kind: 'hello', version: 3, proposer: key.publicKey })],
+        'speaks versions 1 to 2, not 3',
       ],
-      [[hello, Uint8Array.of(99)], 'expected a number below 8'],
+      [[hello, since], 'expected one since, after a hello of version 2'],
+      [[newHello, since, since], 'expected one since'],
+      [[newHello, subscribe(1)], 'no subscription before the welcome'],
+      [[hello, Uint8Array.of(99)], 'expected a number below 9'],
       [[hello, encodeClientFrame({ kind: 'commands', bodies: [Uint8Array.of(1)] })], 'ends too early'],
       [[hello, commandsOf(signingKey(randomBytes(32)), 1, 'x')], 'the proposer that the hello named'],
       [[hello, subscribe(1, 0)], 'positions start at 1'],
@@ -214,4 +219,25 @@ describe("the replica's end", () => {
     await closed;
     expect(frames.length).toBeLessThan(sent);
   });
+});
+
+test('a client falls back to version 1 where it must, and tries 2 again on the next connection', async () => {
+  const through = await frontsOf(net);
+  const versions = [];
+  let isReleased = true;
+  for (const front of through.fronts) {
+    front.toReplica = (frame) => {
+      if (frame.kind === 'hello' && front === through.fronts[0]) versions.push(frame.version);
+      if (!isReleased || (frame.version !== 2 && frame.kind !== 'since')) return frame;
+      if (frame.kind === 'hello') front.refuse('this replica speaks version 1, not 2');
+    };
+  }
+  const client = await clientOf(through, { key: seed });
+  const { position } = await client.submit('in version 1');
+  expect((await client.subscribe({ from: position }).next()).value.position).toBe(position);
+  await until(() => versions.length === 2);
+  isReleased = false;
+  through.fronts[0].hangUp();
+  await until(() => versions.length === 3);
+  expect(versions).toEqual([2, 1, 2]);
 });

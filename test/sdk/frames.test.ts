@@ -5,6 +5,7 @@ import { Flights } from '../../sdk/flights.js';
 import { verifyPage } from '../../sdk/page.js';
 import { DEFAULT_LIMITS } from '../../sdk/protocol/cluster.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 import {
   decodeClientFrame,
@@ -18,6 +19,7 @@ import {
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
 import { Replicas } from '../../sdk/replicas.js';
+import { verifyNow } from '../../sdk/signatures.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';
 
 const hash = (byte) => Buffer.alloc(32, byte).toString('hex');
@@ -28,6 +30,7 @@ const cluster = {
   limits: DEFAULT_LIMITS,
   replicas: keys.map(({ publicKey }) => ({ key: publicKey, api: 'http://127.0.0.1:1' })),
 };
+const epochs = new Epochs(cluster, verifyNow);
 const command = signCommand(cluster.id, proposer, 1, [Buffer.from('hi')]);
 const results = encodeResults([{ refused: false, value: Buffer.from('ok') }]);
 
@@ -84,7 +87,7 @@ function flipped(frame, at) {
 
 /** What a client concludes of its command from one frame of each replica. */
 async function conclusion(frames, senders = [...frames.keys()]) {
-  const replicas = new Replicas(cluster, proposer.publicKey);
+  const replicas = new Replicas(epochs, proposer.publicKey);
   let outcome;
   const flights = new Flights(replicas, 1, (_, { kind }) => {
     outcome = kind;
@@ -128,7 +131,7 @@ describe('evidence', () => {
   });
 
   test('a change to any byte of a page gets it rejected, or changes nothing that is yielded', async () => {
-    const honest = await verifyPage(cluster, history().page, 6);
+    const honest = await verifyPage(epochs, history().page, 6);
     expect(honest).toMatchObject([
       {
         position: 6,
@@ -140,7 +143,7 @@ describe('evidence', () => {
     let harmless = 0;
     for (const at of offsets(history().page)) {
       const page = flipped(history().page, at);
-      const yielded = page?.kind === 'page' && (await verifyPage(cluster, page, 6));
+      const yielded = page?.kind === 'page' && (await verifyPage(epochs, page, 6));
       if (!yielded) continue;
       expect(yielded).toEqual(honest);
       harmless++;
@@ -159,6 +162,7 @@ const clientFrames = [
   { kind: 'credit', id: 3 },
   { kind: 'unsubscribe', id: 2 ** 32 - 1 },
   { kind: 'reserve', token: 'ab'.repeat(16), heir: 'cd'.repeat(16), names: ['ef'.repeat(16)] },
+  { kind: 'since', epoch: 3, epochId: hash(4) },
 ];
 const replicaFrames = [
   { kind: 'welcome', cluster: hash(2), replica: 3, position: 4, nextSequence: 5, highestSequence: 6 },
@@ -176,11 +180,41 @@ const replicaFrames = [
   { kind: 'declined', id: 1, detail: 'busy' },
   { kind: 'holders', holders: [{ name: 'ef'.repeat(16), holder: 'ab'.repeat(16) }] },
 ];
+const wide = [0, 254, 256, 65_535].map((replica) => ({ replica, signature: 'ab'.repeat(64) }));
+const laterFrames = [
+  { ...replicaFrames[0], replica: 65_535 },
+  { ...replicaFrames[0], replica: undefined },
+  { ...history().page, signatures: wide },
+  { kind: 'link', epoch: 2, json: Buffer.from('{}') },
+  { kind: 'plan', request: Buffer.from('plan') },
+  { kind: 'entered', epoch: 2, nextSequence: 9 },
+  {
+    kind: 'receipt',
+    checkpoint: history().page.checkpoint,
+    signatures: wide,
+    sequence: 1,
+    bytes: Buffer.from('r'),
+  },
+];
+
+test("in version 1, a number that does not fit is never read as a first member's", () => {
+  const inVersion1 = (frame) => decodeReplicaFrame(encodeReplicaFrame(frame, 1), 1);
+  for (const replica of [256, 65_535, undefined])
+    expect(inVersion1({ ...replicaFrames[0], replica }).replica).toBe(255);
+  expect(inVersion1(laterFrames[2]).signatures).toEqual(wide.slice(0, 2));
+});
+
 const reply = decodeReply(history().replies[0].replies[0].bytes);
 
 describe.each([
   ['client frames', clientFrames, encodeClientFrame, decodeClientFrame],
   ['replica frames', replicaFrames, encodeReplicaFrame, decodeReplicaFrame],
+  [
+    'replica frames of version 2',
+    laterFrames,
+    (frame) => encodeReplicaFrame(frame, 2),
+    (bytes) => decodeReplicaFrame(bytes, 2),
+  ],
   ['replies', [reply], (value) => encodeReply(value, value.proof), decodeReply],
 ])('%s', (_, samples, encode, decode) => {
   test('come back as they were, and not when cut short or padded', () => {

@@ -53,6 +53,9 @@ async function openFront(api) {
     hangUp() {
       for (const socket of server.clients) socket.terminate();
     },
+    refuse(reason) {
+      for (const socket of server.clients) socket.close(4000, reason);
+    },
     close() {
       front.hangUp();
       server.close();
@@ -61,22 +64,27 @@ async function openFront(api) {
   server.on('connection', (near) => {
     const far = new WebSocket(`${api.replace('http', 'ws')}/v1/client`);
     const opened = new Promise((resolve) => far.once('open', resolve));
-    const answer = (frame) => near.send(frame instanceof Uint8Array ? frame : encodeReplicaFrame(frame));
+    let version;
+    const answer = (frame) =>
+      near.send(frame instanceof Uint8Array ? frame : encodeReplicaFrame(frame, version));
     /** Sends a reservation on the latest connection, and resolves once the replica has answered it. */
     front.inject = (frame) =>
       new Promise((resolve) => {
         far.on(
           'message',
-          (bytes) => decodeReplicaFrame(bytes).holders?.[0]?.name === frame.names[0] && resolve(),
+          (bytes) => decodeReplicaFrame(bytes, version).holders?.[0]?.name === frame.names[0] && resolve(),
         );
         far.send(encodeClientFrame(frame));
       });
     near.on('message', async (bytes) => {
+      version ??= decodeClientFrame(bytes).version;
       await opened;
       for (const frame of [front.toReplica(decodeClientFrame(bytes), answer) ?? []].flat())
         far.send(encodeClientFrame(frame));
     });
-    far.on('message', (bytes) => [front.toClient(decodeReplicaFrame(bytes)) ?? []].flat().forEach(answer));
+    far.on('message', (bytes) =>
+      [front.toClient(decodeReplicaFrame(bytes, version)) ?? []].flat().forEach(answer),
+    );
     near.on('error', () => {}).on('close', () => far.close());
     far.on('error', () => {}).on('close', () => near.terminate());
   });

@@ -7,13 +7,17 @@ import { MAX_FRAME_BYTES } from '../../sdk/platform/types.js';
 import { NO_BYTES, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { buildCommand, requestsOf } from '../../sdk/protocol/command.js';
 import { chainHash } from '../../sdk/protocol/commitment.js';
+import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { hashResults } from '../../sdk/protocol/results.js';
+import { Replicas } from '../../sdk/replicas.js';
+import { verifyNow } from '../../sdk/signatures.js';
 import { makeMembers } from '../crypto/members.js';
 
 vi.mock('../../sdk/protocol/command.js', { spy: true });
 afterEach(() => vi.unstubAllGlobals());
 
 const { cluster } = makeMembers();
+const epochs = new Epochs(cluster, verifyNow);
 const command = buildCommand(cluster.id, { proposer: ZERO_HASH, sequence: 1 }, [NO_BYTES]);
 
 test('a page that is not signed is not expanded', async () => {
@@ -28,7 +32,7 @@ test('a page that is not signed is not expanded', async () => {
     checkpoint: { first: 1, count: 1, root },
     signatures: [],
   };
-  expect(await verifyPage(cluster, page, 1)).toBeUndefined();
+  expect(await verifyPage(epochs, page, 1)).toBeUndefined();
   expect(requestsOf).not.toHaveBeenCalled();
 });
 
@@ -49,8 +53,9 @@ test('a browser does not decode a frame that is too long', () => {
 });
 
 test("one replica's refusals do not keep a command from being repeated to silent ones", () => {
-  const links = [0, 1, 2, 3].map((replica) => ({ replica, send: vi.fn() }));
-  const flights = new Flights({ cluster, links, faults: 1 }, 64, () => {});
+  const replicas = new Replicas(epochs, ZERO_HASH);
+  const links = replicas.links.map((link) => Object.assign(link, { send: vi.fn() }));
+  const flights = new Flights(replicas, 64, () => {});
   flights.add(command, []);
   for (let sweeps = 0; sweeps < 150; sweeps++) {
     flights.received(links[0], { kind: 'refused', sequence: 1, code: 'backlog-full', detail: 'no' });

@@ -24,11 +24,17 @@ async function openLink() {
     socket = accepted.on('error', () => {});
     request.socket.on('data', (bytes) => wire.push(Buffer.from(bytes)));
     const welcome = { cluster: ZERO_HASH, replica: 0, position: 0, nextSequence: 1, highestSequence: 0 };
-    socket.send(encodeReplicaFrame({ kind: 'welcome', ...welcome }));
+    socket.send(encodeReplicaFrame({ kind: 'welcome', ...welcome }, 2));
   });
   let received = 0;
-  const host = { clusterId: ZERO_HASH, proposer: ZERO_HASH, received: () => received++, dropped() {} };
-  const link = new Link(0, `http://127.0.0.1:${server.address().port}`, host);
+  const host = {
+    cluster: { epoch: 0, epochId: ZERO_HASH },
+    clusterId: ZERO_HASH,
+    proposer: ZERO_HASH,
+    received: () => received++,
+    dropped() {},
+  };
+  const link = new Link(ZERO_HASH, [`http://127.0.0.1:${server.address().port}`], host);
   onTestFinished(() => {
     link.close();
     server.close();
@@ -84,7 +90,7 @@ test('a replica that sends frames without end loses its link', async () => {
 
 test('each frame has a mask of its own, on loopback too', async () => {
   const { link, wire } = await openLink();
-  const HELLO_BYTES = 6 + 34;
+  const HELLO_BYTES = 6 + 34 + 6 + 37;
   for (let i = 0; i < 8; i++) link.send(Uint8Array.of(0));
   const frames = await until(() => Buffer.concat(wire).length === HELLO_BYTES + 8 * 7 && Buffer.concat(wire));
   const masks = Array.from({ length: 8 }, (_, i) => frames.readUInt32BE(HELLO_BYTES + 7 * i + 2));

@@ -63,13 +63,13 @@ describe.each(Object.keys(keyKinds))('with %s', (kind) => {
     const key = keyKinds[kind]();
     const views = [await frontsOf(net), await frontsOf(net)];
     const reserved = [[], []];
+    let injected = 0;
     for (const [c, { fronts }] of views.entries()) {
       for (const [replica, front] of fronts.entries()) {
-        let isFirstFrame = true;
         front.toReplica = (frame) => {
-          if (frame.kind !== 'reserve' || !isFirstFrame) return frame;
-          isFirstFrame = false;
-          reserved[c][replica] = frame;
+          // A client asks again while the replicas are split, and that must not get ahead either.
+          if (frame.kind !== 'reserve' || replica < injected) return frame;
+          reserved[c][replica] ??= frame;
         };
       }
       prepare(fronts);
@@ -80,6 +80,7 @@ describe.each(Object.keys(keyKinds))('with %s', (kind) => {
     for (const [replica, c] of firstAt.entries()) {
       await views[c].fronts[replica].inject(reserved[c][replica]);
       await views[1 - c].fronts[replica].inject(reserved[1 - c][replica]);
+      injected++;
     }
     return { outcomes: await outcomes, history: await historyOf(clients[0]) };
   }

@@ -3,6 +3,7 @@
 import type { WebSocket } from 'ws';
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { type Command, decodeCommand } from '../../../sdk/protocol/command.js';
+import { placeOf } from '../../../sdk/protocol/epochs/epoch.js';
 import { FormatError } from '../../../sdk/protocol/errors.js';
 import {
   CLOSE_REFUSED,
@@ -17,13 +18,15 @@ import {
   slotStatement,
 } from '../../../sdk/protocol/frames.js';
 import { hasEnvelope } from '../../../sdk/protocol/sealing/envelope.js';
+import { LEARNER } from '../../context/context.js';
 import { unlessDamaged } from '../../context/damage.js';
-import type { Admission, Origin } from '../../mempool/admission.js';
+import type { Admission, Origin, RefusalCode } from '../../mempool/admission.js';
 import type { ApiContext } from '../context.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import { refuseIfPlain } from '../write/sealed-only.js';
 import { Feeds } from './feeds.js';
+import { News } from './news.js';
 import { Queries } from './queries.js';
 import type { ReservationBook } from './reservations.js';
 import { type Step, Valve } from './valve.js';
@@ -34,6 +37,8 @@ const MAX_BUFFERED_BYTES = 16 * 2 ** 20;
 const OPENING_MS_A_MEMBER = 0.04;
 const BEATS_FOR_HELLO = 10;
 const CLOSING_MS = 1000;
+/** The refusals that a command can get although its slot is decided, since a later epoch has other terms or members. */
+const OUTDATED: readonly RefusalCode[] = ['too-large', 'proposer-not-allowed', 'sealed-only', 'retired'];
 
 export interface ConnectionHost {
   readonly context: ApiContext;
@@ -52,6 +57,8 @@ export class ClientConnection {
   readonly valve: Valve;
   private readonly origin: Origin = { connection: `socket/${++connectionCount}`, sentToAll: true };
   private proposer: Hex | undefined;
+  private version = 1;
+  private news: News | undefined;
   private isWelcomed = false;
   private isEnded = false;
   private beats = 0;
@@ -114,6 +121,19 @@ export class ClientConnection {
     setTimeout(() => this.socket.terminate(), CLOSING_MS).unref();
   }
 
+  /** It does not queue, so that a link is ahead of all that is signed in its epoch. */
+  tellNews(): void {
+    if (!this.isWelcomed) return;
+    for (let frame = this.news?.take(); frame; frame = this.news?.take()) this.sendBytes(frame);
+  }
+
+  /** Call right after a sync, since it names a next sequence number. */
+  tellEntered(epoch: number): void {
+    if (!this.isWelcomed || !this.news || this.proposer === undefined) return;
+    const { nextSequence } = this.host.context.service.core.proposer(this.proposer);
+    this.send({ kind: 'entered', epoch, nextSequence });
+  }
+
   answerQueries(): void {
     this.queries?.executed(this.host.executedPosition);
     if (!this.queries?.isWaiting) this.host.awaitingExecution.delete(this);
@@ -127,7 +147,7 @@ export class ClientConnection {
   }
 
   private send(frame: ReplicaFrame): void {
-    this.sendBytes(encodeReplicaFrame(frame));
+    this.sendBytes(encodeReplicaFrame(frame, this.version));
   }
 
   private stepsOf(bytes: Uint8Array): Step[] {
@@ -164,6 +184,9 @@ export class ClientConnection {
     if ((frame.kind === 'hello') !== (this.proposer === undefined))
       throw new FormatError('expected one hello, first');
     if (frame.kind === 'hello') this.greet(frame);
+    else if (frame.kind === 'since') this.startNews(frame);
+    else if (!this.isWelcomed && this.version > 1 && frame.kind === 'subscribe')
+      throw new FormatError('expected no subscription before the welcome');
     else if (frame.kind === 'query') this.query(frame);
     else if (frame.kind === 'reserve') this.send(this.host.reservations.reserve(frame));
     else if (frame.kind === 'ask-position' && frame.id === PROBE_ID)
@@ -171,7 +194,7 @@ export class ClientConnection {
     else if (frame.kind === 'ask-position')
       this.send({ kind: 'position', id: frame.id, position: context.service.receiptPosition });
     else {
-      this.feeds ??= new Feeds(context, this.socket, this.memory, this.client, (declined) =>
+      this.feeds ??= new Feeds(context, this.socket, this.memory, this.client, this.version, (declined) =>
         this.send(declined),
       );
       this.feeds.handle(frame);
@@ -179,9 +202,33 @@ export class ClientConnection {
   }
 
   private greet({ version, proposer }: FrameOf<'hello'>): void {
-    if (version !== SOCKET_VERSION)
-      throw new FormatError(`this replica speaks version ${SOCKET_VERSION}, not ${version}`);
+    if (version < 1 || version > SOCKET_VERSION)
+      throw new FormatError(`this replica speaks versions 1 to ${SOCKET_VERSION}, not ${version}`);
     this.proposer = proposer;
+    this.version = version;
+    if (version === 1) this.welcome(proposer);
+  }
+
+  private startNews(since: FrameOf<'since'>): void {
+    if (this.version === 1 || this.news)
+      throw new FormatError('expected one since, after a hello of version 2');
+    this.news = new News(this.host.context.service, since);
+    this.catchUp();
+  }
+
+  /** A client may be any number of epochs behind, so each frame waits until the last has left, and takes a turn. */
+  private catchUp(): void {
+    const frame = this.news?.take();
+    if (!frame) {
+      this.welcome(this.proposer as Hex);
+      return;
+    }
+    this.valve.aside(this.host.context.queues.reads, 0, () =>
+      this.memory.send(frame, (error) => error || this.guard(() => this.catchUp())),
+    );
+  }
+
+  private welcome(proposer: Hex): void {
     const { service } = this.host.context;
     // Sent after the sync, because a next sequence number that a crash takes back would leave the client with a gap.
     service.loop.apply((core) => {
@@ -189,9 +236,10 @@ export class ClientConnection {
       const highestSequence = Math.max(nextSequence - 1, heldBack.at(-1)?.sequence ?? 0);
       return () => {
         if (this.isEnded) return;
-        const { cluster, number = 0, receiptPosition } = service;
+        const { cluster, number, receiptPosition } = service;
         this.isWelcomed = true;
         this.host.follow(this, proposer);
+        this.tellNews();
         this.send({
           kind: 'welcome',
           cluster: cluster.id,
@@ -225,41 +273,49 @@ export class ClientConnection {
    * Returns the one that must wait for a sync, as it names a next sequence number.
    */
   private answer(command: Command, admission: Admission): FrameOf<'taken'> | undefined {
-    if (admission.status === 'committed') {
-      const { position } = admission;
-      this.valve.aside(this.host.context.queues.reads, 0, () =>
-        this.guard(() => unlessDamaged(() => this.repeatReply(position))),
-      );
-    }
+    if (admission.status === 'committed') this.repeatSoon(admission.position);
     if (admission.status !== 'refused') return undefined;
     const { service, metrics } = this.host.context;
     const { sequence } = command;
+    const mayBeDecided =
+      admission.code === 'slot-conflict' ||
+      (service.epochs.newest.epoch > 0 && OUTDATED.includes(admission.code));
+    const winner = mayBeDecided ? unlessDamaged(() => service.store.commitments.inSlot(command)) : undefined;
+    if (winner?.digest === command.digest) {
+      this.repeatSoon(winner.position);
+      return undefined;
+    }
     metrics.refused(admission.code);
-    const digest =
-      admission.code === 'slot-conflict' &&
-      unlessDamaged(() => service.store.commitments.inSlot(command))?.digest;
-    if (!digest) {
+    if (!winner || service.self === LEARNER) {
       this.send({ kind: 'refused', sequence, code: admission.code, detail: admission.detail });
       return undefined;
     }
+    const { digest } = winner;
     const signature = service.key.sign(slotStatement(service.cluster.id, command, digest));
     const { nextSequence } = service.core.proposer(command.proposer);
     return { kind: 'taken', sequence, digest, signature, nextSequence };
   }
 
+  private repeatSoon(position: number): void {
+    this.valve.aside(this.host.context.queues.reads, 0, () =>
+      this.guard(() => unlessDamaged(() => this.repeatReply(position))),
+    );
+  }
+
   private repeatReply(position: number): void {
-    const { store, receipts, self } = this.host.context.service;
+    const { service } = this.host.context;
+    const { store, receipts, epochs } = service;
     const commitment = store.commitments.at(position);
     const checkpoint = store.checkpoints.covering(position);
-    const signature = checkpoint?.signatures.find(({ replica }) => replica === self)?.signature;
-    if (!commitment || !checkpoint || !signature) return;
+    if (!commitment || !checkpoint) return;
     const bytes = encodeReply(commitment, receipts.tree(checkpoint).proof(position - checkpoint.first));
-    this.send({
-      kind: 'replies',
-      checkpoint,
-      signature,
-      replies: [{ sequence: commitment.sequence, bytes }],
-    });
+    const reply = { sequence: commitment.sequence, bytes };
+    const epoch = epochs.at(position);
+    const receipt = this.version > 1 && epoch !== epochs.newest && service.receipt(position);
+    const place = placeOf(epoch, service.key.publicKey);
+    const signature = checkpoint.signatures.find(({ replica }) => replica === place)?.signature;
+    if (receipt) this.send({ kind: 'receipt', checkpoint, signatures: receipt.signatures, ...reply });
+    else if (signature) this.send({ kind: 'replies', checkpoint, signature, replies: [reply] });
   }
 
   private query(query: FrameOf<'query'>): void {

@@ -33,6 +33,7 @@ export class Feeds {
     private readonly socket: WebSocket,
     private readonly memory: SocketMemory,
     private readonly client: Client,
+    private readonly version: number,
     private readonly decline: (frame: FrameOf<'declined'>) => void,
   ) {}
 
@@ -106,7 +107,7 @@ export class Feeds {
       const { proof, checkpoint, signatures } = receipt;
       const page = { first, previous: commitments[0].previous, commitments, proof, checkpoint, signatures };
       this.isBusy = true;
-      this.memory.send(encodeReplicaFrame({ kind: 'page', id, ...page }), () => {
+      this.memory.send(encodeReplicaFrame({ kind: 'page', id, ...page }, this.version), () => {
         this.isBusy = false;
         this.pumpSoon();
       });

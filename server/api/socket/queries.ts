@@ -2,6 +2,7 @@
 import { utf8 } from '../../../sdk/protocol/bytes.js';
 import { answerStatement, type FrameOf } from '../../../sdk/protocol/frames.js';
 import type { Result } from '../../../sdk/protocol/results.js';
+import { LEARNER } from '../../context/context.js';
 import type { ApiContext } from '../context.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 import type { Job } from '../scheduling/fair-queue.js';
@@ -101,6 +102,7 @@ export class Queries {
     };
     const job: Job = (isLate) => {
       if (isLate) return refuse();
+      if (context.service.self === LEARNER) return this.decline(query, 'this replica is not a member yet');
       const result = context.runner()?.query(query.request) ?? NO_QUERIES;
       const signature = context.service.key.sign(answerStatement(context.service.cluster.id, query, result));
       this.host.send({ kind: 'answer', id: query.id, result, signature });

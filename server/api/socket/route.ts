@@ -11,6 +11,7 @@ import {
   SHARED_FRAME_BYTES,
   splitForFrames,
 } from '../../../sdk/protocol/frames.js';
+import type { EpochEvent } from '../../epochs/succession.js';
 import type { ExecutedBatch } from '../../replica/core.js';
 import type { ApiContext } from '../context.js';
 import { Problem } from '../http/problems.js';
@@ -27,9 +28,12 @@ class ClientSockets implements ConnectionHost {
   private readonly byProposer = new Map<Hex, Set<ClientConnection>>();
   private readonly heartbeats = setInterval(() => this.beat(), HEARTBEAT_MS).unref();
 
+  private toldEpoch: number;
+
   constructor(readonly context: ApiContext) {
+    this.toldEpoch = context.service.epochs.newest.epoch;
     this.executedPosition = context.service.core.status().position;
-    context.service.on('executed', this.executed).on('receipts', this.receipted);
+    context.service.on('executed', this.executed).on('receipts', this.receipted).on('epochs', this.changed);
   }
 
   follow(connection: ClientConnection, proposer: Hex): void {
@@ -46,16 +50,21 @@ class ClientSockets implements ConnectionHost {
 
   stop(): void {
     clearInterval(this.heartbeats);
-    this.context.service.off('executed', this.executed).off('receipts', this.receipted);
+    this.context.service
+      .off('executed', this.executed)
+      .off('receipts', this.receipted)
+      .off('epochs', this.changed);
     for (const connection of this.connections) connection.end('the replica is stopping');
   }
 
   private readonly executed = ({ checkpoint, commitments, tree, signature }: ExecutedBatch): void => {
+    this.tellLinks();
     this.executedPosition = checkpoint.first + checkpoint.count - 1;
     const owed = new Map<Set<ClientConnection>, EncodedReply[]>();
     commitments.forEach((commitment, index) => {
       const followers = this.byProposer.get(commitment.proposer);
-      if (!followers) return;
+      // A learner's signature is empty.
+      if (!followers || signature.length === 0) return;
       const reply = { sequence: commitment.sequence, bytes: encodeReply(commitment, tree.proof(index)) };
       if (!owed.get(followers)?.push(reply)) owed.set(followers, [reply]);
     });
@@ -74,7 +83,24 @@ class ClientSockets implements ConnectionHost {
     for (const connection of this.connections) connection.valve.progressed();
   };
 
+  private readonly changed = (event: EpochEvent): void => {
+    if (event.kind === 'peers' || event.kind === 'retired') return;
+    for (const connection of this.connections) {
+      connection.tellNews();
+      if (event.kind === 'entered') connection.tellEntered(event.epoch.epoch);
+    }
+  };
+
+  /** A link's own event comes after the turn's batches and receipts, which clients cannot read without it. */
+  private tellLinks(): void {
+    const { epoch } = this.context.service.epochs.newest;
+    if (epoch === this.toldEpoch) return;
+    this.toldEpoch = epoch;
+    for (const connection of this.connections) connection.tellNews();
+  }
+
   private readonly receipted = (): void => {
+    this.tellLinks();
     for (const connection of this.connections) connection.feeds?.pumpSoon();
   };
 

@@ -17,7 +17,8 @@ export interface LineOptions {
   /** Names the stream in errors. */
   source: string;
   encoding: LineEncoding;
-  maxRequestBytes: number;
+  /** Read anew for each line, since an epoch may change it. */
+  readonly maxRequestBytes: number;
 }
 
 const NOT_TEXT = 'Save it as UTF-8. For binary requests, see --encoding and --whole.';
@@ -76,7 +77,7 @@ export async function* readRequestLines(
   chunks: AsyncIterable<Uint8Array>,
   options: LineOptions,
 ): AsyncIterable<RequestLine> {
-  const { source, maxRequestBytes } = options;
+  const { source } = options;
   let line = 1;
   let rest = '';
   let followsReturn = false;
@@ -92,6 +93,7 @@ export async function* readRequestLines(
       if (bytes) yield { line, bytes };
       line++;
     }
+    const { maxRequestBytes } = options;
     if (rest.length > 2 * maxRequestBytes + SLACK_BYTES) {
       throw new FormatError(
         `${source}: line ${line}: the request is over the limit of ${maxRequestBytes} bytes`,
