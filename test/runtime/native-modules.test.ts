@@ -36,7 +36,7 @@ const COMMANDS = {
 };
 
 test('the table has every command', async () => {
-  const listed = [...(await runCli(['--help'])).stdout.matchAll(/^ {2}(\w+) \[options\]/gm)].map(
+  const listed = [...(await runCli(['--help'])).stdout.matchAll(/^ {2}(?!help )(\w+) /gm)].map(
     ([, name]) => name,
   );
   const names = Object.values(COMMANDS).flatMap((lines) => lines.map((line) => line.split(' ')[0]));
