@@ -20,12 +20,24 @@ export function readPins(options: ConnectOptions): Pins {
 
 /** Says why these epochs do not meet the pins, if they do not. Further links can mend only `wrong-epoch`. */
 export function faultOfPins(
-  { first, all, newest }: Epochs,
+  { first, all, newest, lastRestart }: Epochs,
   { clusterId, epochId }: Pins,
 ): ConnectError | undefined {
   if (clusterId !== undefined && clusterId !== first.id)
     return new ConnectError('wrong-cluster', `expected cluster ${clusterId}, found ${first.id}`);
-  if (epochId === undefined || all.some((epoch) => epoch.epochId === epochId)) return undefined;
+  const pinned = all.find((epoch) => epoch.epochId === epochId);
+  const isMet = epochId === undefined || pinned !== undefined;
+  // Anyone could add a restart to a true file.
+  if (isMet && lastRestart && (pinned?.epoch ?? 0) < lastRestart.epoch) {
+    return new ConnectError(
+      'wrong-epoch',
+      `the cluster file has a restart, as epoch ${lastRestart.epoch}, which only a pin can vouch for`,
+      {
+        remedy: 'Get the id of that epoch or a later one from the operators, and give it as epochId.',
+      },
+    );
+  }
+  if (isMet) return undefined;
   return new ConnectError(
     'wrong-epoch',
     `the links in reach do not lead to epoch ${epochId}; they end at epoch ${newest.epoch}, whose id is ${newest.epochId}`,

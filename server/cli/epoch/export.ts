@@ -4,13 +4,14 @@ import { PhalanxError } from '../../../sdk/protocol/errors.js';
 import { readEpochs } from '../../node/files.js';
 import { CALL_TIMEOUT_MS, standingOf } from '../../operator/epochs/call-members.js';
 import { saveCluster } from '../../operator/epochs/save-cluster.js';
-import { clusterOption, listOf } from '../flags/options.js';
+import { clusterOption } from '../flags/options.js';
+import { viaOption } from '../flags/via.js';
 import { print } from '../output/stdout.js';
 import { printJson } from '../output/terminal.js';
 
-async function run(flags: { cluster: string; from?: string[]; out?: string }): Promise<void> {
+async function run(flags: { cluster: string; via?: string[]; out?: string }): Promise<void> {
   const epochs = readEpochs(flags.cluster);
-  await fetchLinks(epochs, CALL_TIMEOUT_MS, flags.from);
+  await fetchLinks(epochs, CALL_TIMEOUT_MS, flags.via);
   const { epoch, epochId, replicas } = epochs.newest;
   const standings = await Promise.all(replicas.map(standingOf));
   if (!standings.some((standing) => standing && (standing.epoch ?? 0) <= epoch)) {
@@ -19,7 +20,7 @@ async function run(flags: { cluster: string; from?: string[]; out?: string }): P
       `no member of epoch ${epoch} answers, so there may be later epochs`,
       {
         remedy:
-          "Give the API address of one of today's replicas with --from. After a disaster, only the operators have the new file.",
+          "Give the API address of one of today's replicas with --via. After a disaster, only the operators have the new file.",
       },
     );
   }
@@ -34,7 +35,7 @@ export function registerExport(epoch: Command): void {
   epoch
     .command('export')
     .description("fetch the links to today's epoch, check them, and print the cluster file with them")
-    .option('--from <urls>', "replicas to ask besides the file's, with commas", listOf(String))
+    .addOption(viaOption())
     .option('--out <file>', 'write it there, or bring the cluster file that is there up to date')
     .addOption(clusterOption())
     .action(run);
