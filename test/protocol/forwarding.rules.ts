@@ -45,7 +45,7 @@ export const rules = {
     run() {
       const world = alone();
       // On slow links the lead is wide, and is not what holds the peer back.
-      world.machines[0].core.context.roundTrip.pings.add(100);
+      world.machines[0].replica.context.roundTrip.pings.add(100);
       for (let sequence = 1; sequence <= 400; sequence++)
         world.tell(3, 0, { type: 'mempool/forward', body: world.command('p', sequence).body }, 0);
       world.run(1);

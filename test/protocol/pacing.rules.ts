@@ -91,7 +91,7 @@ export const rules = {
   },
 
   'commands that can never be ordered do not slow the pace': {
-    bug: ['server/replica/replica.ts', 'tuning, this.mempool.load', 'tuning, this.mempool.pool.size'],
+    bug: ['server/replica/replica.ts', 'this.mempool.load', 'this.mempool.pool.size'],
     run() {
       const durationMs = (stuck) => {
         const world = new Script({ puppets: [3] });
