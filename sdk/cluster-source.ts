@@ -23,16 +23,6 @@ const MAX_CLUSTER_FILE_ITEMS = MAX_CLUSTER_FILE_BYTES / 64;
 /** For one address, so that a silent one leaves time for the members that another's links name. */
 const MAX_SEARCH_MS = 15_000;
 
-let lastParsed: { text: string; cluster: Cluster } | undefined;
-
-/** Checking the members' keys takes milliseconds, and callers pass the same file again and again. */
-export function readCluster(content: unknown): Cluster {
-  if (content instanceof Uint8Array) return parseCluster(content);
-  const text = typeof content === 'string' ? content : (JSON.stringify(content) ?? '');
-  if (lastParsed?.text !== text) lastParsed = { text, cluster: parseCluster(content) };
-  return structuredClone(lastParsed.cluster);
-}
-
 export const connectAborted = (signal: AbortSignal): ConnectError =>
   new ConnectError('aborted', 'connecting was aborted', { cause: signal.reason });
 

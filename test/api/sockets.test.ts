@@ -155,3 +155,21 @@ test('each version of the socket hears what it can read about epochs, and a lear
   ]);
   expect(kindsOf(old)).toEqual(['welcome', 'replies', 'replies', 'replies']);
 });
+
+test("a page of version 1 waits for signatures by the first file's keys", async () => {
+  const net = await startCluster({ settings: QUICK });
+  onTestFinished(() => net.close());
+  await changeEpoch(net, { add: 1 });
+  const { position } = (await postRequest(net.urls[0], 'x')).json;
+  const { service } = net.nodes[0];
+  const signedBy = (...numbers) => ({
+    ...service.receipts.at(position),
+    signatures: numbers.map((replica) => ({ replica, signature: 'ab'.repeat(64) })),
+  });
+  const { socket, first } = await open(net.urls[0]);
+  vi.spyOn(service, 'receipt')
+    .mockReturnValueOnce(signedBy(0, 4))
+    .mockReturnValueOnce(signedBy(0, 1, 4));
+  socket.send(encodeClientFrame({ kind: 'subscribe', id: 1, from: position, credits: 1 }));
+  expect((await first('page')).signatures.map(({ replica }) => replica)).toEqual([0, 1, 4]);
+});

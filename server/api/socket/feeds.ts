@@ -1,6 +1,7 @@
 // The subscriptions of one SDK connection. Each is a cursor into the database, so a slow one holds no pages.
 
 import type { WebSocket } from 'ws';
+import { faultsTolerated } from '../../../sdk/protocol/cluster.js';
 import { FormatError } from '../../../sdk/protocol/errors.js';
 import {
   encodeReplicaFrame,
@@ -16,10 +17,14 @@ import type { SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
 
 const PAGE_BYTES = 256 * 1024;
+/** How long a page of version 1 waits for signatures by keys of the first file, which are all that its client knows. */
+const FIRST_KEYS_MS = 250;
 
 interface Feed {
   next: number;
   credits: number;
+  /** Set while the page that ends here waits for signatures, and until it is sent. */
+  held?: { last: number; isDue: boolean };
 }
 
 export class Feeds {
@@ -79,13 +84,34 @@ export class Feeds {
     if (this.feeds.delete(id)) this.context.subscriptions.release(this.client.address);
   }
 
+  /** Whether a client that knows only the first file would refuse the receipt, though enough of its members are left. */
+  private lacksFirstKeys({ position, signatures }: Receipt): boolean {
+    if (this.version > 1) return false;
+    const { epochs } = this.context.history;
+    const { length } = epochs.first.replicas;
+    const areEnough = (numbers: number[]): boolean =>
+      numbers.filter((number) => number < length).length > faultsTolerated(length);
+    return areEnough(epochs.at(position).numbers) && !areEnough(signatures.map(({ replica }) => replica));
+  }
+
+  private hold(feed: Feed, last: number): void {
+    const held = { last, isDue: false };
+    feed.held = held;
+    setTimeout(() => {
+      held.isDue = true;
+      this.pumpSoon();
+    }, FIRST_KEYS_MS).unref();
+    // Reading the page has used this turn.
+    this.pumpSoon();
+  }
+
   private pump(): void {
     const { history } = this.context;
     const { store, receiptPosition } = history;
     for (const [id, feed] of this.feeds) {
-      if (feed.credits === 0 || feed.next > receiptPosition) continue;
+      if (feed.credits === 0 || feed.next > receiptPosition || feed.held?.isDue === false) continue;
       const first = feed.next;
-      const limit = Math.min(MAX_PAGE_COMMITMENTS, receiptPosition - first + 1);
+      const limit = Math.min(MAX_PAGE_COMMITMENTS, (feed.held?.last ?? receiptPosition) - first + 1);
       let commitments: FullCommitment[];
       let receipt: Receipt | undefined;
       try {
@@ -99,6 +125,11 @@ export class Feeds {
         continue;
       }
       if (!commitments[0] || !receipt) throw new Error(`position ${first} has no receipt`);
+      if (!feed.held && this.lacksFirstKeys(receipt)) {
+        this.hold(feed, receipt.position);
+        return;
+      }
+      feed.held = undefined;
       feed.next += commitments.length;
       feed.credits--;
       this.feeds.delete(id);
