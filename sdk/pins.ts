@@ -29,13 +29,9 @@ export function faultOfPins(
   const isMet = epochId === undefined || pinned !== undefined;
   // Anyone could add a restart to a true file.
   if (isMet && lastRestart && (pinned?.epoch ?? 0) < lastRestart.epoch) {
-    return new ConnectError(
-      'wrong-epoch',
-      `the cluster file has a restart, as epoch ${lastRestart.epoch}, which only a pin can vouch for`,
-      {
-        remedy: 'Get the id of that epoch or a later one from the operators, and give it as epochId.',
-      },
-    );
+    return new ConnectError('wrong-epoch', `epoch ${lastRestart.epoch} is a restart, which needs a pin`, {
+      remedy: 'Get its epochId from the operators.',
+    });
   }
   if (isMet) return undefined;
   return new ConnectError(

@@ -4,7 +4,7 @@ import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { stopSignal, whenAborted } from '../local/stop-signal.js';
 import { readEpochs } from '../node/files.js';
 import { readKeyFile } from '../node/keys.js';
-import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { clusterOption, epochIdOption, jsonOption, wholeNumber } from './flags/options.js';
 import { keyOption, padToOption } from './flags/sending.js';
 import { print } from './output/stdout.js';
 import { printJson, printWarning } from './output/terminal.js';
@@ -13,6 +13,7 @@ const DEFAULT_PROXY_PORT = 7390;
 
 interface ProxyFlags {
   cluster: string;
+  epochId?: string;
   port: number;
   key?: string;
   plain?: boolean;
@@ -42,6 +43,7 @@ async function run(flags: ProxyFlags): Promise<void> {
   const { startProxy } = await import('../proxy/proxy.js');
   const proxy = await startProxy({
     cluster,
+    epochId: flags.epochId,
     key: key?.seed,
     sealed,
     padTo,
@@ -79,6 +81,7 @@ export function register(program: Command): void {
     .addOption(padToOption().conflicts('plain'))
     .option('--wait <seconds>', 'how long a request waits for its commit', wholeNumber(1, 600), 15)
     .addOption(clusterOption())
+    .addOption(epochIdOption())
     .addOption(jsonOption())
     .action(run);
 }

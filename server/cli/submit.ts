@@ -10,7 +10,7 @@ import { FormatError, PhalanxError } from '../../sdk/protocol/errors.js';
 import { stopSignal } from '../local/stop-signal.js';
 import { explainFileError, readEpochs } from '../node/files.js';
 import { readKeyFile } from '../node/keys.js';
-import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { clusterOption, epochIdOption, jsonOption, wholeNumber } from './flags/options.js';
 import { keyOption, padToOption } from './flags/sending.js';
 import {
   LINE_ENCODINGS,
@@ -26,6 +26,7 @@ import { printJson, printWarning, shellWord } from './output/terminal.js';
 
 interface SubmitFlags {
   cluster: string;
+  epochId?: string;
   file?: string;
   key?: string;
   encoding: LineEncoding;
@@ -137,6 +138,7 @@ async function run(argument: string | undefined, flags: SubmitFlags): Promise<vo
   const { sealed, padTo } = flags;
   const opening = openClient({
     cluster: epochs.toFile(),
+    epochId: flags.epochId,
     key,
     sealed,
     padTo,
@@ -187,6 +189,7 @@ export function register(program: Command): void {
     .addOption(padToOption().implies({ sealed: true }))
     .option('--timeout <seconds>', 'how long each request may take', wholeNumber(1, 86_400), 30)
     .addOption(clusterOption())
+    .addOption(epochIdOption())
     .addOption(jsonOption())
     .action(run);
 }

@@ -9,7 +9,7 @@ import { currentPosition } from '../../sdk/subscription.js';
 import { bytesJson } from '../api/read/bytes-json.js';
 import { stopSignal } from '../local/stop-signal.js';
 import { readEpochs } from '../node/files.js';
-import { clusterOption, jsonOption, wholeNumber } from './flags/options.js';
+import { clusterOption, epochIdOption, jsonOption, wholeNumber } from './flags/options.js';
 import { LINE_ENCODINGS, type LineEncoding } from './input/request-lines.js';
 import { UsageError } from './output/errors.js';
 import { showBytes } from './output/show-bytes.js';
@@ -18,6 +18,7 @@ import { printJson, printWarning } from './output/terminal.js';
 
 interface TailFlags {
   cluster: string;
+  epochId?: string;
   from: number;
   to?: number;
   follow: boolean;
@@ -88,6 +89,7 @@ async function run(flags: TailFlags): Promise<void> {
   const timeoutMs = flags.timeout * 1000;
   const { client, replicas } = await openClient({
     cluster: readEpochs(flags.cluster).toFile(),
+    epochId: flags.epochId,
     timeoutMs,
     signal,
   });
@@ -146,6 +148,7 @@ export function register(program: Command): void {
       ).choices(LINE_ENCODINGS),
     )
     .addOption(clusterOption())
+    .addOption(epochIdOption())
     .addOption(jsonOption())
     .action(run);
 }

@@ -1,6 +1,7 @@
 // Signs what this replica executed, and gathers f more signatures so that it can serve whole receipts alone.
 
 import { NO_BYTES } from '../../sdk/protocol/bytes.js';
+import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { type Checkpoint, checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { type Context, FIRST_GUEST, type Link } from '../context/context.js';
 import { Pursuit } from '../context/pursuit.js';
@@ -111,11 +112,8 @@ export class Checkpoints {
 
     const before = ours.signatures.length;
     for (const offered of theirs.signatures) {
-      if (
-        ours.signatures.length > faults ||
-        ours.signatures.some(({ replica }) => replica === offered.replica)
-      )
-        continue;
+      const isWanted = ours.signatures.length <= faults || this.helpsOldClients(ours, offered);
+      if (!isWanted || ours.signatures.some(({ replica }) => replica === offered.replica)) continue;
       if (!this.isValid(ours, offered)) break;
       ours.signatures.push(offered);
     }
@@ -123,6 +121,17 @@ export class Checkpoints {
     ours.signatures.sort((a, b) => a.replica - b.replica);
     this.store.save(ours, ours.signatures.length > faults);
     if (ours.first === this.receiptPosition + 1) this.receiptPosition = this.findReceiptPosition();
+  }
+
+  /** Clients of version 0.1.0 count only keys of the first file, and need f+1 by that file. */
+  private helpsOldClients({ signatures }: SignedCheckpoint, offered: CheckpointSignature): boolean {
+    const { cluster } = this.context;
+    let first = cluster;
+    while (first.previous) first = first.previous;
+    const { length } = first.replicas;
+    const isFirst = ({ replica }: CheckpointSignature): boolean =>
+      (cluster.numbers[replica] ?? length) < length;
+    return isFirst(offered) && signatures.filter(isFirst).length <= faultsTolerated(length);
   }
 
   private noteDissent(from: number, theirs: SignedCheckpoint, ours: SignedCheckpoint): boolean {

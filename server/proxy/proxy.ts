@@ -25,6 +25,7 @@ const LINGER_MS = 1000;
 
 export interface ProxyOptions {
   cluster: ClusterFile;
+  epochId?: string | undefined;
   key?: Uint8Array;
   sealed: boolean;
   padTo?: number;
@@ -90,12 +91,20 @@ function listenError(cause: unknown, port: number): PhalanxError {
 }
 
 export async function startProxy(options: ProxyOptions): Promise<RunningProxy> {
-  const { cluster, key, sealed, padTo, port, waitMs, drainMs, signal } = options;
+  const { cluster, epochId, key, sealed, padTo, port, waitMs, drainMs, signal } = options;
   // All clients have the one address of loopback.
   const settings = apiSettingsSchema.parse({ addressShare: 1, waitMs, drainMs });
   // A request that has left cannot be taken back, so its outcome is awaited for as long as it takes.
   const timeoutMs = Number.POSITIVE_INFINITY;
-  const { client, replicas, proposer } = await openClient({ cluster, key, sealed, padTo, timeoutMs, signal });
+  const { client, replicas, proposer } = await openClient({
+    cluster,
+    epochId,
+    key,
+    sealed,
+    padTo,
+    timeoutMs,
+    signal,
+  });
   if (replicas.cluster.proposers?.includes(client.proposer) === false) {
     // Every request would fail.
     await client.close();

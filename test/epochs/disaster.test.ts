@@ -89,6 +89,8 @@ test('the guide restarts a cluster that has lost its disks and its last position
   const client = await connect({ cluster, epochId, sealed: true });
   onTestFinished(() => client.close());
   const { position } = await client.submit(JSON.stringify(put('again')));
+  const tail = ['tail', '--cluster', clusterFile, '--from', position, '--to', position];
+  expect([(await cli(...tail)).status, (await cli(...tail, '--epoch-id', epochId)).status]).toEqual([1, 0]);
   expect((await net.get(0, '/v1/epochs')).links).toHaveLength(1);
 
   // A new member that loses its disk replays the old epochs, and stops where the restart does.

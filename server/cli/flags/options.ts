@@ -21,3 +21,8 @@ export function wholeNumber(min: number, max = Number.MAX_SAFE_INTEGER): (text: 
 export function listOf<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
   return (text, earlier = []) => [...earlier, ...text.split(',').map((item) => parse(item.trim()))];
 }
+
+export const epochIdOption = (): Option =>
+  new Option('--epoch-id <id>', 'an epoch that the cluster must have; needed after a restart').env(
+    'PHALANX_EPOCH_ID',
+  );
