@@ -44,3 +44,6 @@ CREATE TABLE early_picks (
   height INTEGER NOT NULL,
   PRIMARY KEY (proposer, sequence, epoch)
 ) STRICT, WITHOUT ROWID;
+
+-- The picks that were still parked where a restart cut the history off. A replay up to there needs their bodies.
+CREATE TABLE abandoned_picks (digest BLOB PRIMARY KEY, command INTEGER NOT NULL) STRICT, WITHOUT ROWID;

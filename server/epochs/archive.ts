@@ -74,7 +74,7 @@ export class Archive {
     const { bodies: table, commitments } = this.store;
     const bodies = pageOfBodies(table, message.digests, (digest) => {
       if (this.parkedIds.has(digest) && commitments.positionOf(digest)) this.parkedIds.delete(digest);
-      return this.parkedIds.get(digest);
+      return this.parkedIds.get(digest) ?? this.store.abandonedPicks.bodyId(digest);
     });
     return encodeMempoolMessage({ kind: 'bodies', author: message.author, bodies });
   }

@@ -37,7 +37,8 @@ export class Circle {
     const isOther = ({ key }: Member): boolean => !equipment.keys.some(({ publicKey }) => publicKey === key);
     const planned = plans.all.map(({ plan }) => plan.terms);
     const seated = epochs.all.slice(oldest.epoch);
-    directory.want([...planned, ...seated].flatMap(({ replicas }) => replicas).filter(isOther));
+    const lapsed = plans.lapsed.map(({ plan }) => plan.terms);
+    directory.want([...lapsed, ...planned, ...seated].flatMap(({ replicas }) => replicas).filter(isOther));
     const newcomers = planned
       .flatMap(({ replicas }) => replicas)
       .filter((member) => placeOf(newest, member.key) < 0 && isOther(member));

@@ -1,4 +1,5 @@
 // Keeps peers level on links, plans and readies. Each replica says what it has, and is sent what it lacks.
+import type { Hex } from '../../sdk/protocol/bytes.js';
 import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import type { Outgoing } from '../replica/core.js';
@@ -72,6 +73,11 @@ export class Gossip {
     if (!next) return;
     peer.answerAtMs = nowMs + ANSWER_AGAIN_MS;
     this.send(from, { kind: 'plan', request: next.request });
+  }
+
+  /** A replica of version 0.1.0 never sends an outlook. */
+  knowsEpochs(key: Hex): boolean {
+    return this.peers.has(this.directory.peerOf(key));
   }
 
   /** Whether an honest member of the newest epoch has seen a decision in an epoch after this one. */

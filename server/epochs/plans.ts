@@ -72,7 +72,12 @@ export class Proposal {
   }
 }
 
+/** A plan may have taken effect elsewhere just before its deadline, and its keys may be the only ones with the link. */
+const LAPSED_US = 86_400e6;
+
 export class Plans {
+  /** Those that have expired lately, oldest first. Their members may still link. */
+  lapsed: Proposal[] = [];
   private readonly proposals = new Map<Hex, Proposal>();
   /** Rises whenever a plan comes or goes. */
   version = 0;
@@ -121,11 +126,13 @@ export class Plans {
     const over = this.all.filter(
       ({ plan, follows }) => follows !== this.epochs.newest || plan.deadline < wallUs,
     );
-    for (const { epochId } of over) {
-      this.proposals.delete(epochId);
-      this.table.delete(epochId);
-      this.version++;
-    }
+    for (const { epochId } of over) this.proposals.delete(epochId);
+    const ended = [...this.lapsed, ...over];
+    this.lapsed = ended
+      .filter(({ plan, follows }) => follows === this.epochs.newest && wallUs < plan.deadline + LAPSED_US)
+      .slice(-MAX_PLANS);
+    for (const proposal of ended) if (!this.lapsed.includes(proposal)) this.table.delete(proposal.epochId);
+    if (over.length > 0 || ended.length > this.lapsed.length) this.version++;
     return over;
   }
 

@@ -1,10 +1,12 @@
 // This replica's part in a change: it says when it is ready, and as a member it sends the switch.
+
 import { faultsTolerated } from '../../sdk/protocol/cluster.js';
 import { readyStatement } from '../../sdk/protocol/epochs/plan.js';
 import type { Instant } from '../context/context.js';
 import { signCommand } from '../crypto/ed25519.js';
 import type { CoreStatus } from '../replica/core.js';
 import { type Equipment, seatIn } from './equipment.js';
+import type { Gossip } from './gossip.js';
 import type { Proposal } from './plans.js';
 import type { Tenure } from './tenure.js';
 
@@ -16,15 +18,29 @@ const TURN_MS = 300;
 
 export class Readiness {
   private caughtUpAtMs: number | undefined;
+  private tooOld: string | undefined;
 
   constructor(
     private readonly equipment: Equipment,
+    private readonly gossip: Pick<Gossip, 'knowsEpochs'>,
     private readonly listenMs: number,
   ) {}
 
   /** Call from time to time, with `isNewest` false while an older epoch is being executed. */
   observe(tenure: Tenure, isNewest: boolean, { elapsedMs }: Instant): void {
-    const isLevel = isNewest && isCaughtUp(tenure.core.status(), tenure.epoch.replicas.length, elapsedMs);
+    const status = tenure.core.status();
+    const { replicas, numbers } = tenure.epoch;
+    // More than f of them would run the switch as a request, and give that result a receipt.
+    const old = status.peers.filter(({ replica }) => !this.gossip.knowsEpochs(replicas[replica]?.key ?? ''));
+    const names = old
+      .map(({ replica }) => numbers[replica])
+      .sort()
+      .join(', ');
+    this.tooOld =
+      old.length > faultsTolerated(replicas.length)
+        ? `replicas ${names} run version 0.1.0, which knows no epochs`
+        : undefined;
+    const isLevel = isNewest && isCaughtUp(status, tenure.epoch.replicas.length, elapsedMs);
     this.caughtUpAtMs = isLevel ? (this.caughtUpAtMs ?? elapsedMs) : undefined;
   }
 
@@ -38,6 +54,7 @@ export class Readiness {
     const isNewcomer = seatIn(proposal.follows, this.equipment).self < 0;
     const sinceMs = Math.max(this.caughtUpAtMs ?? elapsedMs, isNewcomer ? proposal.knownAtMs : 0);
     proposal.waitsFor =
+      this.tooOld ??
       this.equipment.lacks(terms, seat) ??
       (this.caughtUpAtMs === undefined ? 'it has not caught up' : undefined) ??
       (elapsedMs < sinceMs + this.listenMs
@@ -52,15 +69,16 @@ export class Readiness {
   /** Returns when to try again. */
   submit(proposal: Proposal, { epoch, seat, core }: Tenure, now: Instant): number {
     const isDue = proposal.isApplied && !proposal.isSubmitted && proposal.follows === epoch;
-    if (!isDue || seat.self < 0 || !proposal.areEnoughReady) return Number.POSITIVE_INFINITY;
+    if (!isDue || seat.self < 0 || !proposal.areEnoughReady || this.tooOld) return Number.POSITIVE_INFINITY;
     proposal.switchAtMs ??= now.elapsedMs + seat.self * TURN_MS;
     if (now.elapsedMs < proposal.switchAtMs) return proposal.switchAtMs;
     const sequence = core.proposer(seat.key.publicKey).nextSequence;
     if (proposal.command?.sequence !== sequence)
       proposal.command = signCommand(epoch.id, seat.key, sequence, [proposal.switch]);
-    // After a refusal it is tried in every turn, so it gets the first room that a full backlog frees.
+    // After a refusal it is tried in every turn.
     proposal.isSubmitted =
-      core.submit(proposal.command, { sentToAll: true, forward: true }, now).status !== 'refused';
+      core.submit(proposal.command, { sentToAll: true, forward: true, isUrgent: true }, now).status !==
+      'refused';
     return proposal.isSubmitted ? now.elapsedMs : Number.POSITIVE_INFINITY;
   }
 }

@@ -102,7 +102,7 @@ export class Succession implements Core {
     this.directory = new Directory(epochs.first);
     this.gossip = new Gossip(epochs, this.plans, this.directory);
     this.circle = new Circle(epochs, this.plans, this.directory, equipment);
-    this.readiness = new Readiness(equipment, tuning.listenSeconds * 1000);
+    this.readiness = new Readiness(equipment, this.gossip, tuning.listenSeconds * 1000);
     const epoch = epochs.get(store.epoch);
     if (!epoch) throw new DamageError(`the link to epoch ${store.epoch}`);
     const lacks = equipment.lacks(epoch, seatIn(epoch, equipment));
@@ -251,7 +251,7 @@ export class Succession implements Core {
 
     store.earlyPicks.keepParked(ended.epoch);
     // A restart keeps nothing that had no position.
-    if (next.restart) for (const pick of store.rule.parked()) store.rule.unpark(pick);
+    if (next.restart) store.abandonedPicks.takeParked(store);
     const belongings = belongingsOf(store, ended, seat.self, next);
     carryOver(store, belongings, next, recoverAcrossCut(store.meta, cut.height));
     const firstPlace = placeOf(epochs.first, nextSeat.key.publicKey);

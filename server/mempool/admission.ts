@@ -16,6 +16,8 @@ export interface Origin {
   sentToAll: boolean;
   /** This replica made the command for a client of its own, and sends it to its peers as that client would. */
   forward?: boolean;
+  /** If it finds the backlog full, the next room is kept for it. Its sender tries again soon. */
+  isUrgent?: boolean;
   /** A replica that has left had accepted it. Like a carried command, it gets its position even if it is not sealed. */
   isHandedOver?: boolean;
 }

@@ -13,12 +13,15 @@ import {
 } from './admission.js';
 import { Budget, type Shortage } from './budget.js';
 import { writeEntry } from './log.js';
-import { type Candidate, claimOf, type Pool } from './pool.js';
+import { type Candidate, type Claim, claimOf, type Pool } from './pool.js';
 import type { BodyStore } from './ports.js';
 import type { ReceiveOrder } from './receive-order.js';
 
 const ACCEPTED: Admission = { status: 'accepted' };
 const HELD: Admission = { status: 'held' };
+
+/** How long room is kept for an urgent command that is not sent again. */
+const KEPT_ROOM_MS = 500;
 
 function refuseForRoom(shortage: Shortage, heldBack: boolean): Refusal {
   const room = heldBack ? 'room for commands that wait for an earlier sequence number' : 'backlog';
@@ -34,6 +37,7 @@ export class Intake {
   /** In a certified log and not in this replica's chain, in the order of that discovery. */
   private readonly toRelay = new Set<Candidate>();
   private checkedVersion = -1;
+  private roomKeptUntilMs: number | undefined;
 
   constructor(
     private readonly context: Context,
@@ -69,7 +73,9 @@ export class Intake {
 
     // Room is checked before the signature, so that refusing a flood costs little.
     const heldBack = order.hasGapBefore(claim);
-    const shortage = (heldBack ? this.heldBudget : order.backlog).shortage(claim, origin.connection);
+    const shortage = heldBack
+      ? this.heldBudget.shortage(claim, origin.connection)
+      : this.shortageFor(claim, origin);
     if (shortage) {
       const awaitedByVote = known !== undefined && known.bodyId === undefined;
       if (awaitedByVote && !this.rules.checkSignature(command)) pool.store(known, command.body);
@@ -109,6 +115,10 @@ export class Intake {
   }
 
   advance(): void {
+    if (this.roomKeptUntilMs !== undefined && this.context.isDue(this.roomKeptUntilMs)) {
+      this.roomKeptUntilMs = undefined;
+      this.checkedVersion = -1;
+    }
     if (this.checkedVersion !== this.pool.version) {
       for (const candidate of this.toRelay) this.logRun(candidate);
       for (const candidate of this.held.keys()) this.logRun(candidate);
@@ -119,6 +129,14 @@ export class Intake {
       if (candidate.bodyId !== undefined) this.bodies.mark(candidate.bodyId, false, undefined);
       this.release(candidate);
     }
+  }
+
+  private shortageFor(claim: Claim, { connection, isUrgent }: Origin): Shortage | undefined {
+    const shortage = this.order.backlog.shortage(claim, connection);
+    if (!isUrgent) return this.roomKeptUntilMs === undefined ? shortage : 'full';
+    if (shortage || this.roomKeptUntilMs !== undefined)
+      this.roomKeptUntilMs = this.context.nowMs + (shortage ? KEPT_ROOM_MS : 0);
+    return shortage;
   }
 
   private introduce(candidate: Candidate, origin: Origin): Uint8Array {
@@ -149,7 +167,7 @@ export class Intake {
         this.bodies.mark(bodyId, false, encode(entry, writeEntry));
       } else {
         if (!origin || order.fills(candidate.proposer, candidate.sequence)) return false;
-        if (order.backlog.shortage(candidate, origin.connection)) return false;
+        if (this.shortageFor(candidate, origin)) return false;
         this.bodies.mark(bodyId, false, this.introduce(candidate, origin));
       }
     }

@@ -5,19 +5,22 @@ import { Writer } from '../../sdk/protocol/codec.js';
 import type { StateEntry } from '../execution/application.js';
 import { type Database, openDatabase } from './database.js';
 import { heightBase, placeBase } from './epoch-keys.js';
-import { IN_MEMORY } from './store.js';
+import { IN_MEMORY, type Store } from './store.js';
 
 /** Leaves only the history up to a position, which the order-batch at this height of this epoch released. */
-export function truncate(database: Database, epoch: number, height: number, position: number): void {
+export function truncate(store: Store, epoch: number, height: number, position: number): void {
   const [last, later] = [Math.trunc(position), Math.trunc(epoch) + 1];
-  database.exec(`
+  store.abandonedPicks.takeParked(store);
+  store.database.exec(`
+    INSERT OR IGNORE INTO abandoned_picks
+      SELECT digest, command FROM commitments WHERE position > ${last} AND picked_at <= ${Math.trunc(height)};
     DELETE FROM outbox; DELETE FROM fates; DELETE FROM idempotency_keys;
     DELETE FROM pending; DELETE FROM parked; DELETE FROM plans; DELETE FROM engine_state;
     DELETE FROM meta WHERE key NOT IN ('owner', 'epoch');
     DELETE FROM commitments WHERE position > ${last};
     DELETE FROM checkpoints WHERE first > ${last};
     DELETE FROM evidence WHERE position > ${last};
-    DELETE FROM commands WHERE id NOT IN (SELECT command FROM commitments);
+    DELETE FROM commands WHERE id NOT IN (SELECT command FROM commitments UNION SELECT command FROM abandoned_picks);
     DELETE FROM links WHERE epoch >= ${later};
     DELETE FROM cuts WHERE epoch >= ${later - 1};
     DELETE FROM cursors WHERE height > ${heightBase(epoch)} + ${Math.trunc(height)};

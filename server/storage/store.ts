@@ -2,6 +2,7 @@
 
 import { decode, Writer } from '../../sdk/protocol/codec.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
+import { AbandonedPickTable } from './abandoned-picks.js';
 import { ApplicationStateTable } from './application-state.js';
 import { BodyTable } from './bodies.js';
 import { CheckpointTable } from './checkpoints.js';
@@ -57,6 +58,7 @@ export class Store implements Records {
   readonly summaries: Summaries;
   readonly earlyPicks: EarlyPickTable;
   readonly links: LinkTable;
+  readonly abandonedPicks: AbandonedPickTable;
   readonly plans: PlanTable;
   /** The epoch that is being executed. */
   epoch = 0;
@@ -98,6 +100,7 @@ export class Store implements Records {
     this.beginStatement = database.prepare('BEGIN');
     this.commitStatement = database.prepare('COMMIT');
     this.links = new LinkTable(database, integrity);
+    this.abandonedPicks = new AbandonedPickTable(database);
     this.plans = new PlanTable(database);
     claim(this.meta, owner, database.name);
     if (owner.epochs) this.links.load(owner.epochs);

@@ -92,6 +92,7 @@ test('a database of format 1 passes as a backup, and keeps every row when it is 
     ...before.rows,
     evidence: [],
     early_picks: [],
+    abandoned_picks: [],
     links: [],
     cuts: [],
     plans: [],

@@ -1,5 +1,11 @@
 // What a plan may do that its operators did not have in mind.
-import { faultsTolerated, type Limits, sealingOf, type Terms } from '../../../sdk/protocol/cluster.js';
+import {
+  faultsTolerated,
+  type Limits,
+  leastFormatOf,
+  sealingOf,
+  type Terms,
+} from '../../../sdk/protocol/cluster.js';
 import { type Epoch, placeOf } from '../../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../../sdk/protocol/epochs/epochs.js';
 
@@ -14,7 +20,7 @@ function forReleasedClients({ first, newest }: Epochs, next: Terms): (string | f
   const faults = faultsTolerated(first.replicas.length);
   const known = ({ replicas }: Terms): number =>
     replicas.filter(({ key }) => placeOf(first, key) >= 0).length;
-  if (first.format > 1 || known(newest) <= faults) return [];
+  if (leastFormatOf(first) > 1 || known(newest) <= faults) return [];
   if (known(next) <= faults)
     return [
       `will stop working: they need ${faults + 1} keys of the first file among the members, and ${known(next)} stay`,

@@ -48,7 +48,7 @@ export async function rebuild(
   const batch = checkReceipts(store, epochs, position).filter((at) => at > newest.after);
   const height = batch.reduce((most, at) => Math.max(most, store.commitments.at(at)?.pickedAtHeight ?? 0), 0);
   store.begin();
-  truncate(store.database, newest.epoch, height, position);
+  truncate(store, newest.epoch, height, position);
   store.sync();
   if (checkHistory(store.database, store.integrity) !== position)
     throw new DamageError(`position ${position}`);
