@@ -236,9 +236,11 @@ export class Machine {
       const place = this.submissions++;
       const isNew = !core.isPending(command.digest);
       const admission = core.submit(command, origin, now);
+      // A command that a certified log names is accepted even behind a gap, and gets its place later.
+      const hasPlace = core.proposer(command.proposer).nextSequence > command.sequence;
       return () => {
         this.effect();
-        if (isNew && admission.status === 'accepted') this.received[place] = command;
+        if (isNew && hasPlace && admission.status === 'accepted') this.received[place] = command;
         this.world.checker.admitted(this, command, admission);
         answered(admission);
       };
