@@ -48,8 +48,8 @@ export class Budget {
     return own !== undefined && partOf(this.used) >= 1 / 2 && partOf(own) * parts >= 1;
   }
 
-  commandsOf(connection: string): number {
-    return this.byConnection.get(connection)?.commands ?? 0;
+  usedBy(connection: string): Usage {
+    return this.byConnection.get(connection) ?? { commands: 0, bytes: 0 };
   }
 
   charge(claim: Claim, connection: string | undefined): void {

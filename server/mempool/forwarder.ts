@@ -18,8 +18,6 @@ const BURST_COMMANDS = 64;
 const BYTES_A_COMMAND = 64 * 1024;
 /** Enough to bridge a lost one until it is relayed. More would gather, and then be logged in one burst. */
 const MAX_HELD_BACK = 16;
-/** So many are taken even while others' commands use up this replica's lead. */
-const ALWAYS_TAKEN = 4;
 
 export class Forwarder {
   private readonly allowances = new Map<number, Allowance>();
@@ -53,12 +51,14 @@ export class Forwarder {
     const command = decodeCommand(context.cluster.id, body);
     if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
     const connection = `peer/${peer}`;
-    if (this.order.hasGapBefore(command) && this.intake.heldBudget.commandsOf(connection) >= MAX_HELD_BACK)
+    if (
+      this.order.hasGapBefore(command) &&
+      this.intake.heldBudget.usedBy(connection).commands >= MAX_HELD_BACK
+    )
       return;
     // A peer that pushed this replica past its lead would hold up its logs, and have its own lead lifted.
     const { backlog } = this.order;
-    if (backlog.commandsOf(connection) >= ALWAYS_TAKEN && this.lead.isUsedUp(backlog.used, hasEnvelope(body)))
-      return;
+    if (this.lead.isUsedUpBy(backlog.usedBy(connection), backlog.used, hasEnvelope(body))) return;
     const isNew = !pool.byDigest(command.digest);
     if (this.intake.submit(command, { connection, sentToAll: true }).status !== 'accepted') return;
     this.mark(command);

@@ -47,9 +47,8 @@ export class Lead {
    * commands overtake would be unfair, so its lead is lifted. If it is not yet, the replica is woken when it is.
    */
   isNeeded(author: number): boolean {
-    const waitMs = NEEDED_AFTER_MS + NEEDED_AFTER_ROUND_TRIPS * (this.context.roundTrip.ms ?? 0);
     for (const [{ loggedIn }, sinceMs] of this.short)
-      if (!loggedIn[author]) return this.context.isDue(sinceMs + waitMs);
+      if (!loggedIn[author]) return this.context.isDue(sinceMs + this.neededAfterMs);
     return false;
   }
 
@@ -76,10 +75,16 @@ export class Lead {
       (2 * part * UNITS_A_MS);
   }
 
-  /** Whether this replica's own backlog has used up its lead. */
-  isUsedUp(backlog: Usage, isSealed: boolean): boolean {
+  /** Whether this replica's own backlog has used up its lead, and one sender has the least lead's worth in it. */
+  isUsedUpBy(sender: Usage, backlog: Usage, isSealed: boolean): boolean {
     const weight = this.weightOf(isSealed);
-    return unitsOf(backlog, weight) >= this.units(weight, OWN_PART);
+    // So much past the lead is logged before this replica would count as needed.
+    const most = this.units(weight, OWN_PART) + this.neededAfterMs * UNITS_A_MS;
+    return unitsOf(sender, weight) >= LEAST_UNITS && unitsOf(backlog, weight) + weight > most;
+  }
+
+  private get neededAfterMs(): number {
+    return NEEDED_AFTER_MS + NEEDED_AFTER_ROUND_TRIPS * (this.context.roundTrip.ms ?? 0);
   }
 
   /** Opening a sealed command takes an X25519 call for each member. */

@@ -63,11 +63,11 @@ export const rules = {
   },
 
   'forwarded commands do not push a replica past its lead': {
-    bug: [FORWARDER, '>= ALWAYS_TAKEN', '>= Infinity'],
+    bug: [FORWARDER, 'this.lead.isUsedUpBy(', 'false && this.lead.isUsedUpBy('],
     run() {
       const world = alone({ cluster: { sealing: 'allowed' } });
       for (let sequence = 1; sequence < 60; sequence++) forward(world, world.sealed('p', sequence));
-      assert.equal(world.status(0).backlog.commands, 4);
+      assert.equal(world.status(0).backlog.commands, 5);
     },
   },
 

@@ -39,7 +39,7 @@ const common = {
  * Runs a workload with replica 0 faulty, and checks the promises on what replica 1 then holds. With `sealing`, the
  * clients seal, and `leadMs` is how much nearer they are to replica 0 than to the others.
  */
-function runWith(fault, { sealing, leadMs = 0, leakedKeys = [], commands = COMMANDS } = {}) {
+function runWith(fault, { sealing, leadMs = 0, leakedKeys = [], commands = COMMANDS, burst = 6 } = {}) {
   const terms = sealing ? { ...common, format: 2, strategy: 'anchor-high', sealing } : common;
   const cluster = { ...terms, id: clusterId(terms) };
   const timeline = new Timeline();
@@ -71,14 +71,14 @@ function runWith(fault, { sealing, leadMs = 0, leakedKeys = [], commands = COMMA
     const seal = new Seal(sodiumPrimitives, sealingTerms(cluster), { proposer: key.publicKey, sequence });
     const requests = sealing ? seal.close([request], new Uint8Array(32).fill(i)).pieces : [request];
     const command = signCommand(cluster.id, key, sequence, requests);
-    timeline.at(18 * Math.floor(i / 6), () => submit(command));
+    timeline.at(18 * Math.floor(i / burst), () => submit(command));
     return { request, digest: command.digest };
   });
   const order = [];
   const isSettled = () =>
     order.length >= commands &&
     cores.slice(fault === 'silent' ? 1 : 0).every((core) => core.status().pending === 0);
-  for (let ms = 0; ms < 20_000 && !(ms > 3 * commands + 10 && isSettled()); ms++) {
+  for (let ms = 0; ms < 20_000 && !(ms > (18 / burst) * commands + 10 && isSettled()); ms++) {
     timeline.runUntil(ms);
     cores.forEach((core, from) => {
       const { messages, executed, halt } = core.advance(now());
@@ -149,7 +149,8 @@ test('front-run: it races every command, and logs its own far too early', () => 
   for (const { timestamp } of own) expect(timestamp).toBeLessThan(START_US - 3e9);
 });
 
-const NEAR = { leadMs: 20, commands: 30 };
+// Larger bursts of sealed commands would pass what a replica takes by forward from one peer.
+const NEAR = { leadMs: 20, commands: 30, burst: 2 };
 
 test.each([
   ['wins every plain race', {}, { won: 30, blind: 0 }],
