@@ -11,6 +11,7 @@ import { EXIT_FAILED, UsageError } from './output/errors.js';
 import { showStart } from './output/show-bytes.js';
 import { print } from './output/stdout.js';
 import { formatCount, Progress, printJson, printWarning, terminalSafe } from './output/terminal.js';
+import { thenExit } from './runtime/then-exit.js';
 
 interface AppFlags extends SettingFlags {
   json?: boolean;
@@ -98,10 +99,6 @@ async function check(file: string, folder: string, flags: AppFlags): Promise<voi
   else if (position === 0) print('The history is empty, so nothing was compared.');
   else print(`Every result is the same, up to position ${position}.`);
 }
-
-/** The application may have left timers that would keep the process alive. */
-const thenExit = (work: Promise<void>): Promise<void> =>
-  work.finally(() => setTimeout(() => process.stdout.write('', () => process.exit()), 100).unref());
 
 export function register(program: Command): void {
   const app = program

@@ -10,6 +10,7 @@ import { describePlan } from './output/describe-plan.js';
 import { UsageError } from './output/errors.js';
 import { print } from './output/stdout.js';
 import { printJson, terminalSafe } from './output/terminal.js';
+import { thenExit } from './runtime/then-exit.js';
 
 interface RestartFlags extends ChangeFlags {
   cluster: string;
@@ -93,10 +94,6 @@ function apply([path = '', ...copies]: string[], { out, json }: RestartFlags): v
   );
   print(`Clients need this file too, and must pin the epoch id ${epochId}.`);
 }
-
-/** The application may have left timers that would keep the process alive. */
-const thenExit = (work: Promise<void>): Promise<void> =>
-  work.finally(() => setTimeout(() => process.stdout.write('', () => process.exit()), 100).unref());
 
 export function register(program: Command): void {
   const restart = program

@@ -15,6 +15,7 @@ import { changesOf, describePlan } from '../output/describe-plan.js';
 import { UsageError } from '../output/errors.js';
 import { print } from '../output/stdout.js';
 import { printJson, printWarning, shellWord } from '../output/terminal.js';
+import { thenExit } from '../runtime/then-exit.js';
 
 interface PlanFlags extends ChangeFlags {
   cluster: string;
@@ -79,5 +80,5 @@ export function registerPlan(epoch: Command): void {
     .option('--out <file>', 'the plan file to write', 'plan.json')
     .addOption(clusterOption())
     .addOption(jsonOption())
-    .action(run);
+    .action((flags) => thenExit(run(flags)));
 }
