@@ -7,7 +7,13 @@ export default defineConfig({
     projects: [
       {
         extends: true,
-        test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/{browser,release,slow}/**'] },
+        test: {
+          name: 'main',
+          include: ['test/**/*.test.ts'],
+          exclude: ['test/{browser,release,slow}/**'],
+          // Transformed, the hundreds of bundles with a planted bug would fill the heap.
+          server: { deps: { external: [/\/\.bundles\//] } },
+        },
       },
       { extends: true, test: { name: 'browser', include: ['test/browser/**/*.test.ts'] } },
       {

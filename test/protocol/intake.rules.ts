@@ -51,7 +51,7 @@ export const rules = {
   },
 
   'held-back commands have a limit, and a share for each key': {
-    bug: [INTAKE, 'heldBack ? this.heldBudget : order.backlog', 'order.backlog'],
+    bug: [INTAKE, 'this.heldBudget.shortage(claim,', 'order.backlog.shortage(claim,'],
     run() {
       const world = alone({ tuning: { heldBackCommands: 4, clientShare: 0.5 } });
       const commands = [
@@ -263,7 +263,7 @@ export const rules = {
   },
 
   'a released command waits for room like any other': {
-    bug: [INTAKE, 'if (order.backlog.shortage(candidate, origin.connection)) return false;', ''],
+    bug: [INTAKE, 'if (this.shortageFor(candidate, origin)) return false;', ''],
     run() {
       const world = new Script({ limits: { backlogCommands: 4 }, tuning: { clientShare: 1 } });
       const commands = [9, 8, 7, 6, 5, 4, 3, 2, 1].map((sequence) => world.command('p', sequence));

@@ -58,6 +58,8 @@ test("connecting by URL leaves the program's globals as they were", async () => 
   const program = `
     const describe = () => new Map(Reflect.ownKeys(globalThis).map((key) =>
       [String(key), Object.getOwnPropertyDescriptor(globalThis, key).value]));
+    // Newer Nodes define further globals when their lazy ones are first looked at.
+    describe();
     const before = describe();
     const { connect } = await import(${JSON.stringify(new URL('../../dist/sdk/index.js', import.meta.url))});
     const client = await connect({ cluster: process.argv[1] });
