@@ -16,6 +16,7 @@ import type { ReceiveOrder } from './receive-order.js';
 const COMMANDS_A_MS = 0.25;
 const BURST_COMMANDS = 64;
 const BYTES_A_COMMAND = 64 * 1024;
+const REQUESTS_A_COMMAND = 256;
 /** Enough to bridge a lost one until it is relayed. More would gather, and then be logged in one burst. */
 const MAX_HELD_BACK = 16;
 
@@ -49,6 +50,7 @@ export class Forwarder {
     if (allowance.waitMs(context.nowMs) > 0) return;
     allowance.spend(1 + body.length / BYTES_A_COMMAND, context.nowMs);
     const command = decodeCommand(context.cluster.id, body);
+    allowance.spend(Math.floor(command.requestCount / REQUESTS_A_COMMAND), context.nowMs);
     if (pool.isTaken(command) || (rules.checkForm(command) ?? rules.checkSealing(command))) return;
     const connection = `peer/${peer}`;
     if (
