@@ -10,7 +10,7 @@ import { DAMAGE_REMEDY } from '../context/remedies.js';
 import { verifySignature } from '../crypto/ed25519.js';
 import { checkEpochs } from './check-epochs.js';
 import { checkHistory } from './check-history.js';
-import { type Database, explainStorageError } from './database.js';
+import { type Database, explainStorageError, hasTable } from './database.js';
 import { refuseDiverged } from './dispute.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
@@ -26,9 +26,6 @@ function using<T>(path: string, use: (database: Database) => T): T {
     database.close();
   }
 }
-
-const hasTable = (database: Database, name: string): boolean =>
-  database.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(name) !== undefined;
 
 /**
  * Writes one synced moment of a database into an empty file, without holding up its writer. SQLite's backup

@@ -85,3 +85,6 @@ export function explainStorageError(error: unknown, path: string): unknown {
     cause: error,
   });
 }
+
+export const hasTable = (database: Database, name: string): boolean =>
+  database.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(name) !== undefined;

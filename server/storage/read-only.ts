@@ -5,7 +5,7 @@ import { toHex } from '../../sdk/protocol/bytes.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { CommitmentTable } from './commitments.js';
-import { type Database, explainStorageError } from './database.js';
+import { type Database, explainStorageError, hasTable } from './database.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
 import { realPathOf } from './lock.js';
@@ -29,9 +29,8 @@ export function openHistory(path: string, epochs: Epochs): StoredHistory {
     });
     opened = database;
     database.pragma('query_only = ON');
-    const has = (table: string): unknown =>
-      database.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(table);
-    if (!has('commitments')) throw new PhalanxError('foreign-database', `${path} is not a Phalanx database`);
+    if (!hasTable(database, 'commitments'))
+      throw new PhalanxError('foreign-database', `${path} is not a Phalanx database`);
     const owner = new MetaTable(database).get('owner');
     if (owner && toHex(owner, 0, 32) !== epochs.first.id)
       throw new PhalanxError('wrong-cluster', `${path} belongs to another cluster than the cluster file`);
@@ -39,7 +38,7 @@ export function openHistory(path: string, epochs: Epochs): StoredHistory {
     const commitments = new CommitmentTable(database, integrity);
     // Before the links, so that they cover every position up to it.
     const position = commitments.last()?.position ?? 0;
-    if (has('links')) new LinkTable(database, integrity).load(epochs);
+    if (hasTable(database, 'links')) new LinkTable(database, integrity).load(epochs);
     return { commitments, position, close: () => void database.close() };
   } catch (error) {
     opened?.close();

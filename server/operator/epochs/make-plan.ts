@@ -32,31 +32,6 @@ export interface Change extends Partial<Pick<Terms, 'strategy' | 'sealing' | 'ce
 const refusal = (message: string, remedy?: string): PhalanxError =>
   new PhalanxError('bad-plan', message, { remedy });
 
-export function termsIn(epoch: Terms): Terms {
-  const {
-    strategy,
-    certificates,
-    groupKey,
-    application,
-    applicationHash,
-    sealing,
-    limits,
-    proposers,
-    replicas,
-  } = epoch;
-  return {
-    strategy,
-    certificates,
-    groupKey,
-    application,
-    applicationHash,
-    sealing,
-    limits,
-    proposers,
-    replicas,
-  };
-}
-
 function membersAfter(epochs: Epochs, { remove = [], add = [] }: Change): Member[] {
   const { replicas, numbers, epoch } = epochs.newest;
   const stranger = remove.find((number) => !numbers.includes(number));
@@ -105,7 +80,8 @@ export function makePlan(epochs: Epochs, change: Change, nowMs = Date.now()): Pl
   const chosenLimits = Object.entries(change.limits ?? {}).filter(([, value]) => value !== undefined);
   const proposers = change.proposers ?? old.proposers ?? [];
   const terms: Terms = {
-    ...termsIn(old),
+    application: old.application,
+    applicationHash: old.applicationHash,
     ...change.application,
     strategy: change.strategy ?? old.strategy,
     sealing: change.sealing ?? old.sealing,

@@ -1,4 +1,5 @@
 // What is left of a cluster: private copies of its databases and backups, and how far their receipts reach.
+
 import { closeSync, existsSync, openSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
@@ -9,6 +10,7 @@ import { unlessDamaged } from '../../context/damage.js';
 import { PRIVATE_FILE } from '../../node/files.js';
 import { loadSettings } from '../../node/load-settings.js';
 import { copyDatabase } from '../../storage/copies.js';
+import { hasTable } from '../../storage/database.js';
 import { MetaTable } from '../../storage/meta.js';
 import { type Owner, ownerIn } from '../../storage/owner.js';
 import { hasOwnSchema } from '../../storage/restart.js';
@@ -24,9 +26,7 @@ export interface Remains {
 function ownerOf(path: string): Owner | undefined {
   const database = new Sqlite(path);
   try {
-    return database.prepare("SELECT 1 FROM sqlite_schema WHERE name = 'meta'").get()
-      ? ownerIn(new MetaTable(database))
-      : undefined;
+    return hasTable(database, 'meta') ? ownerIn(new MetaTable(database)) : undefined;
   } finally {
     database.close();
   }
