@@ -121,7 +121,8 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   registerScheduling(app, context.queues);
   await registerOpenApi(app);
 
-  const [outbox, waits] = [new Outbox(context), new Waits(service, context.watcher)];
+  const waits = new Waits(service, context.watcher);
+  const outbox = new Outbox(context, (digest) => waits.wake(digest));
   app.addHook('onClose', async () => {
     outbox.close();
     waits.close();

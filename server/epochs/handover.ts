@@ -22,6 +22,8 @@ export class Handover {
   private readonly heldBack: Pending[];
   private lastPage: Pending[] = [];
   dueAtMs = 0;
+  /** The gateway's commands whose slots it must see decided, since it may have to send their requests again. */
+  awaited = 0;
 
   constructor(
     private readonly bodies: BodyStore,
@@ -38,7 +40,7 @@ export class Handover {
   }
 
   get left(): number {
-    return this.unsettled.size + this.heldBack.length;
+    return this.unsettled.size + this.heldBack.length + this.awaited;
   }
 
   /** Takes a command that was made after the cut. It may close a gap, so its proposer's others now count too. */

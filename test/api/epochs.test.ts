@@ -1,6 +1,7 @@
 // Clients with curl, while the terms and the members change.
 import { expect, onTestFinished, test } from 'vitest';
 import { DEFAULT_LIMITS } from '../../sdk/protocol/cluster.js';
+import { decodeCommand } from '../../sdk/protocol/command.js';
 import { tapGateway } from '../../server/simulation/gateway-tap.js';
 import { sealedCommand } from '../storage/sealed-history.js';
 import { until } from '../support/basics.js';
@@ -260,6 +261,56 @@ test('a 202 holds when the replica is down at a cut that drops the command, as a
   await (await net.start(3)).retirement;
   await postRequest(net.urls[0], 'd');
   expect((await executed(net)).sort()).toEqual(['a', 'b', 'c', 'd']);
+});
+
+test('a leaver that slept through two cuts has each request run once, whichever terms it meets', async () => {
+  const net = await clusterWith({ sealing: 'allowed' });
+  const url = net.urls[3];
+  net.nodes[3].mesh.send = () => {};
+  await postRequest(url, 'plain', { query: LATER });
+  await postRequest(url, 'sealed', { query: `${LATER}&sealed=true` });
+  await inOneCommand(net, ['a', LARGE]);
+  await net.stop(3);
+  await changeEpoch(net, { remove: [3], add: 1, sealing: 'required', limits: SMALL });
+  await changeEpoch(net, { sealing: 'allowed', limits: DEFAULT_LIMITS });
+  await (await net.start(3)).retirement;
+  await until(async () => (await net.status(0)).backlog.commands === 0);
+  await postRequest(net.urls[0], 'last');
+  expect((await executed(net)).sort()).toEqual(['a', 'last', 'plain', 'sealed', LARGE]);
+});
+
+test("a leaver sends a dropped command's requests again only if its slot has gone to another", async () => {
+  const net = await clusterWith();
+  const { mesh, service } = net.nodes[3];
+  const { apply } = await prepareEpoch(net, { remove: [3], add: 1, limits: SMALL });
+  const { send } = mesh;
+  let isSilent = true;
+  mesh.send = (...message) => isSilent || send.apply(mesh, message);
+  await inOneCommand(net, ['a', LARGE]);
+  const [{ body }] = service.store.bodies.pending();
+  await apply();
+  await until(() => service.core.handover);
+  // Someone has kept the command, and has it ordered once the limits allow that again.
+  await changeEpoch(net, { limits: DEFAULT_LIMITS });
+  expect((await postCommand(net.urls[0], decodeCommand(net.cluster.id, body))).status).toBe(200);
+  isSilent = false;
+  await net.nodes[3].retirement;
+  await until(async () => (await net.status(0)).backlog.commands === 0);
+  await postRequest(net.urls[0], 'last');
+  expect((await executed(net)).sort()).toEqual(['a', 'last', LARGE]);
+});
+
+test("a leaver's plain request is sealed and sent again once required sealing has refused it", async () => {
+  const net = await clusterWith();
+  const { answer } = await acrossCut(net, { remove: [3], add: 1, sealing: 'required' }, async () => {
+    const answer = postRequest(net.urls[3], 'plain');
+    await untilPending(net, 1);
+    return { answer };
+  });
+  const { position } = await committedAt((await answer).headers.location);
+  expect(await requestAt(net, 0, { position, index: 0 })).toBe('plain');
+  await net.nodes[3].retirement;
+  expect(await executed(net)).toEqual(['plain']);
 });
 
 test('under load, no request is lost or doubled through three cuts', async () => {

@@ -3,12 +3,19 @@
 //   - A command that was sealed for an earlier epoch can never open, so its requests are sent again at once.
 //   - A plain one could still run under later terms. Its requests are sent again only once its slot is decided.
 //   - A slot whose command the new terms refuse is filled, or the key's later commands would wait for ever.
-//   - A leaver sees no more decisions. It makes its commands for the next epoch alone, and hands them over.
+//   - A leaver sees no more decisions. It makes its commands for the newest epoch and hands them over. Where it must
+//     know how a slot was decided, it stays until a member shows the receipt.
 
 import { randomBytes } from 'node:crypto';
-import { type Hex, NO_BYTES } from '../../../sdk/protocol/bytes.js';
+import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { sealingOf } from '../../../sdk/protocol/cluster.js';
-import { type Command, decodeCommand, requestsOf, slotOf } from '../../../sdk/protocol/command.js';
+import {
+  buildCommand,
+  type Command,
+  decodeCommand,
+  requestsOf,
+  slotOf,
+} from '../../../sdk/protocol/command.js';
 import type { Epoch } from '../../../sdk/protocol/epochs/epoch.js';
 import { ORDERED_QUERY_PREFIX } from '../../../sdk/protocol/results.js';
 import { isTagged, SEALED_TAG, unwrap } from '../../../sdk/protocol/sealing/envelope.js';
@@ -26,8 +33,8 @@ import { type OutboxRow, OutboxTable } from '../../storage/outbox.js';
 import type { ApiOptions } from '../context.js';
 import { Problem } from '../http/problems.js';
 import { type Placed, type Refused, runsOf } from './fates.js';
+import { type Doubt, SlotWatch } from './slot-watch.js';
 import { splitIntoCommands } from './split.js';
-import { termsAhead } from './standing.js';
 
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
 export const GATEWAY_KEY = 'gateway-key';
@@ -48,6 +55,9 @@ export class Outbox {
   readonly fates: FateTable;
   private readonly service: ApiOptions['service'];
   private readonly table: OutboxTable;
+  private readonly slots: SlotWatch;
+  /** What a leaver has handed over for the newest epoch, by sequence. */
+  private readonly handedOver = new Set<number>();
   private key: SigningKey | undefined;
   /** The epoch for which the commands were last looked at, and since when. */
   private mended = { epoch: -1, sinceMs: 0 };
@@ -57,12 +67,20 @@ export class Outbox {
   private timer: NodeJS.Timeout | undefined;
   private isClosed = false;
 
-  constructor(private readonly options: Pick<ApiOptions, 'service' | 'settings' | 'links'>) {
+  constructor(
+    private readonly options: Pick<ApiOptions, 'service' | 'settings' | 'links'>,
+    decided: (digest: Hex) => void,
+  ) {
     const { service } = options;
     const { database, integrity, meta } = service.store;
     this.service = service;
     this.table = new OutboxTable(database, integrity);
     this.fates = new FateTable(database, integrity);
+    this.slots = new SlotWatch(service, (digests) => {
+      this.hasStragglers = true;
+      this.look();
+      digests.forEach(decided);
+    });
     const seed = meta.get(GATEWAY_KEY);
     this.key = seed && signingKey(seed);
     service.on('receipts', this.look).on('epochs', this.look);
@@ -81,8 +99,13 @@ export class Outbox {
     return epoch < this.service.cluster.epoch ? 'straggler' : 'current';
   }
 
+  /** Whether this leaver has yet to learn if the command's requests must be sent again. */
+  isInDoubt(digest: Hex): boolean {
+    return this.slots.has(digest);
+  }
+
   mustSeal({ request, sealed }: GatewayRequest): boolean {
-    const sealing = sealingOf(termsAhead(this.service));
+    const sealing = sealingOf(this.terms);
     // A plain request that starts like an envelope would be taken for one if it travelled alone.
     const isWanted = sealed || this.options.settings.sealedOnly || isTagged(request);
     return sealing === 'required' || (sealing === 'allowed' && isWanted);
@@ -119,13 +142,18 @@ export class Outbox {
       if (this.key) table.forgetThrough(service.store.commitments.lastSequence(this.key.publicKey));
       return;
     }
-    const terms = termsAhead(service);
-    if (terms.epoch !== this.mended.epoch) this.mended = { epoch: terms.epoch, sinceMs: performance.now() };
+    const { terms } = this;
+    if (terms.epoch !== this.mended.epoch) {
+      this.mended = { epoch: terms.epoch, sinceMs: performance.now() };
+      this.handedOver.clear();
+    }
     // After a restore there is no key. Its commands may have been sent again since the copy was made.
     table.keepOnly(this.key?.publicKey);
     this.mayResend = false;
     const bodyOf = this.bodyFinder();
-    for (const row of table.all()) unlessDamaged(() => this.review(row, terms, bodyOf));
+    const doubts = table.all().flatMap((row) => unlessDamaged(() => this.review(row, terms, bodyOf)) ?? []);
+    this.slots.watch(doubts);
+    if (service.core.handover) service.core.handover.awaited = doubts.length;
     if (this.isBarredBy(terms)) this.dropKey();
     else if (this.key) table.forgetThrough(service.store.commitments.lastSequence(this.key.publicKey));
     const rows = table.all();
@@ -139,11 +167,18 @@ export class Outbox {
   close(): void {
     this.isClosed = true;
     clearTimeout(this.timer);
+    this.slots.close();
     this.service.off('receipts', this.look).off('epochs', this.look);
   }
 
+  /** A leaver stays in the epoch that has ended, and hands over to the members of the newest. */
+  private get terms(): Epoch {
+    const { core, cluster, epochs } = this.service;
+    return core.handover ? epochs.newest : cluster;
+  }
+
   private get needsMending(): boolean {
-    return this.hasStragglers || termsAhead(this.service).epoch !== this.mended.epoch;
+    return this.hasStragglers || this.terms.epoch !== this.mended.epoch;
   }
 
   private readonly look = (): void => void this.settled();
@@ -160,19 +195,23 @@ export class Outbox {
   }
 
   /** Sends a command's requests again if it is certain that they will not run where they are. */
-  private review(row: OutboxRow, terms: Epoch, bodyOf: BodyFinder): void {
-    const { core, store } = this.service;
-    if (row.epoch === terms.epoch || this.fates.has(row.digest)) return;
+  private review(row: OutboxRow, terms: Epoch, bodyOf: BodyFinder): Doubt | undefined {
+    const { core, store, cluster, epochs } = this.service;
+    if (row.epoch === terms.epoch || this.fates.has(row.digest)) return undefined;
     const winner = store.commitments.inSlot(row);
-    let isUseless: boolean;
-    if (winner) isUseless = winner.digest !== row.digest || !this.hasRun(row, winner, bodyOf);
-    else if (row.seed || this.isBarredBy(terms)) isUseless = true;
-    else if (core.handover) isUseless = this.cannotRun(row, terms, bodyOf(row));
-    else {
+    const hasRun = winner
+      ? winner.digest === row.digest && this.hasRun(row, winner, bodyOf)
+      : this.slots.hasRun.get(row.digest);
+    if (hasRun) return undefined;
+    // The epochs in which it may yet be ordered, or may have been without this replica's knowledge.
+    const open = core.handover ? epochs.all.slice(cluster.epoch + 1) : [terms];
+    const isStale = row.seed !== undefined && !open.some(({ epoch }) => epoch === row.epoch);
+    if (hasRun === false || isStale || open.every((epoch) => this.isBarredBy(epoch)))
+      this.resend(row, terms, bodyOf(row));
+    else if (!core.handover)
       this.mayResend ||= sealingOf(terms) === 'required' || !core.isPending(row.digest);
-      return;
-    }
-    if (isUseless) this.resend(row, terms, bodyOf(row));
+    else if (!this.isBarredBy(terms)) return doubtOf(row, bodyOf(row), open);
+    return undefined;
   }
 
   private hasRun(row: OutboxRow, { position, results }: Commitment, bodyOf: BodyFinder): boolean {
@@ -180,12 +219,6 @@ export class Outbox {
     if (epoch.epoch === row.epoch || sealingOf(epoch) === 'off') return true;
     if (envelopeIn(epoch, requestsOf(bodyOf(row)))) return decodeRecord(results).verdict === 'open';
     return sealingOf(epoch) !== 'required';
-  }
-
-  private cannotRun(row: OutboxRow, terms: Epoch, body: Uint8Array): boolean {
-    if (sealingOf(terms) === 'required' || envelopeIn(terms, requestsOf(body))) return true;
-    const isParked = this.service.store.rule.parked().some(({ digest }) => digest === row.digest);
-    return !isParked && isRefused(terms, body);
   }
 
   /** The new commands are only stored. They are submitted as the backlog has room. */
@@ -230,12 +263,13 @@ export class Outbox {
   private deliver(row: OutboxRow, terms: Epoch, bodyOf: BodyFinder, now: Instant): boolean {
     const { core, store } = this.service;
     const { handover } = core;
-    if (!handover && core.isPending(row.digest)) return true;
+    if (handover ? this.handedOver.has(row.sequence) : core.isPending(row.digest)) return true;
     const filler = signCommand(terms.id, this.loadKey(), row.sequence, [nothingIn(terms)]);
     if (!handover && core.isPending(filler.digest)) return true;
     const body = unlessDamaged(() => bodyOf(row));
     const command = !body || isRefused(terms, body) ? filler : decodeCommand(terms.id, body);
     if (handover) {
+      this.handedOver.add(row.sequence);
       handover.adopt({ ...claimOf(command), bodyId: store.bodies.write(command.body) });
       return true;
     }
@@ -250,7 +284,7 @@ export class Outbox {
   }
 
   private sign(requests: Uint8Array[], sealed: boolean): { command: Command; seed: Uint8Array | undefined } {
-    const terms = termsAhead(this.service);
+    const { terms } = this;
     const key = this.loadKey();
     const proposer = key.publicKey;
     const sequence = Math.max(
@@ -292,9 +326,15 @@ export class Outbox {
 }
 
 /** A request that changes no state: an empty query, or an envelope that never opens. */
-function nothingIn(terms: Epoch): Uint8Array {
-  const request = sealingOf(terms) === 'required' ? SEALED_TAG : ORDERED_QUERY_PREFIX;
-  return request.length <= terms.limits.requestBytes ? request : NO_BYTES;
+const nothingIn = (terms: Epoch): Uint8Array =>
+  sealingOf(terms) === 'required' ? SEALED_TAG : ORDERED_QUERY_PREFIX;
+
+/** Undefined if the command runs in whichever of these epochs it is ordered. */
+function doubtOf(row: OutboxRow, body: Uint8Array, epochs: Epoch[]): Doubt | undefined {
+  const requests = requestsOf(body);
+  if (!epochs.some((epoch) => isRefused(epoch, body) || envelopeIn(epoch, requests))) return undefined;
+  const fillers = epochs.map((epoch) => buildCommand(epoch.id, row, [nothingIn(epoch)]).digest);
+  return { digest: row.digest, requestCount: requests.length, fillers: [...new Set(fillers)] };
 }
 
 function isRefused(terms: Epoch, body: Uint8Array): boolean {

@@ -153,7 +153,7 @@ export function registerRequests(app: Routes, context: ApiContext, outbox: Outbo
   async function endOf(client: Client, command: CommandName, endMs: number): Promise<Answer | Run[]> {
     try {
       for (;;) {
-        const outcome = await waits.until(client, command, endMs);
+        const outcome = await waits.until(client, command, endMs, outbox.isInDoubt(command.digest));
         await outbox.settled();
         const end = outbox.fates.get(command.digest) ?? (outcome && answerFor(service, command, outcome));
         if (end) return end;

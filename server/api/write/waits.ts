@@ -1,11 +1,12 @@
 // Waits for commands, and wakes every waiter at a cut, after which a command may never be executed here.
+import type { Hex } from '../../../sdk/protocol/bytes.js';
 import type { ReplicaService } from '../../service/service.js';
 import type { CommandName, CommitWatcher, Outcome } from '../read/commit-watcher.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import { roleOf, termsAhead } from './standing.js';
 
 export class Waits {
-  private readonly wakers = new Set<(outcome: undefined) => void>();
+  private readonly wakers = new Map<(outcome: undefined) => void, Hex>();
   private epoch: number;
 
   constructor(
@@ -17,14 +18,24 @@ export class Waits {
     service.on('receipts', this.look).on('epochs', this.look);
   }
 
-  /** Undefined if a cut came first. Only a member can order a command, so no other waits for one. */
-  until(client: Client, command: CommandName, endMs: number): Promise<Outcome | undefined> {
-    const waitMs = roleOf(this.service) === 'member' ? Math.max(0, Math.ceil(endMs - performance.now())) : 0;
+  /** Undefined if a cut came first. Only a member can order a command, so no other waits, unless it will call `wake`. */
+  until(
+    client: Client,
+    command: CommandName,
+    endMs: number,
+    isWatched = false,
+  ): Promise<Outcome | undefined> {
+    const mayWait = isWatched || roleOf(this.service) === 'member';
+    const waitMs = mayWait ? Math.max(0, Math.ceil(endMs - performance.now())) : 0;
     return new Promise((resolve, reject) => {
-      this.wakers.add(resolve);
+      this.wakers.set(resolve, command.digest);
       const end = (): boolean => this.wakers.delete(resolve);
       this.watcher.waitAs(client, command, waitMs).then(resolve, reject).then(end);
     });
+  }
+
+  wake(digest: Hex): void {
+    for (const [wake, awaited] of this.wakers) if (awaited === digest) wake(undefined);
   }
 
   close(): void {
@@ -35,7 +46,7 @@ export class Waits {
     const { epoch } = termsAhead(this.service);
     if (epoch === this.epoch) return;
     this.epoch = epoch;
-    for (const wake of this.wakers) wake(undefined);
+    for (const wake of this.wakers.keys()) wake(undefined);
     this.wakers.clear();
   };
 }
