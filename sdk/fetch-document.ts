@@ -1,5 +1,5 @@
-import { concatBytes } from '@noble/hashes/utils.js';
 import { download } from './platform/transport.js';
+import { Writer } from './protocol/codec.js';
 
 /** The body of a GET that gives 200. `what` names it in the error for one that is too long. */
 export async function fetchDocument(
@@ -9,13 +9,13 @@ export async function fetchDocument(
   what: string,
 ): Promise<Uint8Array> {
   const { status, body } = await download(url, signal);
-  const chunks: Uint8Array[] = [];
+  const document = new Writer();
   let size = 0;
   for await (const chunk of body) {
     size += chunk.length;
     if (size > maxBytes) throw new Error(`the answer is too long for ${what}`);
-    chunks.push(chunk);
+    document.raw(chunk);
   }
   if (status !== 200) throw new Error(`the answer has status ${status}`);
-  return chunks.reduce((all, chunk) => concatBytes(all, chunk), new Uint8Array());
+  return document.finish();
 }

@@ -7,12 +7,14 @@ import { type Command, exceededLimit, requestsOf } from './protocol/command.js';
 import { type Checkpoint, chainHash } from './protocol/commitment.js';
 import type { Epoch } from './protocol/epochs/epoch.js';
 import { FormatError } from './protocol/errors.js';
-import { decodeReply, type FrameOf, slotStatement } from './protocol/frames.js';
+import type { FrameOf } from './protocol/frames.js';
 import { rootFromProof } from './protocol/merkle.js';
 import type { Receipt } from './protocol/receipt.js';
+import { decodeReply } from './protocol/reply.js';
 import { decodeResults, hashResults, type Result } from './protocol/results.js';
 import { hasEnvelope } from './protocol/sealing/envelope.js';
 import { decodeRecord } from './protocol/sealing/record.js';
+import { slotStatement } from './protocol/statements.js';
 import type { Replicas } from './replicas.js';
 import type { RequestGroup } from './request-group.js';
 import type { Owner } from './reservations.js';
@@ -126,11 +128,13 @@ export class Flight {
 
   /** A whole receipt needs no second replica. Each replica is heard once. */
   async addReceipt(link: Link, receipt: FrameOf<'receipt'>): Promise<void> {
-    this.provedBy ??= new Set();
-    if (this.provedBy.has(link)) return;
-    this.provedBy.add(link);
     const { checkpoint } = receipt;
-    const signatures = signaturesOf(this.replicas.epochs.at(checkpoint.first), checkpoint);
+    const epoch = this.replicas.epochs.at(checkpoint.first);
+    this.provedBy ??= new Set();
+    // Past the last link, the same keys may have signed in a later epoch, whose terms give the results their meaning.
+    if (epoch === this.replicas.cluster || this.provedBy.has(link)) return;
+    this.provedBy.add(link);
+    const signatures = signaturesOf(epoch, checkpoint);
     await signatures.offer(receipt.signatures);
     if (signatures.isComplete) this.conclude(receipt, signatures);
   }

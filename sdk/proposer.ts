@@ -1,4 +1,5 @@
 // Turns submitted requests into numbered, signed commands, and their fates into answers.
+import { Fillers } from './fillers.js';
 import type { Flight, Outcome } from './flight.js';
 import { Flights, SWEEP_MS } from './flights.js';
 import type { Link } from './link.js';
@@ -24,9 +25,6 @@ const READY_BYTES = 2 * 2 ** 20;
 /** A command stops growing here, so that it does not hold up the frames behind it. */
 const TARGET_COMMAND_BYTES = 256 * 1024;
 
-/** After a signer has failed to sign a filler, which must be signed in the end. */
-const REFILL_MS = 1000;
-
 const OWN_KEY_REMEDY = 'Give each client a key of its own.';
 const sharedRun = (position: number) =>
   ({
@@ -50,16 +48,13 @@ export class Proposer implements Listener {
   private readonly queue: RequestQueue;
   private readonly sequences: Sequences;
   private readonly flights: Flights;
+  private readonly fillers: Fillers;
   /** Commands that can no longer run. Nothing new is sent until the fate of all others is known. */
   private lost: { flight: Flight; isRivalled: boolean }[] = [];
   /** Rises whenever a command that waits for its signature may be out of date. */
   private upsets = 0;
-  /** The last slot in which requests of this client ran, and the last that it knows to be used. */
+  /** The last slot in which requests of this client ran. */
   private lastCommitted = 0;
-  private lastDecided = 0;
-  /** The next slot that an earlier client with this key left empty at a cut. Endless if there is none. */
-  private gap = Number.POSITIVE_INFINITY;
-  private refillAtMs = 0;
   private isDeferred = false;
   private readonly signing: Signing;
   private hasLingered = false;
@@ -80,6 +75,7 @@ export class Proposer implements Listener {
     this.flights = new Flights(replicas, settings.commandsInFlight, (flight, outcome) =>
       this.ended(flight, outcome),
     );
+    this.fillers = new Fillers(this.flights, this.sequences);
     this.refusals = new Refusals(replicas, sealer, settings.maxQueuedBytes);
     replicas.listeners.add(this);
   }
@@ -112,7 +108,8 @@ export class Proposer implements Listener {
     else if (frame.kind === 'entered') sequences.entered(link, frame.nextSequence);
     else if (frame.kind === 'taken') sequences.claim(link, frame.nextSequence);
     else if (frame.kind === 'replies') sequences.claim(link, (frame.replies.at(-1)?.sequence ?? 0) + 1);
-    if (frame.kind === 'welcome' || frame.kind === 'entered') this.findGap();
+    if ((frame.kind === 'welcome' || frame.kind === 'entered') && this.replicas.cluster.epoch > 0)
+      this.fillers.findGap();
     this.refusals.received(link, frame);
     this.flights.received(link, frame);
     if (frame.kind === 'welcome' && !this.queue.isEmpty) this.pumpSoon();
@@ -173,15 +170,6 @@ export class Proposer implements Listener {
     this.queue.regroup((request) => this.refusals.byTerms(request));
   }
 
-  /** The numbers that this client skipped were those of an earlier client's commands, which the cut may have dropped. */
-  private findGap(): void {
-    const { sequences } = this;
-    const first = Math.max(sequences.firstFree, this.lastDecided + 1);
-    if (this.replicas.cluster.epoch === 0 || first >= sequences.next) return;
-    if (this.flights.size === 0) sequences.next = first;
-    else this.gap = Math.min(this.gap, first);
-  }
-
   private pumpSoon(): void {
     if (this.isDeferred) return;
     this.isDeferred = true;
@@ -240,27 +228,16 @@ export class Proposer implements Listener {
   private fillNext(): boolean {
     const { flights } = this;
     const isHeldUp = this.replicas.isClosed || this.signing.isBusy || this.refusals.ban;
-    if (isHeldUp || (this.refillAtMs > 0 && performance.now() < this.refillAtMs)) return false;
-    const flight = flights.unfilled;
-    const sequence = flight?.command.sequence ?? this.nextGap();
-    const draft = sequence !== undefined && this.sealer.filler({ proposer: this.key.publicKey, sequence });
-    if (!draft) return false;
+    const slot = isHeldUp ? undefined : this.fillers.next();
+    if (!slot) return false;
+    const { sequence, flight } = slot;
+    const draft = this.sealer.filler({ proposer: this.key.publicKey, sequence });
     this.sweeps ??= setInterval(this.sweep, SWEEP_MS);
     this.sign(draft, [], flight?.groups ?? [], () => {
       if (flight) flights.fill(flight, draft.command);
       else flights.add(draft.command, [], undefined, draft.seed);
     });
     return true;
-  }
-
-  private nextGap(): number | undefined {
-    const { flights } = this;
-    this.gap = Math.max(this.gap, this.lastDecided + 1);
-    while (flights.bySequence.has(this.gap)) this.gap++;
-    if (this.gap >= this.sequences.next) this.gap = Number.POSITIVE_INFINITY;
-    // Ahead of the window if it must, since the commands in flight may wait for this very slot.
-    const mayFill = flights.hasRoom || !flights.bySequence.has(this.gap - 1);
-    return Number.isFinite(this.gap) && mayFill ? this.gap : undefined;
   }
 
   /** `groups` are in the command, and `waiting` fail if the signer does. */
@@ -280,7 +257,7 @@ export class Proposer implements Listener {
     const failed = (cause: unknown): void => {
       const message = `the signer failed: ${cause instanceof Error ? cause.message : String(cause)}`;
       for (const group of waiting) this.queue.fail(group, 'signer-failed', message, { cause });
-      if (groups.length === 0) this.refillAtMs = performance.now() + REFILL_MS;
+      if (groups.length === 0) this.fillers.pause();
       this.pump();
     };
     this.signing.start(groups, signature, signed, failed);
@@ -294,7 +271,7 @@ export class Proposer implements Listener {
 
   private ended(flight: Flight, outcome: Outcome): void {
     const { groups, command } = flight;
-    this.lastDecided = Math.max(this.lastDecided, command.sequence);
+    this.fillers.decided(command.sequence);
     if (outcome.kind === 'committed') {
       const { receipt, chain, results, sealed } = outcome;
       this.replicas.prove(
@@ -321,7 +298,7 @@ export class Proposer implements Listener {
       this.upsets++;
     }
     if (this.lost.length > 0 && this.flights.size === 0) this.retryLost();
-    if (!this.queue.isEmpty || Number.isFinite(this.gap)) this.pumpSoon();
+    if (!this.queue.isEmpty || this.fillers.hasGap) this.pumpSoon();
   }
 
   private failVoided(group: RequestGroup, seed: Uint8Array, receipt: Receipt): void {
@@ -379,7 +356,7 @@ export class Proposer implements Listener {
       this.queue.fail(group, 'timeout', message);
     });
     this.pump();
-    if (!this.queue.isEmpty || this.flights.size > 0 || this.refillAtMs > performance.now()) return;
+    if (!this.queue.isEmpty || this.flights.size > 0 || this.fillers.isPaused) return;
     clearInterval(this.sweeps);
     this.sweeps = undefined;
   };

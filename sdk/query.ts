@@ -3,8 +3,9 @@ import { randomBytes } from '@noble/hashes/utils.js';
 import type { Link } from './link.js';
 import { runPoll } from './poll.js';
 import { equalBytes, toHex } from './protocol/bytes.js';
-import { answerStatement, encodeClientFrame, type FrameOf, NONCE_BYTES } from './protocol/frames.js';
+import { encodeClientFrame, type FrameOf, NONCE_BYTES } from './protocol/frames.js';
 import type { Result } from './protocol/results.js';
+import { answerStatement } from './protocol/statements.js';
 import { GRACE_MS, type Replicas } from './replicas.js';
 import { verifierOf } from './signatures.js';
 

@@ -69,11 +69,10 @@ export class Sealer {
     return this.seal(slot, RequestGroup.requestsOf(groups), this.padTo);
   }
 
-  /** A command that does nothing: an empty query. Undefined if the limits have no room even for that. */
-  filler(slot: Slot): Draft | undefined {
+  /** A command that does nothing: an empty query. Every plan's limits have room for it. */
+  filler(slot: Slot): Draft {
     const { cluster } = this;
     const requests = [ORDERED_QUERY_PREFIX];
-    if (ORDERED_QUERY_PREFIX.length > cluster.limits.requestBytes) return undefined;
     if (this.sealsAll || sealingOf(cluster) === 'required') return this.seal(slot, requests, 0);
     return { command: buildCommand(cluster.id, slot, requests) };
   }

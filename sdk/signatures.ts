@@ -73,7 +73,7 @@ export class CheckpointSignatures {
     const forgers: number[] = [];
     for (const { replica, signature } of signatures) {
       if (this.isComplete) break;
-      if (this.valid.some((known) => known.replica === replica)) continue;
+      if (forgers.includes(replica) || this.valid.some((known) => known.replica === replica)) continue;
       const verifier = verifierOf(keyOf(this.cluster, replica));
       if (await verifier.verify(this.statement, fromHex(signature))) this.valid.push({ replica, signature });
       else forgers.push(replica);

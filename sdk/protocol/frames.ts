@@ -1,9 +1,10 @@
 // The frames of the SDK's WebSocket, for both of its ends. docs/sdk.md gives their meaning.
-import { type Hex, sha256, utf8 } from './bytes.js';
+import type { Hex } from './bytes.js';
 import { MAX_REPLICAS } from './cluster.js';
 import { decode, type Reader, Writer } from './codec.js';
-import { SIGNATURE_BYTES, type Slot } from './command.js';
+import { SIGNATURE_BYTES } from './command.js';
 import { type Checkpoint, PATHS, type Path } from './commitment.js';
+import { readProof, writeProof } from './reply.js';
 import type { Result } from './results.js';
 
 export const CLIENT_SOCKET_PATH = '/v1/client';
@@ -20,7 +21,6 @@ export const MAX_CREDITS = 16;
 export const NONCE_BYTES = 16;
 /** An `ask-position` with this id asks whether the replica knows `reserve`. One that does answers with `holders`. */
 export const PROBE_ID = 0xffff_ffff;
-const MAX_PROOF_HASHES = 32;
 export const MAX_FRAME_REPLIES = 4096;
 /** Commands or replies share a frame up to this size. */
 export const SHARED_FRAME_BYTES = 2 ** 20;
@@ -39,17 +39,6 @@ export type ClientFrame =
   | { kind: 'reserve'; token: Hex; heir: Hex; names: Hex[] }
   /** In version 2, the second frame: the newest epoch that the client knows. */
   | { kind: 'since'; epoch: number; epochId: Hex };
-
-/** One command's place under a checkpoint. Honest replicas encode it to the very same bytes. */
-export interface Reply {
-  position: number;
-  digest: Hex;
-  path: Path;
-  timestamp: number;
-  previous: Hex;
-  results: Uint8Array;
-  proof: Hex[];
-}
 
 export interface EncodedReply {
   sequence: number;
@@ -134,10 +123,6 @@ const REPLICA_KINDS = [
   'receipt',
 ] as const;
 
-const writeProof = (writer: Writer, proof: readonly Hex[]): Writer =>
-  writer.list(proof, (out, hash) => out.hex(hash));
-const readProof = (reader: Reader): Hex[] => reader.list(MAX_PROOF_HASHES, () => reader.hex());
-
 const writeCheckpoint = (writer: Writer, { first, count, root }: Checkpoint): Writer =>
   writer.u64(first).u32(count).hex(root);
 const readCheckpoint = (reader: Reader): Checkpoint => ({
@@ -157,29 +142,6 @@ const readSignatures = (reader: Reader, version: number): ReplicaSignature[] =>
     replica: version > 1 ? reader.u16() : reader.u8(),
     signature: reader.hex(SIGNATURE_BYTES),
   }));
-
-export function encodeReply(reply: Omit<Reply, 'proof'>, proof: readonly Hex[]): Uint8Array {
-  const writer = new Writer(89 + reply.results.length + 32 * proof.length)
-    .u64(reply.position)
-    .hex(reply.digest)
-    .u8(PATHS.indexOf(reply.path))
-    .u64(reply.timestamp)
-    .hex(reply.previous)
-    .bytes(reply.results);
-  return writeProof(writer, proof).finish();
-}
-
-export function decodeReply(bytes: Uint8Array): Reply {
-  return decode(bytes, (reader) => ({
-    position: reader.u64(),
-    digest: reader.hex(),
-    path: reader.choice(PATHS),
-    timestamp: reader.u64(),
-    previous: reader.hex(),
-    results: reader.bytes(),
-    proof: readProof(reader),
-  }));
-}
 
 export function encodeClientFrame(frame: ClientFrame): Uint8Array {
   const size = frame.kind === 'commands' ? frame.bodies.reduce((sum, body) => sum + 4 + body.length, 5) : 64;
@@ -354,30 +316,6 @@ function readReplicaFrame(reader: Reader, version: number): ReplicaFrame {
 
 export const decodeReplicaFrame = (bytes: Uint8Array, version = 1): ReplicaFrame =>
   decode(bytes, (reader) => readReplicaFrame(reader, version));
-
-/** "I have executed the command with this digest in this slot." */
-export function slotStatement(clusterId: Hex, { proposer, sequence }: Slot, digest: Hex): Uint8Array {
-  return new Writer()
-    .raw(utf8('phalanx/slot/v1'))
-    .hex(clusterId)
-    .hex(proposer)
-    .u64(sequence)
-    .hex(digest)
-    .finish();
-}
-
-/** "Asked with this nonce, at this position or a later one, the application gave this result." */
-export function answerStatement(clusterId: Hex, query: FrameOf<'query'>, result: Result): Uint8Array {
-  return new Writer()
-    .raw(utf8('phalanx/answer/v1'))
-    .hex(clusterId)
-    .hex(query.nonce)
-    .u64(query.leastPosition)
-    .hex(sha256(query.request))
-    .flag(result.refused)
-    .hex(sha256(result.value))
-    .finish();
-}
 
 /** Splits items, in order, into runs that each fit a frame. An item that is too large alone has its own. */
 export function splitForFrames<T>(

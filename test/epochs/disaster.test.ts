@@ -40,6 +40,9 @@ test('the guide restarts a cluster that has lost its disks and its last position
   backup.close();
   writeFileSync(at('left/rubble.db'), 'not a database, '.repeat(100));
 
+  const stranded = await connect({ cluster: net.cluster, timeoutMs: 4000 });
+  onTestFinished(() => stranded.close());
+
   const guide = guideOf('docs/disaster.md', net.directory, { PHALANX_TUNING_LISTEN_SECONDS: '0' });
   const folders = [0, 1, 2, 3].map((place) => `new-${place}`);
   mkdirSync(at('members'));
@@ -86,6 +89,9 @@ test('the guide restarts a cluster that has lost its disks and its last position
   expect(() => verifyReceipt(lost.receipt, cluster)).toThrow(expect.objectContaining({ code: 'abandoned' }));
   for (const pin of [{}, { clusterId: net.cluster.id }, { epochId: net.cluster.id }])
     await expect(connect({ cluster, ...pin })).rejects.toThrow('restart');
+  const notice = 'it says the cluster was restarted after a disaster';
+  await expect(stranded.submit('{}')).rejects.toThrow(new RegExp(`no proven answer.*${notice}`));
+  await expect(connect({ cluster: net.urls[0] })).rejects.toThrow(notice);
   const client = await connect({ cluster, epochId, sealed: true });
   onTestFinished(() => client.close());
   const { position } = await client.submit(JSON.stringify(put('again')));

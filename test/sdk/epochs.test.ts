@@ -2,11 +2,14 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { connect } from '../../sdk/index.js';
+import { toHex } from '../../sdk/protocol/bytes.js';
 import { checkReceiptIn } from '../../sdk/protocol/check-receipt.js';
+import { decodeCommand } from '../../sdk/protocol/command.js';
 import { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { ORDERED_QUERY_PREFIX } from '../../sdk/protocol/results.js';
 import { verifyNow } from '../../sdk/signatures.js';
 import { signingKey } from '../../server/crypto/ed25519.js';
+import { postCommand } from '../api/helpers.js';
 import { until } from '../support/basics.js';
 import { startCluster } from '../support/cluster.js';
 import { changeEpoch, prepareEpoch, QUICK } from '../support/epochs.js';
@@ -223,6 +226,36 @@ describe('a command that is pending at a cut', () => {
     expect(await historyOf(plain)).toEqual(['first', FILLER]);
     expect(await historyOf(banned)).toEqual(['first', FILLER]);
     expect((await free.submit('still sealed')).sealed.verdict).toBe('open');
+  });
+
+  test('is not judged by a receipt that a replica sends without its link', async () => {
+    const net = await clusterWith({ sealing: 'allowed' });
+    const { client, through, held } = await heldClient(net, { sealed: true });
+    const answer = client.submit('stale').catch((error) => error);
+    await until(() => held.length > 0);
+    // The honest replicas are slow, and replica 0 makes a receipt of their replies.
+    const replies = [];
+    for (const [replica, front] of through.fronts.entries())
+      front.toClient = (frame) => {
+        if (frame.kind === 'replies') replies[replica] = frame;
+      };
+    await changeEpoch(net, { strategy: 'anchor' });
+    await postCommand(net.urls[0], decodeCommand(net.cluster.id, held[0].bodies[0]));
+    await until(() => replies[0] && replies[1]);
+    const signatures = [0, 1].map((replica) => ({ replica, signature: toHex(replies[replica].signature) }));
+    const receipt = {
+      ...replies[0].replies[0],
+      kind: 'receipt',
+      checkpoint: replies[0].checkpoint,
+      signatures,
+    };
+    let beats = 0;
+    through.fronts[0].toClient = (frame) => (frame.kind === 'position' && ++beats ? receipt : undefined);
+    await until(() => beats > 1);
+    through.all({ toClient: pass, toReplica: pass });
+    for (const front of through.fronts) front.hangUp();
+    expect(await answer).toMatchObject({ sealed: { verdict: 'open' } });
+    expect(await historyOf(client)).toEqual(['first', 'stale']);
   });
 
   test("leaves no gap when it was an earlier client's, whose number the next client has skipped", async () => {

@@ -10,14 +10,13 @@ import { FormatError } from '../../sdk/protocol/errors.js';
 import {
   decodeClientFrame,
   decodeReplicaFrame,
-  decodeReply,
   encodeClientFrame,
   encodeReplicaFrame,
-  encodeReply,
-  slotStatement,
 } from '../../sdk/protocol/frames.js';
 import { MerkleTree } from '../../sdk/protocol/merkle.js';
+import { decodeReply, encodeReply } from '../../sdk/protocol/reply.js';
 import { encodeResults, hashResults } from '../../sdk/protocol/results.js';
+import { slotStatement } from '../../sdk/protocol/statements.js';
 import { Replicas } from '../../sdk/replicas.js';
 import { verifyNow } from '../../sdk/signatures.js';
 import { signCommand, signingKey } from '../../server/crypto/ed25519.js';

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
 import { verifyReceipt } from '../../sdk/index.js';
 import { decodeCommand } from '../../sdk/protocol/command.js';
-import { slotStatement } from '../../sdk/protocol/frames.js';
+import { slotStatement } from '../../sdk/protocol/statements.js';
 import { clientOf, frontsOf, numbered, replicaKey } from './fronts.js';
 import { historyOf, net, sequencesIn, submitAll, withoutCommands } from './submitting.js';
 

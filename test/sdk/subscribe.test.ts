@@ -2,8 +2,9 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 
 import { connect, verifyReceipt } from '../../sdk/index.js';
 import { decodeCommand } from '../../sdk/protocol/command.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
-import { answerStatement, decodeReplicaFrame, encodeReplicaFrame } from '../../sdk/protocol/frames.js';
+import { decodeReplicaFrame, encodeReplicaFrame } from '../../sdk/protocol/frames.js';
 import { hashResults, ORDERED_QUERY_PREFIX } from '../../sdk/protocol/results.js';
+import { answerStatement } from '../../sdk/protocol/statements.js';
 import { until } from '../support/basics.js';
 import { startCluster } from '../support/cluster.js';
 import { clientOf, failureOf, frontsOf, numbered, orderedBy, replicaKey, text } from './fronts.js';

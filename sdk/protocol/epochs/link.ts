@@ -25,13 +25,17 @@ export interface Link {
   receipt: Receipt;
 }
 
-export const linkSchema = z.strictObject({
+const linkShape = {
   epoch: integerField(1),
   id: hexField(32),
-  replicas: z.optional(z.array(memberSchema)),
   switch: z.string().check(z.regex(/^[A-Za-z0-9+/]*={0,2}$/, 'expected base64')),
   receipt: receiptSchema,
-});
+};
+
+/** As it comes from the network. It has no members, since checking a stranger's keys would take milliseconds each. */
+export const linkSchema = z.strictObject(linkShape);
+
+const editedLinkSchema = z.strictObject({ ...linkShape, replicas: z.optional(z.array(memberSchema)) });
 
 /** What a cluster file or a replica's own disk may hold. */
 export type FileLink = Link | RestartLink;
@@ -41,7 +45,7 @@ export function parseFileLink(content: unknown, source: string): FileLink {
   const value = parseDocument(z.looseObject({}), content, source);
   return 'restart' in value
     ? parseDocument(restartLinkSchema, value, source)
-    : parseDocument(linkSchema, value, source);
+    : parseDocument(editedLinkSchema, value, source);
 }
 
 function planIn(link: Link, epoch: Epoch, verify: Verify): Plan {

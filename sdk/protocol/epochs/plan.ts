@@ -5,6 +5,7 @@ import { faultOfTerms, sealingOf, type Terms, termsShape, writeTerms } from '../
 import { Writer } from '../codec.js';
 import { hexField, integerField, parseDocument } from '../documents.js';
 import { FormatError } from '../errors.js';
+import { ORDERED_QUERY_PREFIX } from '../results.js';
 import type { Epoch } from './epoch.js';
 
 /** The rules that members of the new epoch must know. */
@@ -44,6 +45,9 @@ export function faultOfSequel(plan: Plan, epoch: Epoch): string | undefined {
   // Envelopes that are on their way would reach the application as requests.
   if (sealingOf(plan.terms) === 'off' && sealingOf(epoch) !== 'off')
     return 'sealing cannot be turned off again';
+  const { length } = ORDERED_QUERY_PREFIX;
+  if (plan.terms.limits.requestBytes < length)
+    return `requestBytes must be at least ${length}, to fit the request that fills a dropped command's slot`;
   return undefined;
 }
 

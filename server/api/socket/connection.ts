@@ -10,14 +10,14 @@ import {
   type ClientFrame,
   decodeClientFrame,
   encodeReplicaFrame,
-  encodeReply,
   type FrameOf,
   PROBE_ID,
   type ReplicaFrame,
   SOCKET_VERSION,
-  slotStatement,
 } from '../../../sdk/protocol/frames.js';
+import { encodeReply } from '../../../sdk/protocol/reply.js';
 import { hasEnvelope } from '../../../sdk/protocol/sealing/envelope.js';
+import { slotStatement } from '../../../sdk/protocol/statements.js';
 import { LEARNER } from '../../context/context.js';
 import { unlessDamaged } from '../../context/damage.js';
 import type { Admission, Origin, RefusalCode } from '../../mempool/admission.js';
@@ -26,7 +26,7 @@ import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js
 import type { Client } from '../scheduling/fair-queue.js';
 import { refuseIfPlain } from '../write/sealed-only.js';
 import { Feeds } from './feeds.js';
-import { News } from './news.js';
+import { News, restartNotice } from './news.js';
 import { Queries } from './queries.js';
 import type { ReservationBook } from './reservations.js';
 import { type Step, Valve } from './valve.js';
@@ -206,14 +206,21 @@ export class ClientConnection {
       throw new FormatError(`this replica speaks versions 1 to ${SOCKET_VERSION}, not ${version}`);
     this.proposer = proposer;
     this.version = version;
-    if (version === 1) this.welcome(proposer);
+    if (version === 1 && !this.endIfStranded()) this.welcome(proposer);
   }
 
   private startNews(since: FrameOf<'since'>): void {
     if (this.version === 1 || this.news)
       throw new FormatError('expected one since, after a hello of version 2');
+    if (this.endIfStranded(since)) return;
     this.news = new News(this.host.context.service, since);
     this.catchUp();
+  }
+
+  private endIfStranded(since?: FrameOf<'since'>): boolean {
+    const notice = restartNotice(this.host.context.service.epochs, since);
+    if (notice) this.end(notice);
+    return notice !== undefined;
   }
 
   /** A client may be any number of epochs behind, so each frame waits until the last has left, and takes a turn. */

@@ -1,5 +1,6 @@
 // What one connection of version 2 has yet to hear about epochs: links in their order, then approved plans.
 import { type Hex, utf8 } from '../../../sdk/protocol/bytes.js';
+import type { Epochs } from '../../../sdk/protocol/epochs/epochs.js';
 import type { Link } from '../../../sdk/protocol/epochs/link.js';
 import { encodeReplicaFrame, type FrameOf } from '../../../sdk/protocol/frames.js';
 import type { Proposal } from '../../epochs/plans.js';
@@ -18,6 +19,20 @@ function frameOf(subject: Link | Proposal): Uint8Array {
     );
   frames.set(subject, frame);
   return frame;
+}
+
+/**
+ * What to tell a client that no link can bring to today's members. It proves nothing, and names no id, so that nobody
+ * takes a pin from it. Without `since`, the client knows only the first file.
+ */
+export function restartNotice(epochs: Epochs, since?: FrameOf<'since'>): string | undefined {
+  const restart = epochs.lastRestart?.epoch;
+  if (restart === undefined) return undefined;
+  const isKnown = !since || (epochs.get(since.epoch)?.epochId ?? since.epochId) === since.epochId;
+  // An epoch of another id is another cluster's, unless the restart may have abandoned it.
+  const isBefore = (since?.epoch ?? 0) < restart;
+  if (isKnown !== isBefore) return undefined;
+  return 'it says the cluster was restarted after a disaster; get the new cluster file and its epochId from the operators';
 }
 
 export class News {

@@ -1,7 +1,8 @@
 // The queries of one SDK connection: answered within the replica's time for them, or kept for a while.
 import { utf8 } from '../../../sdk/protocol/bytes.js';
-import { answerStatement, type FrameOf } from '../../../sdk/protocol/frames.js';
+import type { FrameOf } from '../../../sdk/protocol/frames.js';
 import type { Result } from '../../../sdk/protocol/results.js';
+import { answerStatement } from '../../../sdk/protocol/statements.js';
 import { LEARNER } from '../../context/context.js';
 import type { ApiContext } from '../context.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';

@@ -5,12 +5,12 @@ import {
   CLIENT_SOCKET_PATH,
   type EncodedReply,
   encodeReplicaFrame,
-  encodeReply,
   HEARTBEAT_MS,
   MAX_FRAME_REPLIES,
   SHARED_FRAME_BYTES,
   splitForFrames,
 } from '../../../sdk/protocol/frames.js';
+import { encodeReply } from '../../../sdk/protocol/reply.js';
 import type { EpochEvent } from '../../epochs/succession.js';
 import type { ExecutedBatch } from '../../replica/core.js';
 import type { ApiContext } from '../context.js';
