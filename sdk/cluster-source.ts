@@ -1,11 +1,11 @@
 // Finds the cluster file that `connect` was given, or told where to get.
 
 import * as z from 'zod/mini';
+import { withDeadline } from './deadline.js';
 import { ConnectError } from './errors.js';
 import { fetchDocument } from './fetch-document.js';
 import { fetchLinks } from './fetch-links.js';
 import { quoteReplica } from './link.js';
-import { MAX_DELAY_MS } from './options.js';
 import { faultOfPins, readPins } from './pins.js';
 import { type Cluster, parseCluster } from './protocol/cluster.js';
 import { exceedsItems, parseMessage } from './protocol/documents.js';
@@ -34,24 +34,18 @@ async function fetchCluster(
   if (!/^https?:/i.test(base) || !URL.canParse(base))
     throw new FormatError(`cluster: ${base} is not an http or https URL`);
   const url = routeUrl(base, '/v1/cluster');
-  const limit = new AbortController();
-  const stop = (): void => limit.abort(new Error(`no answer within ${timeoutMs} ms`));
-  const timer = setTimeout(stop, Math.min(timeoutMs, MAX_DELAY_MS));
-  signal?.addEventListener('abort', stop);
-  const file = await fetchDocument(url, limit.signal, MAX_CLUSTER_FILE_BYTES, 'a cluster file')
-    .catch((cause: Error & { code?: string }) => {
-      if (signal?.aborted) throw connectAborted(signal);
-      const reason = quoteReplica((limit.signal.reason ?? cause).message || String(cause.code));
-      throw new ConnectError('unreachable', `cannot get ${url}: ${reason}`, {
-        remedy: 'Check the URL, and that the replica is running.',
-        cause,
-      });
-    })
-    .finally(() => {
-      clearTimeout(timer);
-      signal?.removeEventListener('abort', stop);
-      limit.abort();
-    });
+  const file = await withDeadline(timeoutMs, signal, (limit) =>
+    fetchDocument(url, limit.signal, MAX_CLUSTER_FILE_BYTES, 'a cluster file').catch(
+      (cause: Error & { code?: string }) => {
+        if (signal?.aborted) throw connectAborted(signal);
+        const reason = quoteReplica((limit.signal.reason ?? cause).message || String(cause.code));
+        throw new ConnectError('unreachable', `cannot get ${url}: ${reason}`, {
+          remedy: 'Check the URL, and that the replica is running.',
+          cause,
+        });
+      },
+    ),
+  );
   if (exceedsItems(file, MAX_CLUSTER_FILE_ITEMS))
     throw new FormatError(`${url}: too many items for a cluster file`);
   return parseCluster(parseMessage(z.looseObject({}), file, url.href), url.href);
@@ -77,19 +71,15 @@ export async function findCluster(
   const givenEpoch = epochs.newest.epoch;
   if (faultOfPins(epochs, pins)?.code === 'wrong-epoch') {
     // No socket is opened yet, so that members from before the pin are never trusted.
-    const search = new AbortController();
-    const stop = (): void => search.abort();
-    const timer = setTimeout(stop, Math.min(timeoutMs, MAX_DELAY_MS));
-    signal?.addEventListener('abort', stop);
-    const taker = watching(epochs, () => faultOfPins(epochs, pins) ?? stop());
-    await fetchLinks(
-      taker,
-      Math.min(timeoutMs / 2, MAX_SEARCH_MS),
-      otherAddresses(epochs, origin),
-      search.signal,
-    );
-    clearTimeout(timer);
-    signal?.removeEventListener('abort', stop);
+    await withDeadline(timeoutMs, signal, (search) => {
+      const taker = watching(epochs, () => faultOfPins(epochs, pins) ?? search.abort());
+      return fetchLinks(
+        taker,
+        Math.min(timeoutMs / 2, MAX_SEARCH_MS),
+        otherAddresses(epochs, origin),
+        search.signal,
+      );
+    });
     if (signal?.aborted) throw connectAborted(signal);
   }
   const fault = faultOfPins(epochs, pins);

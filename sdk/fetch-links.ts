@@ -1,5 +1,6 @@
 // Brings a cluster file up to date over HTTP. Links prove themselves, so any address may serve them.
 import * as z from 'zod/mini';
+import { withDeadline } from './deadline.js';
 import { fetchDocument } from './fetch-document.js';
 import { exceedsItems, parseMessage } from './protocol/documents.js';
 import type { Epochs } from './protocol/epochs/epochs.js';
@@ -21,13 +22,7 @@ export async function fetchLinksFrom(
   signal?: AbortSignal,
 ): Promise<void> {
   if (signal?.aborted) return;
-  const limit = new AbortController();
-  const stop = (): void => limit.abort();
-  const timer = setTimeout(stop, timeoutMs);
-  // Up to a hundred fetches share the signal, and Node warns of more than ten listeners on one.
-  const own = signal && AbortSignal.any([signal]);
-  own?.addEventListener('abort', stop);
-  try {
+  await withDeadline(timeoutMs, signal, async (limit) => {
     for (let from = 0; from <= epochs.newest.epoch; ) {
       from = epochs.newest.epoch + 1;
       const url = routeUrl(api, '/v1/epochs');
@@ -37,13 +32,9 @@ export async function fetchLinksFrom(
       for (const link of parseMessage(pageSchema, page, url.href).links)
         if (link.epoch > epochs.newest.epoch) epochs.extend(link);
     }
-  } catch {
+  }).catch(() => {
     // It is down, lying, or of version 0.1.0. Another may do better.
-  } finally {
-    clearTimeout(timer);
-    own?.removeEventListener('abort', stop);
-    limit.abort();
-  }
+  });
 }
 
 /** Asks the newest members known, and then those that their links name. `also` are further addresses. */

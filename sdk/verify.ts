@@ -8,7 +8,7 @@ import { faultsTolerated, sealingOf } from './protocol/cluster.js';
 import { Writer } from './protocol/codec.js';
 import { buildCommand } from './protocol/command.js';
 import { chainHash, PATHS } from './protocol/commitment.js';
-import { hexField, integerField, parseDocument } from './protocol/documents.js';
+import { choiceField, hexField, integerField, parseDocument } from './protocol/documents.js';
 import { Epochs } from './protocol/epochs/epochs.js';
 import { VerificationError } from './protocol/errors.js';
 import { type Receipt, receiptSchema } from './protocol/receipt.js';
@@ -21,21 +21,24 @@ import { verifyNow } from './signatures.js';
 /** How strings stand for bytes in the HTTP API's JSON. */
 export type Encoding = 'base64' | 'utf8';
 
-export const bytesField = z.union(
-  [z.string(), z.instanceof(Uint8Array), z.strictObject({ base64: z.string() })],
-  'expected a string, bytes or {"base64": "…"}',
+type BytesField = string | Uint8Array | { base64: string };
+
+const isBytesField = (value: unknown): boolean =>
+  typeof value === 'string' ||
+  value instanceof Uint8Array ||
+  (typeof (value as { base64?: unknown } | null)?.base64 === 'string' &&
+    Object.keys(value as object).length === 1);
+
+export const bytesField = z.custom<BytesField>(isBytesField, 'expected a string, bytes or {"base64": "…"}');
+
+const verdictShape = { verdict: choiceField(VERDICTS), seed: z.optional(hexField(32)) };
+const seedFitsVerdict = z.refine<{ verdict: string; seed?: string }>(
+  ({ verdict, seed }) => (verdict === 'open') === (seed !== undefined),
+  'expected a seed with the verdict "open", and with no other',
 );
-type BytesField = z.output<typeof bytesField>;
 
 /** The `sealed` of an answer. A commitment's has the envelope too. */
-export const verdictField = z
-  .object({ verdict: z.enum(VERDICTS), seed: z.optional(hexField(32)) })
-  .check(
-    z.refine(
-      ({ verdict, seed }) => (verdict === 'open') === (seed !== undefined),
-      'expected a seed with the verdict "open", and with no other',
-    ),
-  );
+export const verdictField = z.object(verdictShape).check(seedFitsVerdict);
 export type ShownVerdict = z.output<typeof verdictField>;
 
 export const commitmentSchema = z.object({
@@ -46,8 +49,8 @@ export const commitmentSchema = z.object({
   requests: z.array(bytesField),
   results: z.array(bytesField),
   refused: z.array(integerField(0)),
-  sealed: z.optional(z.safeExtend(verdictField, { envelope: z.array(bytesField) })),
-  path: z.enum(PATHS),
+  sealed: z.optional(z.object({ ...verdictShape, envelope: z.array(bytesField) }).check(seedFitsVerdict)),
+  path: choiceField(PATHS),
   timestamp: integerField(0),
   chain: hexField(32),
 });

@@ -3,7 +3,7 @@ import { ed25519 } from '@noble/curves/ed25519.js';
 import * as z from 'zod/mini';
 import { type Hex, sha256, utf8 } from './bytes.js';
 import { Writer } from './codec.js';
-import { hexField, integerField, parseDocument } from './documents.js';
+import { choiceField, hexField, integerField, parseDocument } from './documents.js';
 import { FormatError } from './errors.js';
 import { listBytes, sealedCommandBytes } from './sealing/envelope.js';
 
@@ -142,12 +142,12 @@ export const memberSchema = z.strictObject({
 });
 
 export const termsShape = {
-  strategy: z.enum(STRATEGIES),
-  certificates: z.enum(CERTIFICATE_KINDS),
+  strategy: choiceField(STRATEGIES),
+  certificates: choiceField(CERTIFICATE_KINDS),
   groupKey: z.optional(hexField(48)),
   application: nameField,
   applicationHash: z.optional(hexField(32)),
-  sealing: z.optional(z.enum(SEALING_MODES)),
+  sealing: z.optional(choiceField(SEALING_MODES)),
   limits: z.strictObject({
     requestBytes: integerField(1, MAX_COMMAND_BYTES),
     commandBytes: integerField(256, MAX_COMMAND_BYTES),
@@ -165,12 +165,11 @@ export const termsShape = {
 };
 
 export const clusterSchema = z.strictObject({
-  format: z.literal([1, 2], {
-    error: ({ input }) =>
-      typeof input === 'number'
-        ? 'expected 1 or 2; a higher format needs a newer Phalanx'
-        : 'expected the number 1 or 2',
-  }),
+  format: choiceField([1, 2], (input) =>
+    typeof input === 'number'
+      ? 'expected 1 or 2; a higher format needs a newer Phalanx'
+      : 'expected the number 1 or 2',
+  ),
   id: hexField(32),
   nonce: hexField(32),
   ...termsShape,

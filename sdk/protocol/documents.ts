@@ -32,10 +32,35 @@ export function hexField(bytes: number): z.ZodMiniString<string> {
     .check(z.regex(new RegExp(`^[0-9a-fA-F]{${bytes * 2}}$`), error), z.toLowerCase());
 }
 
-export function integerField(min: number, max = Number.MAX_SAFE_INTEGER): z.ZodMiniNumberFormat {
-  const error = `expected a whole number from ${min}${max < Number.MAX_SAFE_INTEGER ? ` to ${max}` : ''}`;
-  return z.int({ error }).check(z.gte(min, error), z.lte(max, error));
+type Wording = string | ((input: unknown) => string);
+
+/** zod's own numbers and enums would add a kilobyte to the browser bundle. `jsonSchema` is what OpenAPI shows. */
+function field<T>(fits: (value: T) => boolean, error: Wording, jsonSchema: object): z.ZodMiniCustom<T, T> {
+  const schema = z.custom<T>((value) => fits(value as T), {
+    error: ({ input }) => (typeof error === 'string' ? error : error(input)),
+  });
+  schema._zod.toJSONSchema = () => ({ ...jsonSchema });
+  return schema;
 }
+
+export const integerField = (
+  minimum: number,
+  maximum = Number.MAX_SAFE_INTEGER,
+): z.ZodMiniCustom<number, number> =>
+  field(
+    (value) => Number.isInteger(value) && value >= minimum && value <= maximum,
+    `expected a whole number from ${minimum}${maximum < Number.MAX_SAFE_INTEGER ? ` to ${maximum}` : ''}`,
+    { type: 'integer', minimum, maximum },
+  );
+
+export const choiceField = <const T extends string | number>(
+  choices: readonly T[],
+  error: Wording = `expected ${choices.map((choice) => JSON.stringify(choice)).join(' or ')}`,
+): z.ZodMiniCustom<T, T> =>
+  field((value) => choices.includes(value), error, {
+    type: typeof choices[0],
+    ...(choices.length > 1 ? { enum: choices } : { const: choices[0] }),
+  });
 
 // zod's own messages are a locale file that a browser bundle can do without.
 function describe(issue: z.core.$ZodRawIssue): string | undefined {

@@ -3,7 +3,7 @@ import * as z from 'zod/mini';
 import type { Hex } from './bytes.js';
 import { MAX_REPLICAS } from './cluster.js';
 import { type Checkpoint, PATHS, type Placement } from './commitment.js';
-import { hexField, integerField } from './documents.js';
+import { choiceField, hexField, integerField } from './documents.js';
 
 /** Each key that ever becomes a member gets the next number, and keeps it for life. */
 export const MAX_KEY_NUMBER = 65_535;
@@ -22,11 +22,11 @@ export interface Receipt extends Placement {
 }
 
 export const receiptSchema = z.strictObject({
-  format: z.literal(1, 'expected 1; a higher format needs a newer Phalanx'),
+  format: choiceField([1], 'expected 1; a higher format needs a newer Phalanx'),
   cluster: hexField(32),
   position: integerField(1),
   digest: hexField(32),
-  path: z.enum(PATHS),
+  path: choiceField(PATHS),
   timestamp: integerField(0),
   resultsHash: hexField(32),
   previous: hexField(32),

@@ -3,7 +3,7 @@ import * as z from 'zod/mini';
 import { type Hex, sha256, utf8 } from '../bytes.js';
 import { faultOfTerms, sealingOf, type Terms, termsShape, writeTerms } from '../cluster.js';
 import { Writer } from '../codec.js';
-import { hexField, integerField, parseDocument } from '../documents.js';
+import { choiceField, hexField, integerField, parseDocument } from '../documents.js';
 import { FormatError } from '../errors.js';
 import { ORDERED_QUERY_PREFIX } from '../results.js';
 import type { Epoch } from './epoch.js';
@@ -28,7 +28,10 @@ export const planSchema = z.strictObject({
   previous: hexField(32),
   nonce: hexField(32),
   deadline: integerField(0),
-  protocol: z.literal(EPOCH_PROTOCOL, `expected ${EPOCH_PROTOCOL}; a higher protocol needs a newer Phalanx`),
+  protocol: choiceField(
+    [EPOCH_PROTOCOL],
+    `expected ${EPOCH_PROTOCOL}; a higher protocol needs a newer Phalanx`,
+  ),
   terms: z.strictObject(termsShape),
 });
 
