@@ -39,12 +39,13 @@ const startedMs = performance.now();
 const seeds = Array.from({ length: count }, (_, i) => from + i).filter(
   (seed) => !values.epochs || hasChanges(seed),
 );
-let [done, failed, commitments, epochs] = [0, 0, 0, 0];
+let [done, failed, commitments, epochs, joins] = [0, 0, 0, 0, 0];
 for (const seed of seeds) {
   try {
     const run = runSeed(seed, values.verbose ? narrate : undefined);
     commitments += run.commitments;
     epochs += run.epochs;
+    joins += run.joins;
   } catch (error) {
     failed++;
     console.log(values.verbose ? inspect(error, { depth: 3, breakLength: 160 }) : error.message);
@@ -52,7 +53,7 @@ for (const seed of seeds) {
   if (++done % 500 === 0 || done === seeds.length) {
     const seconds = Math.round((performance.now() - startedMs) / 1000);
     console.log(
-      `${done} seeds, ${failed} failed, ${commitments} commitments, ${epochs} changes of epoch, ${seconds} s`,
+      `${done} seeds, ${failed} failed, ${commitments} commitments, ${epochs} changes of epoch, ${joins} joins by snapshot, ${seconds} s`,
     );
   }
   // Native memory of closed databases is freed between tasks.

@@ -112,7 +112,7 @@ export function readStatus({
     core.receiptPosition >= unconfirmedThrough &&
     reachable >= quorumSize(cluster.replicas.length);
   const timeMs = Date.now();
-  const agreedUs = unlessDamaged(() => service.store.commitments.last())?.timestamp ?? 0;
+  const agreedUs = unlessDamaged(() => service.store.commitments.tip())?.timestamp ?? 0;
   const agreedTimeAheadMs = Math.max(0, Math.round(agreedUs / 1000 - timeMs));
   const damaged = [...service.store.integrity.damaged];
   const identity = {

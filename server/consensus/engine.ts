@@ -79,3 +79,11 @@ export type AnswerFromArchive = (
   store: Pick<EngineStore, 'decisions' | 'decidedHeight'>,
   replicas: number,
 ) => Uint8Array | undefined;
+
+/** What a snapshot takes from the engine, so that a replica can start at its height. */
+export interface Portability {
+  /** How many of the last decisions a starting engine reads. */
+  recalled(replicas: number): number;
+  /** The decision without the part of its proof that may differ between honest replicas. */
+  bare(decision: Decision, replicas: number): Decision;
+}

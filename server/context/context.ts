@@ -61,6 +61,15 @@ export interface Identity {
   restart?: Epoch;
 }
 
+export const staleDisk = (what: string): PhalanxError =>
+  new PhalanxError(
+    'stale-disk',
+    `this replica signed ${what}, which its database does not hold: the disk was lost or restored, or the key is in use elsewhere`,
+    {
+      remedy: `Make sure that no other copy of this replica runs. Put its newest database back if you have it, or else start it with --recover. ${RECOVERY_CAUTION}`,
+    },
+  );
+
 export class Context implements Identity {
   readonly cluster: Epoch;
   readonly self: number;
@@ -121,12 +130,6 @@ export class Context implements Identity {
 
   /** Going on could make this replica sign something that contradicts what it has forgotten. */
   haltForStaleDisk(what: string): void {
-    this.halt ??= new PhalanxError(
-      'stale-disk',
-      `this replica signed ${what}, which its database does not hold: the disk was lost or restored, or the key is in use elsewhere`,
-      {
-        remedy: `Make sure that no other copy of this replica runs. Put its newest database back if you have it, or else start it with --recover. ${RECOVERY_CAUTION}`,
-      },
-    );
+    this.halt ??= staleDisk(what);
   }
 }

@@ -14,6 +14,10 @@ export interface Tuning {
   clientShare: number;
   /** How long a replica takes clients' commands before it says that it is ready for a new epoch. */
   listenSeconds: number;
+  /** How fast it takes clients' first commands of new keys. */
+  newKeysPerSecond: number;
+  /** The least weight of history between two snapshots. It is rounded up to a power of two. */
+  snapshotStepBytes: number;
 }
 
 export const DEFAULT_TUNING: Tuning = {
@@ -25,4 +29,6 @@ export const DEFAULT_TUNING: Tuning = {
   heldBackSeconds: 600,
   clientShare: 0.25,
   listenSeconds: 10,
+  newKeysPerSecond: 10_000,
+  snapshotStepBytes: 64 * 2 ** 20,
 };

@@ -13,7 +13,12 @@ import type { Tenure } from './tenure.js';
 const AGAIN_MS = 250;
 const PAGE_BYTES = 2 ** 20;
 /** Sending such a command again would change nothing. */
-const FINAL_REFUSALS: readonly RefusalCode[] = ['too-large', 'proposer-not-allowed', 'slot-conflict'];
+const FINAL_REFUSALS: readonly RefusalCode[] = [
+  'too-large',
+  'proposer-not-allowed',
+  'slot-conflict',
+  'pruned',
+];
 
 export class Handover {
   /** Each with the members that have taken it over. */

@@ -5,7 +5,10 @@
 //   3. The order-batch that releases the switch is the cut: the core executes nothing more, but still takes commands.
 //   4. Once the cut has a receipt there is a link. Pending commands are carried over, and the next core starts.
 //   5. A replica that has no seat there hands its commands over instead, and retires.
-import { type Hex, toBase64, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+//
+// A replica that cannot replay its way there starts a new core from a snapshot of the newest epoch.
+
+import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Member } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
 import { parseMessage } from '../../sdk/protocol/documents.js';
@@ -13,29 +16,37 @@ import { type Epoch, placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { type Link, linkSchema } from '../../sdk/protocol/epochs/link.js';
 import { FormatError, PhalanxError } from '../../sdk/protocol/errors.js';
-import type { Instant } from '../context/context.js';
+import type { Portability } from '../consensus/engine.js';
+import { portability } from '../consensus/hotstuff/archive.js';
+import { type Instant, LEARNER } from '../context/context.js';
 import { DamageError } from '../context/damage.js';
 import type { Tuning } from '../context/tuning.js';
 import type { SigningKey } from '../crypto/ed25519.js';
-import type { Cut } from '../execution/ports.js';
+import { createLearnerScheme } from '../crypto/scheme.js';
+import type { BatchEnd, Cut } from '../execution/ports.js';
 import { type Admission, type Origin, refuse } from '../mempool/admission.js';
 import type { Core, CoreStatus, Effects, Notice, Outgoing, ProposerStatus } from '../replica/core.js';
-import { ABOUT_EPOCHS } from '../replica/messages.js';
+import { ABOUT_EPOCHS, ABOUT_SNAPSHOTS } from '../replica/messages.js';
 import { Receipts } from '../replica/receipts.js';
-import { recoverAcrossCut } from '../replica/recovery.js';
 import { Replica, type ReplicaOptions } from '../replica/replica.js';
+import { CHUNK_BYTES } from '../snapshots/format.js';
+import { isDoubtedAfter } from '../snapshots/freshness.js';
+import type { Arrival } from '../snapshots/joiner.js';
+import { decodeSnapshotMessage } from '../snapshots/messages.js';
+import { isPruning, type Retention } from '../snapshots/ports.js';
+import { Snapshots } from '../snapshots/snapshots.js';
 import { ifReadable } from '../storage/integrity.js';
 import { tryToExtend } from '../storage/links.js';
-import { setOwner } from '../storage/owner.js';
 import type { Store } from '../storage/store.js';
 import { Archive } from './archive.js';
-import { belongingsOf, carryOver, type Pending } from './carry.js';
+import { belongingsOf, type Pending } from './carry.js';
 import { Circle } from './circle.js';
 import { Directory } from './directory.js';
 import { type Equipment, seatIn } from './equipment.js';
 import { Gossip } from './gossip.js';
 import { Handover, takeOver } from './handover.js';
 import { decodeEpochMessage, type EpochMessage, epochOf, inEpoch } from './messages.js';
+import { checkCut, crossCut, leap, linkAfter } from './passage.js';
 import { Plans, type Proposal } from './plans.js';
 import { Readiness } from './readiness.js';
 import { Tenure } from './tenure.js';
@@ -51,6 +62,10 @@ export interface SuccessionOptions {
   store: Store;
   equipment: Equipment;
   tuning: Tuning;
+  retention?: Retention;
+  /** For the simulator: another engine's, and smaller chunks. */
+  portability?: Portability;
+  chunkBytes?: number;
   /** In place of the honest replica: a faulty wrapper, or a baseline to measure against. */
   createCore?: CreateCore;
 }
@@ -62,6 +77,8 @@ export type EpochEvent =
   | { kind: 'plans' }
   | { kind: 'link'; link: Link }
   | { kind: 'entered'; epoch: Epoch; dropped: Pending[] }
+  /** It has installed a snapshot, and will never tell of the positions up to this one. `entered` may follow. */
+  | { kind: 'joined'; position: number }
   /** It has left, and nobody needs it any more. */
   | { kind: 'retired' };
 
@@ -70,6 +87,7 @@ export class Succession implements Core {
   readonly plans: Plans;
   readonly receipts: Receipts;
   readonly directory: Directory;
+  readonly snapshots: Snapshots;
   tenure: Tenure;
   /** Why it cannot enter the next epoch, although it has executed the cut. */
   lacks: string | undefined;
@@ -86,6 +104,10 @@ export class Succession implements Core {
   private readonly notices: Notice[] = [];
   private plansAtMs = 0;
   private isRetired = false;
+  /** Why replaying will not take it to the newest epoch. */
+  private blocked: string | undefined;
+  /** It lacks the code of the epoch that it is in, so its core is never run. */
+  private isDormant = false;
 
   /** Resumes from the store. The caller holds a transaction open, as in any turn. */
   constructor(
@@ -106,14 +128,31 @@ export class Succession implements Core {
     const epoch = epochs.get(store.epoch);
     if (!epoch) throw new DamageError(`the link to epoch ${store.epoch}`);
     const lacks = equipment.lacks(epoch, seatIn(epoch, equipment));
-    if (lacks) throw new PhalanxError('not-equipped', `cannot run epoch ${epoch.epoch}: ${lacks}`);
+    this.isDormant = lacks !== undefined;
+    this.blocked = lacks && `it cannot run epoch ${epoch.epoch}: ${lacks}`;
+    if (lacks && (epoch === epochs.newest || !this.mayForgoHistory))
+      throw new PhalanxError('not-equipped', `cannot run epoch ${epoch.epoch}: ${lacks}`);
     this.tenure = this.begin(epoch, now);
+    const { retention = {}, chunkBytes = CHUNK_BYTES } = options;
+    this.snapshots = new Snapshots(
+      {
+        store,
+        epochs,
+        peers: this.directory,
+        tuning,
+        retention,
+        chunkBytes,
+        portability: options.portability ?? portability,
+      },
+      { epoch, ...this.tenure.seat },
+    );
     this.archive = new Archive(store, epoch.id);
     this.choosePeers(now);
   }
 
   submit(command: Command, origin: Origin, now: Instant): Admission {
     if (this.handover) return refuse('retired', 'this replica has left the cluster');
+    if (this.isDormant) return refuse('recovering', 'this replica is getting a snapshot from its peers');
     return this.tenure.core.submit(command, origin, now);
   }
 
@@ -140,6 +179,11 @@ export class Succession implements Core {
   receive(from: number, bytes: Uint8Array, now: Instant): boolean {
     if (bytes[0] === ABOUT_EPOCHS)
       return ifReadable(() => this.hear(from, decodeEpochMessage(bytes), now)) ?? false;
+    if (bytes[0] === ABOUT_SNAPSHOTS) {
+      const heard = ifReadable(() => decodeSnapshotMessage(bytes));
+      return heard !== undefined && this.snapshots.receive(from, heard, !this.hasLeft(from), now);
+    }
+    if (this.isDormant) return false;
     const [number, message] = ifReadable(() => epochOf(bytes)) ?? [this.tenure.epoch.epoch, bytes];
     const { tenure } = this;
     if (number === tenure.epoch.epoch && !this.handover)
@@ -158,18 +202,20 @@ export class Succession implements Core {
   linkChanged(peer: number, up: boolean, now: Instant): void {
     this.directory.setLink(peer, up);
     if (!this.handover) this.tenure.linkChanged(peer, up, now);
+    this.snapshots.linkChanged(peer, up);
     if (up) this.gossip.greet(peer);
   }
 
   advance(now: Instant): Effects {
     // It does not leave in the turn of the cut, after which the gateway may have more to hand over.
     const { gossip, circle, handover } = this;
-    const effects = handover ? atRest(this.status()) : this.tenure.advance(now);
+    const effects = handover || this.isDormant ? atRest(this.status()) : this.tenure.advance(now);
     const wakeAt = (atMs: number): void => {
       effects.wakeAtMs = Math.min(effects.wakeAtMs, atMs);
     };
     let status = this.status();
-    if (status.isCut && !effects.halt && this.cross(status, now)) {
+    const hasCrossed = status.isCut && !effects.halt && this.cross(status, now);
+    if (hasCrossed || this.advanceSnapshots(status, effects, now)) {
       wakeAt(now.elapsedMs);
       status = this.status();
     }
@@ -181,7 +227,8 @@ export class Succession implements Core {
       wakeAt(tenure.tell(circle.learners, status, now, this.messages));
     const decidedIn = Math.max(0, tenure.epoch.epoch - (status.decidedHeight > 0 ? 0 : 1));
     wakeAt(gossip.advance(decidedIn, now.elapsedMs));
-    effects.mustSync = this.events.length > 0;
+    effects.mustSync ||= this.events.length > 0;
+    this.snapshots.drainInto(effects);
     effects.messages.push(...this.messages.splice(0), ...gossip.messages.splice(0));
     effects.notices.push(...this.notices.splice(0));
     return effects;
@@ -209,8 +256,10 @@ export class Succession implements Core {
 
   private begin(epoch: Epoch, now: Instant): Tenure {
     const { equipment, tuning, store, createCore = (options, at) => new Replica(options, at) } = this.options;
-    const seat = seatIn(epoch, equipment);
-    const options = { cluster: epoch, ...seat, ...equipment.fit(epoch, seat), tuning, store };
+    const seat = { ...seatIn(epoch, equipment), ...(this.isDormant && { self: LEARNER }) };
+    const fitted = this.isDormant ? { certificates: createLearnerScheme(epoch) } : equipment.fit(epoch, seat);
+    const afterBatch = (end: BatchEnd): void => this.snapshots.afterBatch(end);
+    const options = { cluster: epoch, ...seat, ...fitted, tuning, store, afterBatch };
     const next = this.epochs.get(epoch.epoch + 1);
     const restart = next?.restart && next;
     return new Tenure(epoch, seat, this.directory, (successors) =>
@@ -225,21 +274,16 @@ export class Succession implements Core {
     const { epoch: ended, seat } = this.tenure;
     if (receiptPosition < position || this.handover) return false;
     const cut = store.rule.cut() as Cut;
-    if (ended === epochs.newest) this.link(ended, cut);
+    const link = ended === epochs.newest && linkAfter(store, this.receipts, ended, cut);
+    if (link && !this.learn(link)) throw new Error(`the link to epoch ${link.epoch} does not hold`);
     const next = epochs.get(ended.epoch + 1);
-    const isOtherChain =
-      next?.restart && next.restart.chain !== (store.commitments.last()?.chain ?? ZERO_HASH);
-    if (next?.epochId !== cut.epochId || next.after !== cut.last || isOtherChain)
-      throw new Error(`epoch ${ended.epoch} has two ends: more than f of its replicas are faulty`);
+    if (!next) return false;
+    checkCut(store, ended, cut, next);
 
     const isSeated = (terms: Epoch): boolean => seatIn(terms, equipment).self >= 0;
     if (seat.self >= 0 && !epochs.all.slice(next.epoch).some(isSeated)) {
-      this.handover = new Handover(store.bodies, belongingsOf(store, ended, seat.self, next));
+      this.beginHandover(next);
       this.close(ended, cut, now);
-      this.notices.push({
-        level: 'info',
-        message: `this replica has no seat in epoch ${next.epoch}, and will retire`,
-      });
       return false;
     }
     const nextSeat = seatIn(next, equipment);
@@ -247,25 +291,79 @@ export class Succession implements Core {
     if (lacks && lacks !== this.lacks)
       this.notices.push({ level: 'warn', message: `cannot enter epoch ${next.epoch}: ${lacks}` });
     this.lacks = lacks;
-    if (lacks) return false;
+    const endedAtUs = epochs.linkTo(next.epoch)?.receipt.timestamp ?? Number.POSITIVE_INFINITY;
+    if (isDoubtedAfter(store.meta, ended.epoch, endedAtUs))
+      this.blocked = `its state comes from members of epoch ${ended.epoch}, which may have been over by then`;
+    else if (lacks && next !== epochs.newest && this.mayForgoHistory)
+      this.blocked = `it cannot run epoch ${next.epoch}: ${lacks}`;
+    else this.blocked = undefined;
+    if (lacks || this.blocked) return false;
 
-    store.earlyPicks.keepParked(ended.epoch);
-    // A restart keeps nothing that had no position.
-    if (next.restart) store.abandonedPicks.takeParked(store);
-    const belongings = belongingsOf(store, ended, seat.self, next);
-    carryOver(store, belongings, next, recoverAcrossCut(store.meta, cut.height));
-    const firstPlace = placeOf(epochs.first, nextSeat.key.publicKey);
-    if (nextSeat.self >= 0)
-      setOwner(store.meta, {
-        clusterId: next.id,
-        replica: firstPlace < 0 ? nextSeat.key.publicKey : firstPlace,
-      });
-    store.enter(next.epoch);
+    const { parked, dropped } = crossCut(store, epochs, this.tenure, { epoch: next, seat: nextSeat }, cut);
+    const bodyIds = new Map(parked.map(({ digest, bodyId }) => [digest, bodyId]));
+    this.snapshots.enter({ epoch: next, ...nextSeat }, (digest) => bodyIds.get(digest));
     this.tenure = this.begin(next, now);
     this.close(ended, cut, now);
-    this.events.push({ kind: 'entered', epoch: next, dropped: belongings.dropped });
+    this.events.push({ kind: 'entered', epoch: next, dropped });
     this.notices.push({ level: 'info', message: `entered epoch ${next.epoch} after position ${cut.last}` });
     return true;
+  }
+
+  /** A replica that was told to keep its history would rather wait for the code that it lacks. */
+  private get mayForgoHistory(): boolean {
+    return isPruning(this.options.retention ?? {}) || this.store.commitments.tip().position === 0;
+  }
+
+  /** True if a new core has started from a snapshot. */
+  private advanceSnapshots(status: CoreStatus, effects: Effects, now: Instant): boolean {
+    if (this.handover || effects.halt) return false;
+    const { equipment } = this.options;
+    const { epochs, snapshots, blocked } = this;
+    const { newest } = epochs;
+    const seat = seatIn(newest, equipment);
+    const hasLeft =
+      seat.self < 0 && equipment.keys.every(({ publicKey }) => epochs.numberOf(publicKey) !== undefined);
+    const point = {
+      epoch: this.tenure.epoch.epoch,
+      height: status.executedHeight,
+      position: status.position,
+    };
+    const lacks = (): string | undefined => equipment.lacks(newest, seat);
+    const arrival = snapshots.advance(
+      { ...point, isMember: seat.self >= 0, hasLeft, blocked, lacks },
+      status,
+      now,
+      effects,
+    );
+    if (hasLeft && (snapshots.isCutOff || blocked)) this.beginHandover(newest);
+    if (!arrival) return false;
+    this.join(arrival, now);
+    // They lie below the floor now.
+    effects.executed = [];
+    return true;
+  }
+
+  private join(arrival: Arrival, now: Instant): void {
+    const { epoch, snapshot } = arrival;
+    const { store, tenure: from } = this;
+    const seat = seatIn(epoch, this.options.equipment);
+    const dropped = leap(store, this.epochs, from, { epoch, seat }, snapshot);
+    this.snapshots.joined({ epoch, ...seat }, arrival, now);
+    this.isDormant = false;
+    this.blocked = this.lacks = undefined;
+    this.tenure = this.begin(epoch, now);
+    this.archive = new Archive(store, epoch.id);
+    this.events.push({ kind: 'joined', position: snapshot.header.position });
+    if (epoch !== from.epoch) this.events.push({ kind: 'entered', epoch, dropped });
+  }
+
+  private beginHandover(next: Epoch): void {
+    const { store, tenure } = this;
+    this.handover = new Handover(store.bodies, belongingsOf(store, tenure.epoch, tenure.seat.self, next));
+    this.notices.push({
+      level: 'info',
+      message: `this replica has no seat in epoch ${next.epoch}, and will retire`,
+    });
   }
 
   /** From here on the archive speaks for an epoch, and its core is not run again. */
@@ -274,13 +372,6 @@ export class Succession implements Core {
     // Peers that have not seen the last decision would otherwise wait for their next heartbeat's answer.
     const farewell = inEpoch(ended.epoch, this.archive.heartbeat(ended, last, now));
     for (const to of this.directory.wanted.keys()) this.messages.push({ to, message: farewell });
-  }
-
-  private link(ended: Epoch, { position, epochId }: Cut): void {
-    const [commitment] = this.store.commitments.page(position, 1, 1);
-    const receipt = this.receipts.at(position);
-    if (commitment && receipt)
-      this.learn({ epoch: ended.epoch + 1, id: epochId, switch: toBase64(commitment.body), receipt });
   }
 
   private advancePlans(status: CoreStatus, now: Instant, wakeAt: (atMs: number) => void): void {

@@ -77,6 +77,7 @@ export class Checkpoints {
   }
 
   advance(): void {
+    if (this.receiptPosition < this.store.prunedThrough) this.receiptPosition = this.findReceiptPosition();
     const peer = this.pursuit.next(this.receiptPosition, this.receiptPosition < this.position);
     if (peer === undefined) return;
     this.link.send(

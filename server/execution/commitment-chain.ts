@@ -1,4 +1,4 @@
-import { type Hex, utf8, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import { type Hex, utf8 } from '../../sdk/protocol/bytes.js';
 import { type Checkpoint, chainHash } from '../../sdk/protocol/commitment.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { resultsOfSwitch } from '../../sdk/protocol/epochs/switch.js';
@@ -8,7 +8,7 @@ import type { Verdict } from '../../sdk/protocol/sealing/record.js';
 import { type SignedSwitch, Switches } from '../context/switches.js';
 import type { BodyStore } from '../mempool/ports.js';
 import type { Picked } from '../ordering/types.js';
-import type { CommandRunner, Commitment, CommitmentStore } from './ports.js';
+import type { CommandRunner, Commitment, CommitmentStore, Tip } from './ports.js';
 import { resultsOf } from './results-of.js';
 
 export interface CommitmentBatch {
@@ -21,7 +21,7 @@ export interface CommitmentBatch {
 export class CommitmentChain {
   /** Set once a switch has taken effect. */
   switched: { position: number; epochId: Hex } | undefined;
-  private last: Commitment | undefined;
+  tip: Tip;
   private batch: Commitment[] = [];
 
   constructor(
@@ -30,19 +30,19 @@ export class CommitmentChain {
     private readonly runner: CommandRunner | undefined,
     private readonly switches = new Switches(cluster),
   ) {
-    this.last = store.commitments.last();
+    this.tip = store.commitments.tip();
   }
 
   get position(): number {
-    return this.last?.position ?? 0;
+    return this.tip.position;
   }
 
-  append(pick: Picked, bodyId: number, pickedAtHeight: number, verdict?: Verdict): void {
+  append(pick: Picked, bodyId: number, pickedAtHeight: number, verdict?: Verdict): Commitment {
     const { bodies, commitments } = this.store;
     const { proposer, sequence, digest, path } = pick;
     const position = this.position + 1;
-    const previous = this.last?.chain ?? ZERO_HASH;
-    const timestamp = Math.max(pick.timestamp, this.last?.timestamp ?? 0);
+    const previous = this.tip.chain;
+    const timestamp = Math.max(pick.timestamp, this.tip.timestamp);
     const readBody = (): Uint8Array => bodies.read(bodyId, digest);
     const change = this.switches.in(proposer, readBody);
     const context = { proposer, sequence, position, timestamp, epoch: this.cluster.epoch, verdict, readBody };
@@ -51,7 +51,7 @@ export class CommitmentChain {
       : resultsOf(this.cluster, this.runner, context);
     const resultsHash = hashResults(results);
     const chain = chainHash(previous, { position, digest, path, timestamp, resultsHash });
-    this.last = {
+    const commitment = {
       position,
       digest,
       path,
@@ -63,9 +63,11 @@ export class CommitmentChain {
       previous,
       chain,
     };
-    commitments.add(this.last, bodyId, pickedAtHeight);
+    this.tip = commitment;
+    commitments.add(commitment, bodyId, pickedAtHeight);
     bodies.settle(bodyId);
-    this.batch.push(this.last);
+    this.batch.push(commitment);
+    return commitment;
   }
 
   /** A switch never reaches the application, which could be led to give a refused one the result of a true one. */

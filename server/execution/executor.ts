@@ -16,8 +16,9 @@ import type { Evidence } from '../sealing/messages.js';
 import type { Opener } from '../sealing/opener.js';
 import type { SealedCommand } from '../sealing/opening.js';
 import { type CommitmentBatch, CommitmentChain } from './commitment-chain.js';
-import type { CommandRunner, CommitmentStore, DecisionSource, PickAt, RuleStore } from './ports.js';
+import type { BatchEnd, CommandRunner, CommitmentStore, DecisionSource, PickAt, RuleStore } from './ports.js';
 import { ReleasedSequences } from './released-sequences.js';
+import { weightOfBatches, weightOfCommands } from './weight.js';
 
 /** A replica that is catching up must go on answering. */
 const MAX_BATCHES_A_TURN = 64;
@@ -53,6 +54,7 @@ export interface ExecutorStores {
 /** A batch that the rule has seen. It is executed once every winner's body is here, and every verdict. */
 interface Picks extends RuleOutput {
   height: number;
+  payloadBytes: number;
   cursors: ChainCursor[];
   /** Its sealed commands are with the opener. */
   isOpening?: boolean;
@@ -69,15 +71,19 @@ export class Executor implements TakenSlots {
   private readonly released: ReleasedSequences;
   private readonly parked: Map<string, PickAt>;
   private picks: Picks | undefined;
+  private weight: number;
 
   constructor(
     private readonly context: Context,
     private readonly store: ExecutorStores,
     runner: CommandRunner | undefined,
     private readonly opener: Opener,
+    private readonly afterBatch?: (end: BatchEnd) => void,
   ) {
     const parked = store.rule.parked();
-    this.height = store.rule.lastCursors()?.height ?? 0;
+    const { height = 0, weight = 0 } = store.rule.lastCursors() ?? {};
+    this.height = height;
+    this.weight = weight;
     this.chain = new CommitmentChain(context.cluster, store, runner, context.switches);
     this.isCut = store.rule.cut() !== undefined || this.cutIfDue();
     this.released = new ReleasedSequences(store.commitments);
@@ -150,6 +156,7 @@ export class Executor implements TakenSlots {
       picked: output.picked,
       released: output.released,
       height: decision.height,
+      payloadBytes: decision.payload.length,
       cursors: mempool.take(output.picked),
     };
   }
@@ -187,13 +194,16 @@ export class Executor implements TakenSlots {
     const stageTimes: StageTimes[] = [];
     const verdicts: Executed['verdicts'] = [];
     let relayed = false;
+    let bytes = 0;
+    const earlier = { ...this.chain.tip, weight: this.weight };
     for (const pick of released) {
       const winner = mempool.pool.byDigest(pick.digest);
       if (winner?.bodyId === undefined) throw new Error(`the body of command ${pick.digest} is gone`);
       const parked = this.parked.size > 0 ? this.parked.get(slotKey(pick)) : undefined;
       if (parked && this.parked.delete(slotKey(pick))) store.rule.unpark(pick);
       const { verdict, evidence } = this.opener.at(this.position + 1) ?? {};
-      this.chain.append(pick, winner.bodyId, parked?.height ?? height, verdict);
+      const { results } = this.chain.append(pick, winner.bodyId, parked?.height ?? height, verdict);
+      bytes += winner.size + results.length;
       if (verdict) verdicts.push(verdict.verdict);
       if (evidence) store.evidence.add(this.position, evidence);
       mempool.executed(pick);
@@ -208,12 +218,18 @@ export class Executor implements TakenSlots {
       this.parked.set(slotKey(pick), parked);
       store.rule.park(parked);
     }
-    store.rule.saveCursors(height, picks.cursors);
+    this.weight +=
+      weightOfBatches(1, picks.payloadBytes) +
+      weightOfCommands(released.length, bytes, this.context.replicas);
+    const cursors = { height, cursors: picks.cursors, weight: this.weight };
+    store.rule.saveCursors(cursors);
     this.released.written();
     this.height = height;
     this.isCut = this.cutIfDue();
     // The next epoch waits for this batch's receipt.
     relayed ||= this.isCut;
+    const bodyIdOf = (digest: string): number | undefined => mempool.pool.byDigest(digest)?.bodyId;
+    if (!this.isCut) this.afterBatch?.({ ...cursors, tip: this.chain.tip, earlier, bodyIdOf });
 
     const batch = this.chain.closeBatch();
     return batch && Object.assign(batch, { stageTimes, verdicts, relayed });

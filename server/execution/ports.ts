@@ -15,6 +15,9 @@ export interface Commitment extends Placement, Slot {
   chain: Hex;
 }
 
+/** The end of the chain. */
+export type Tip = Pick<Commitment, 'position' | 'chain' | 'timestamp'>;
+
 /** A pick, with the height of the order-batch that caused it. */
 export interface PickAt extends Picked {
   height: number;
@@ -49,12 +52,29 @@ export interface Cut {
   epochId: Hex;
 }
 
+/** Where the rule stood after an order-batch. */
+export interface Cursors {
+  height: number;
+  cursors: ChainCursor[];
+  /** Of the epoch's history up to there, less what a version without snapshots executed. */
+  weight: number;
+}
+
+/** An order-batch that was just executed, and did not end the epoch. Nothing later has been written yet. */
+export interface BatchEnd extends Cursors {
+  tip: Tip;
+  /** Before the batch. */
+  earlier: Pick<Cursors, 'weight'> & Tip;
+  /** Finds the body of a parked pick. */
+  bodyIdOf(digest: Hex): number | undefined;
+}
+
 export interface RuleStore {
   cut(): Cut | undefined;
   saveCut(cut: Cut): void;
   /** The rule's cursors after the last executed order-batch. */
-  lastCursors(): { height: number; cursors: ChainCursor[] } | undefined;
-  saveCursors(height: number, cursors: readonly ChainCursor[]): void;
+  lastCursors(): Cursors | undefined;
+  saveCursors(cursors: Cursors): void;
   parked(): PickAt[];
   park(pick: PickAt): void;
   unpark(slot: Slot): void;
@@ -62,7 +82,7 @@ export interface RuleStore {
 
 export interface CommitmentStore {
   add(commitment: Commitment, bodyId: number, pickedAtHeight: number): void;
-  last(): Commitment | undefined;
+  tip(): Tip;
   lastSequence(proposer: Hex): number;
 }
 
@@ -82,6 +102,8 @@ export interface CheckpointStore {
   /** The checkpoint that covers a position. */
   covering(position: number): SignedCheckpoint | undefined;
   page(first: number, limit: number): SignedCheckpoint[];
-  /** Where the first checkpoint that is not complete starts. */
+  /** Where the first checkpoint that is neither complete nor pruned starts. */
   firstIncomplete(): number | undefined;
+  /** The last position that is pruned. */
+  readonly prunedThrough: number;
 }

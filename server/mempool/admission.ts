@@ -33,7 +33,8 @@ export type RefusalCode =
   | 'connection-share'
   | 'sealed-only'
   | 'recovering'
-  | 'retired';
+  | 'retired'
+  | 'pruned';
 
 export interface Refusal {
   status: 'refused';
@@ -51,6 +52,10 @@ export const SEALED_ONLY: Refusal = refuse('sealed-only', 'only sealed commands 
 
 export const slotConflict = ({ sequence }: Command): Refusal =>
   refuse('slot-conflict', `this proposer has another command with sequence ${sequence}`);
+
+/** Not a conflict, which would invite a second copy of requests that may have run. */
+export const slotPruned = ({ sequence }: Command): Refusal =>
+  refuse('pruned', `sequence ${sequence} of this proposer is used, and this replica has pruned its outcome`);
 
 /** The rules for a valid command. Voters apply them too, so a faulty replica cannot wave one through. */
 export class CommandRules {

@@ -1,12 +1,12 @@
 // Joins intake, this replica's own logs, its votes and the certified chains.
 
-import type { Hex } from '../../sdk/protocol/bytes.js';
 import { decode } from '../../sdk/protocol/codec.js';
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
+import { Allowance } from '../context/allowance.js';
 import type { Context, Link } from '../context/context.js';
 import { LEAST_BODY_MS, type Pace } from '../context/pacing.js';
 import type { AgreedLog, Picked } from '../ordering/types.js';
-import { type Admission, CommandRules, type Origin, refuse, slotConflict } from './admission.js';
+import { type Admission, CommandRules, type Origin, refuse, slotConflict, slotPruned } from './admission.js';
 import { Author, type Compose } from './author.js';
 import { BodyFetcher } from './body-fetcher.js';
 import { CertifiedLogs } from './certified-logs.js';
@@ -26,7 +26,7 @@ import {
 } from './log.js';
 import { decodeMempoolMessage, encodeMempoolMessage, type MempoolLink } from './messages.js';
 import { type Candidate, claimOf, Pool } from './pool.js';
-import type { BodyStore, LogStore, TakenSlots } from './ports.js';
+import type { BodyStore, ExecutedCommands, LogStore, TakenSlots } from './ports.js';
 import { ReceiveOrder } from './receive-order.js';
 import { Voter } from './voter.js';
 import { Wave } from './wave.js';
@@ -63,6 +63,7 @@ export class Mempool {
   private readonly forwarder: Forwarder;
   private readonly rules: CommandRules;
   readonly fetcher: BodyFetcher;
+  private readonly newKeys: Allowance;
 
   constructor(
     private readonly context: Context,
@@ -76,6 +77,8 @@ export class Mempool {
       tellProposer: (message) =>
         options.link.broadcastLazily(encodeMempoolMessage(message), options.nextProposer()),
     };
+    const { newKeysPerSecond } = context.tuning;
+    this.newKeys = new Allowance(newKeysPerSecond / 1000, Math.max(1, newKeysPerSecond));
     this.rules = new CommandRules(context.cluster, context.switches);
     this.pool = new Pool(context.replicas, bodies, options.taken);
     this.fetcher = new BodyFetcher(context, link, this.pool, this.rules, bodies);
@@ -151,14 +154,13 @@ export class Mempool {
     }
   }
 
-  /** `positionOf` finds an executed command. */
-  submit(command: Command, origin: Origin, positionOf: (digest: Hex) => number | undefined): Admission {
+  submit(command: Command, origin: Origin, executed: ExecutedCommands): Admission {
     const { pool, rules } = this;
     const refusal =
       rules.checkForm(command) ?? (origin.isHandedOver ? undefined : rules.checkSealing(command));
     if (refusal) return refusal;
     if (!pool.isTaken(command)) {
-      if (!this.suspended) return this.forwarder.submit(command, origin);
+      if (!this.suspended) return this.submitNew(command, origin);
       return refuse('recovering', 'this replica is getting its history back from its peers');
     }
     const forged = rules.checkSignature(command);
@@ -166,8 +168,21 @@ export class Mempool {
     const winner = pool.find(claimOf(command));
     if (winner && winner.bodyId === undefined) pool.store(winner, command.body);
     if (winner) return { status: 'accepted' };
-    const position = positionOf(command.digest);
-    return position === undefined ? slotConflict(command) : { status: 'committed', position };
+    const position = executed.positionOf(command.digest);
+    if (position !== undefined) return { status: 'committed', position };
+    return executed.isPruned(command) ? slotPruned(command) : slotConflict(command);
+  }
+
+  /** Each key takes a row of the state for ever. */
+  private submitNew(command: Command, origin: Origin): Admission {
+    if (command.sequence > 1 || this.pool.find(claimOf(command)))
+      return this.forwarder.submit(command, origin);
+    const { nowMs } = this.context;
+    if (this.newKeys.balance(nowMs) < 1)
+      return refuse('backlog-full', 'this replica takes the first commands of new keys no faster');
+    const admission = this.forwarder.submit(command, origin);
+    if (admission.status !== 'refused') this.newKeys.spend(1, nowMs);
+    return admission;
   }
 
   receive(from: number, bytes: Uint8Array): void {

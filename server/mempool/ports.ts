@@ -1,5 +1,7 @@
 // What the mempool needs from the rest of the replica. Writes are durable once the turn is synced.
+
 import type { Hex } from '../../sdk/protocol/bytes.js';
+import type { Slot } from '../../sdk/protocol/command.js';
 import type { StoredLog } from './messages.js';
 
 export interface PendingRow {
@@ -15,7 +17,7 @@ export interface BodyStore {
   /** Returns the body's id. */
   add(body: Uint8Array, held: boolean, entry: Uint8Array | undefined): number;
   mark(id: number, held: boolean, entry: Uint8Array | undefined): void;
-  /** The command is executed, and its body stays for good. */
+  /** The command is executed, and its body stays as long as its commitment. */
   settle(id: number): void;
   discard(id: number): void;
   read(id: number, digest?: Hex): Uint8Array;
@@ -37,4 +39,9 @@ export interface TakenSlots {
   isTaken(proposer: Hex, sequence: number): boolean;
   /** Every slot of the proposer up to this one is taken. Later ones may be too, if their picks are parked. */
   releasedThrough(proposer: Hex): number;
+}
+
+export interface ExecutedCommands {
+  positionOf(digest: Hex): number | undefined;
+  isPruned(slot: Slot): boolean;
 }

@@ -70,7 +70,7 @@ function fromEnvironment(environment: NodeJS.ProcessEnv, warnings: string[]): Ov
   const names = new Map([...SETTING_FIELDS.keys()].map((name) => [variableOf(name), name]));
   return Object.entries(environment).flatMap(([source, text]) => {
     const name = names.get(source);
-    if (!name && /^PHALANX_(API|PEERS?|TUNING)_/.test(source))
+    if (!name && /^PHALANX_(API|PEERS?|TUNING|RETENTION)_/.test(source))
       warnings.push(`${source} is not a setting, and is ignored`);
     return name && text ? [{ name, text, source }] : [];
   });

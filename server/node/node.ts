@@ -125,7 +125,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     const current = epochs.get(store.epoch) ?? epochs.newest;
     const known = [...epochs.all, ...(membership.joining ? [membership.joining.plan.terms] : [])];
     // A replica that has yet to replay is patched for today's epoch, not for the first.
-    const patched = options.recover || !store.commitments.last() ? epochs.newest : current;
+    const patched = options.recover || store.commitments.tip().position === 0 ? epochs.newest : current;
     const applications = await Applications.load(
       settings,
       { current, patched, known },
@@ -156,6 +156,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
       store,
       equipment,
       tuning: settings.tuning,
+      retention: settings.retention,
       createCore,
       send: (to, messages) => mesh.send(to, messages),
     });

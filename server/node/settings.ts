@@ -1,4 +1,5 @@
 // What an operator may set for one replica. docs/operations.md explains each field.
+
 import * as z from 'zod';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
 import { integerField } from '../../sdk/protocol/documents.js';
@@ -6,6 +7,7 @@ import { apiSettingsSchema } from '../api/settings.js';
 import { DEFAULT_TUNING, type Tuning } from '../context/tuning.js';
 import { LOOPBACK } from './addresses.js';
 import { CLUSTER_FILE, DATABASE_FILE, KEY_FILE } from './folder.js';
+import { bytes, seconds } from './units.js';
 
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
 
@@ -32,6 +34,8 @@ const tuningFields: Record<keyof Tuning, z.ZodNumber> = {
   heldBackSeconds: between(1, 604_800),
   clientShare: between(0.001, 1),
   listenSeconds: between(0, 3600),
+  newKeysPerSecond: between(0.001, 1_000_000),
+  snapshotStepBytes: between(4096, 2 ** 40),
 };
 
 const tuningShape = Object.fromEntries(
@@ -58,6 +62,7 @@ const sections = {
     delayMs: z.array(between(0, 2000)).max(MAX_REPLICAS, 'expected one number for each replica').default([]),
   },
   tuning: tuningShape,
+  retention: { age: seconds.optional(), bytes: bytes.optional() },
 };
 
 export const settingsSchema = z.strictObject({
@@ -65,6 +70,7 @@ export const settingsSchema = z.strictObject({
   api: z.strictObject(sections.api).prefault({}),
   peers: z.strictObject(sections.peers).prefault({}),
   tuning: z.strictObject(sections.tuning).prefault({}),
+  retention: z.strictObject(sections.retention).prefault({}),
 });
 
 export type Settings = z.output<typeof settingsSchema>;

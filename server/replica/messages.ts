@@ -10,9 +10,10 @@ import {
 import { readProposal, writeProposal } from '../mempool/messages.js';
 
 export const CHANNELS = ['replica', 'mempool', 'engine', 'checkpoints', 'sealing'] as const;
-/** The first bytes after those: a message about epochs, and a message of one of the channels in an epoch after 0. */
+/** The first bytes after those: about epochs, of one of the channels in an epoch after 0, and about snapshots. */
 export const ABOUT_EPOCHS = CHANNELS.length;
 export const IN_EPOCH = ABOUT_EPOCHS + 1;
+export const ABOUT_SNAPSHOTS = IN_EPOCH + 1;
 export type Channel = (typeof CHANNELS)[number];
 
 export const onChannel = (channel: Channel, message: Uint8Array): Uint8Array =>

@@ -44,6 +44,8 @@ export function markForRecovery(meta: MetaStore, nonce: Hex): void {
   meta.set(IN_PROGRESS_KEY, fromHex(nonce));
 }
 
+export const isMarkedForRecovery = (meta: MetaStore): boolean => meta.get(IN_PROGRESS_KEY) !== undefined;
+
 /**
  * Call at the cut of an epoch. If the lost disk may have got past this cut, it may have signed in the next epoch, so
  * the replica must recover there too. Returns whether it must.

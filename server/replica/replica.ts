@@ -12,7 +12,7 @@ import { DamageError } from '../context/damage.js';
 import { type Pace, paceOf } from '../context/pacing.js';
 import { Checkpoints } from '../execution/checkpoints.js';
 import { Executor } from '../execution/executor.js';
-import type { CommandRunner } from '../execution/ports.js';
+import type { BatchEnd, CommandRunner } from '../execution/ports.js';
 import type { Admission, Origin } from '../mempool/admission.js';
 import type { Compose } from '../mempool/author.js';
 import { Mempool } from '../mempool/mempool.js';
@@ -35,6 +35,7 @@ export interface ReplicaOptions extends Identity {
   runner?: CommandRunner;
   compose?: Compose;
   createEngine?: CreateEngine;
+  afterBatch?: (end: BatchEnd) => void;
 }
 
 export class Replica implements Core {
@@ -68,7 +69,7 @@ export class Replica implements Core {
     this.link = this.outbox.linkOn('replica');
     this.pinger = new Pinger(context, this.link);
     this.sealing = new Opener(context, this.outbox.linkOn('sealing'), store.evidence);
-    const executor = new Executor(context, store, options.runner, this.sealing);
+    const executor = new Executor(context, store, options.runner, this.sealing, options.afterBatch);
     const { bodies, logs, consensus, meta } = store;
     const mempool = new Mempool(context, {
       link: this.outbox.linkOn('mempool'),
@@ -127,7 +128,7 @@ export class Replica implements Core {
 
   submit(command: Command, origin: Origin, now: Instant): Admission {
     this.context.now = now;
-    return this.mempool.submit(command, origin, (digest) => this.store.commitments.positionOf(digest));
+    return this.mempool.submit(command, origin, this.store.commitments);
   }
 
   receive(from: number, message: Uint8Array, now: Instant): boolean {

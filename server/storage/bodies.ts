@@ -64,6 +64,11 @@ export class BodyTable implements BodyStore {
     this.deleteBody.run(id);
   }
 
+  /** Unchecked, for a peer that checks it. */
+  find(id: number): Uint8Array | undefined {
+    return this.select.get(id);
+  }
+
   /** With a digest, the body is checked against it. */
   read(id: number, digest?: Hex): Uint8Array {
     const body = this.select.get(id);

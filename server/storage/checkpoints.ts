@@ -45,8 +45,12 @@ export class CheckpointTable implements CheckpointStore {
     );
     this.selectPage = database.prepare('SELECT * FROM checkpoints WHERE first >= ? ORDER BY first LIMIT ?');
     this.selectIncomplete = database.prepare(
-      'SELECT first FROM checkpoints INDEXED BY incomplete_checkpoints WHERE complete = 0 ORDER BY first LIMIT 1',
+      'SELECT first FROM checkpoints INDEXED BY incomplete_checkpoints WHERE complete = 0 AND first > ? ORDER BY first LIMIT 1',
     );
+  }
+
+  get prunedThrough(): number {
+    return this.integrity.floor.position;
   }
 
   save({ first, count, root, signatures }: SignedCheckpoint, complete: boolean): void {
@@ -57,7 +61,7 @@ export class CheckpointTable implements CheckpointStore {
 
   covering(position: number): SignedCheckpoint | undefined {
     const row = this.selectCovering.get(position);
-    if (!row) return undefined;
+    if (!row || row.first <= this.prunedThrough) return undefined;
     const checkpoint = this.integrity.checked(`the checkpoint of position ${row.first}`, () =>
       this.verified(row),
     );
@@ -66,6 +70,7 @@ export class CheckpointTable implements CheckpointStore {
 
   /** For peers, which verify every signature themselves. */
   page(first: number, limit: number): SignedCheckpoint[] {
+    if (Math.max(1, first) <= this.prunedThrough) return [];
     const nameOf = (): string => `a checkpoint from position ${first} on`;
     return this.integrity.page(
       nameOf,
@@ -95,6 +100,6 @@ export class CheckpointTable implements CheckpointStore {
   }
 
   firstIncomplete(): number | undefined {
-    return this.selectIncomplete.get()?.first;
+    return this.selectIncomplete.get(this.prunedThrough)?.first;
   }
 }

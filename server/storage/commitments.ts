@@ -1,10 +1,11 @@
-import { fromHex, type Hex, toHex, ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import { fromHex, type Hex, toHex } from '../../sdk/protocol/bytes.js';
 import { decodeCommand, type Slot } from '../../sdk/protocol/command.js';
 import { chainHash, PATHS, type Path } from '../../sdk/protocol/commitment.js';
 import { hashResults } from '../../sdk/protocol/results.js';
-import type { Commitment, CommitmentStore } from '../execution/ports.js';
+import type { Commitment, CommitmentStore, Tip } from '../execution/ports.js';
 import { HAS_DIGEST } from './bodies.js';
-import type { Database, Statement } from './database.js';
+import { type Database, hasTable, type Statement } from './database.js';
+import { PrunedError } from './floor.js';
 import { type Integrity, untilBytes } from './integrity.js';
 
 export interface StoredCommitment extends Commitment {
@@ -36,7 +37,7 @@ const COLUMNS = 'c.*, (SELECT chain FROM commitments WHERE position = c.position
 const PLAIN = `SELECT ${COLUMNS} FROM commitments c`;
 const FULL = `SELECT ${COLUMNS}, body FROM commitments c LEFT JOIN commands ON id = command`;
 
-const parse = (row: Row): StoredCommitment => ({
+const parse = (row: Row, floor: Tip): StoredCommitment => ({
   position: row.position,
   digest: toHex(row.digest),
   path: PATHS[row.path] as Path,
@@ -45,14 +46,14 @@ const parse = (row: Row): StoredCommitment => ({
   proposer: toHex(row.proposer),
   sequence: row.sequence,
   results: row.results,
-  previous: row.previous ? toHex(row.previous) : ZERO_HASH,
+  previous: row.previous && row.position > floor.position + 1 ? toHex(row.previous) : floor.chain,
   chain: toHex(row.chain),
   pickedAtHeight: row.picked_at,
 });
 
 /** Undefined unless the row hashes to its chain value. */
-function parseSound(row: Row): StoredCommitment | undefined {
-  const commitment = parse(row);
+function parseSound(row: Row, floor: Tip): StoredCommitment | undefined {
+  const commitment = parse(row, floor);
   const isSound = commitment.path && chainHash(commitment.previous, commitment) === commitment.chain;
   return isSound ? commitment : undefined;
 }
@@ -64,7 +65,7 @@ export class CommitmentTable implements CommitmentStore {
   private readonly selectAt: Statement<Row>;
   private readonly selectBySlot: Statement<Row>;
   private readonly selectPosition: Statement<{ position: number }>;
-  private readonly selectSequence: Statement<{ sequence: number | null }>;
+  private readonly selectSequence: Statement<{ sequence: number }>;
   private readonly selectChains: Statement<{ chain: Uint8Array }>;
   private readonly selectPage: Statement<FullRow>;
   private readonly selectProposerPage: Statement<FullRow>;
@@ -79,9 +80,12 @@ export class CommitmentTable implements CommitmentStore {
     this.selectAt = database.prepare(`${PLAIN} WHERE position = ?`);
     this.selectBySlot = database.prepare(`${PLAIN} WHERE proposer = ? AND sequence = ?`);
     this.selectPosition = database.prepare(`SELECT position FROM commitments WHERE ${HAS_DIGEST}`);
-    this.selectSequence = database.prepare(
-      'SELECT max(sequence) AS sequence FROM commitments WHERE proposer = ?',
-    );
+    const committed = 'ifnull((SELECT max(sequence) FROM commitments WHERE proposer = :proposer), 0)';
+    // A copy that is only read may be older than the table of proposers.
+    const pruned = hasTable(database, 'proposers')
+      ? 'ifnull((SELECT sequence FROM proposers WHERE proposer = :proposer), 0)'
+      : '0';
+    this.selectSequence = database.prepare(`SELECT max(${committed}, ${pruned}) AS sequence`);
     this.selectChains = database.prepare(
       'SELECT chain FROM commitments WHERE position >= ? ORDER BY position LIMIT ?',
     );
@@ -111,36 +115,58 @@ export class CommitmentTable implements CommitmentStore {
     this.update.run(results, fromHex(chain), position);
   }
 
+  /** Like `at`, `inSlot` and `positionOf`, it finds nothing that is pruned. */
   last(): StoredCommitment | undefined {
-    const row = this.selectLast.get();
-    return row && this.checked(row);
+    return this.kept(this.selectLast.get());
+  }
+
+  /** Known even if every commitment is pruned. */
+  tip(): Tip {
+    const { position, chain, timestamp } = this.last() ?? this.integrity.floor;
+    return { position, chain, timestamp };
   }
 
   at(position: number): StoredCommitment | undefined {
-    const row = this.selectAt.get(position);
-    return row && this.checked(row);
+    return this.kept(this.selectAt.get(position));
   }
 
   inSlot({ proposer, sequence }: Slot): StoredCommitment | undefined {
-    const row = this.selectBySlot.get(fromHex(proposer), sequence);
-    return row && this.checked(row);
+    return this.kept(this.selectBySlot.get(fromHex(proposer), sequence));
+  }
+
+  /** The slot is used, and what became of it is no longer known here. */
+  isPruned({ proposer, sequence }: Slot): boolean {
+    const { floor } = this.integrity;
+    if (floor.position === 0 || sequence > this.lastSequence(proposer)) return false;
+    return (this.selectBySlot.get(fromHex(proposer), sequence)?.position ?? 0) <= floor.position;
   }
 
   positionOf(digest: Hex): number | undefined {
-    return this.selectPosition.get({ digest: fromHex(digest) })?.position;
+    const position = this.selectPosition.get({ digest: fromHex(digest) })?.position;
+    return position && position > this.integrity.floor.position ? position : undefined;
   }
 
   lastSequence(proposer: Hex): number {
-    return this.selectSequence.get(fromHex(proposer))?.sequence ?? 0;
+    return this.selectSequence.get({ proposer: fromHex(proposer) })?.sequence ?? 0;
   }
 
   chains(first: number, count: number): Hex[] {
     return this.selectChains.all(first, count).map(({ chain }) => toHex(chain));
   }
 
-  /** Commitments with their bodies. The page ends with the one that reaches `maxBytes`, or before a damaged one. */
+  /**
+   * Commitments with their bodies. The page ends with the one that reaches `maxBytes`, or before a damaged one.
+   * Throws a PrunedError if it would start with a gap.
+   */
   page(from: number, limit: number, maxBytes: number, proposer?: Hex): FullCommitment[] {
-    const first = proposer === undefined ? from : this.firstSequenceFrom(proposer, from);
+    const first =
+      proposer === undefined
+        ? from
+        : this.firstSequenceFrom(proposer, Math.max(from, this.integrity.floor.position + 1));
+    const { floor } = this.integrity;
+    // Nothing is missing for a proposer that had no command before the floor.
+    if (from <= floor.position && (proposer === undefined || first > 1))
+      throw new PrunedError(`position ${from}`, floor);
     const rows = () =>
       proposer === undefined
         ? this.selectPage.iterate(from, limit)
@@ -150,7 +176,7 @@ export class CommitmentTable implements CommitmentStore {
         ? `position ${first + index}`
         : `command ${first + index} of proposer ${proposer}`;
     const read = (row: FullRow, index: number): FullCommitment | undefined => {
-      const commitment = parseSound(row);
+      const commitment = parseSound(row, this.integrity.floor);
       if (!commitment || !row.body || row[proposer === undefined ? 'position' : 'sequence'] !== first + index)
         return undefined;
       const command = decodeCommand(this.integrity.clusterId, row.body);
@@ -168,8 +194,9 @@ export class CommitmentTable implements CommitmentStore {
     );
   }
 
-  private checked(row: Row): StoredCommitment {
-    return this.integrity.checked(`position ${row.position}`, () => parseSound(row));
+  private kept(row: Row | undefined): StoredCommitment | undefined {
+    if (!row || row.position <= this.integrity.floor.position) return undefined;
+    return this.integrity.checked(`position ${row.position}`, () => parseSound(row, this.integrity.floor));
   }
 
   /** Positions rise with a proposer's sequence numbers, so a binary search saves a second index. */

@@ -2,6 +2,7 @@ import type { Decision, EngineStore } from '../consensus/engine.js';
 import { readDecision } from '../consensus/hotstuff/block.js';
 import type { Database, Statement } from './database.js';
 import { heightBase, inEpoch, OWN_HEIGHT } from './epoch-keys.js';
+import { comparePoints, firstDecisionIn } from './floor.js';
 import { type Integrity, untilBytes } from './integrity.js';
 
 export class ConsensusTables implements EngineStore {
@@ -60,7 +61,9 @@ export class ConsensusTables implements EngineStore {
     return this.selectHeight.get()?.height ?? 0;
   }
 
+  /** Empty if the first is pruned. */
   decisions(from: number, limit: number, maxBytes: number): Decision[] {
+    if (Math.max(1, from) < firstDecisionIn(this.integrity.floor, this.epoch)) return [];
     return this.integrity.page(
       (index) => `decision ${Math.max(1, from) + index}${inEpoch(this.epoch)}`,
       () => this.selectPage.iterate(from, limit),
@@ -88,6 +91,8 @@ export class ConsensusTables implements EngineStore {
     if (block.height !== decision.height) return false;
     if (commit) return commit.parent === block.id;
     const next = this.selectAt.get(decision.height + 1);
-    return next !== undefined && readDecision(next, replicas).block.qc.block === block.id;
+    // A snapshot brings its last block without the QC that committed it.
+    if (!next) return comparePoints({ epoch: this.epoch, height: block.height }, this.integrity.floor) === 0;
+    return readDecision(next, replicas).block.qc.block === block.id;
   }
 }

@@ -1,9 +1,11 @@
 // What the tables check their rows with, and the damage that they have found.
+
 import Sqlite from 'better-sqlite3';
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { FormatError } from '../../sdk/protocol/errors.js';
 import { DamageError } from '../context/damage.js';
+import { type Floor, NO_FLOOR } from './floor.js';
 
 export const MAX_DAMAGE_NOTED = 16;
 
@@ -24,6 +26,8 @@ export function ifReadable<T>(read: () => T): T | undefined {
 export class Integrity {
   /** The first records that were found damaged since the database was opened. */
   readonly damaged = new Set<string>();
+  /** Records below it are gone, which is no damage. Whoever opens the database sets it. */
+  floor: Floor = NO_FLOOR;
   onDamage: (error: DamageError) => void = () => {};
 
   /** Without the cluster file, commitments and bodies are checked, and nothing that needs the members. */

@@ -7,6 +7,7 @@ import type { StoredLog } from '../mempool/messages.js';
 import type { LogStore } from '../mempool/ports.js';
 import type { Database, Statement } from './database.js';
 import { inEpoch, placeBase } from './epoch-keys.js';
+import { firstLogIn } from './floor.js';
 import { type Integrity, untilBytes } from './integrity.js';
 
 export class LogTable implements LogStore {
@@ -60,7 +61,9 @@ export class LogTable implements LogStore {
     this.upsert.run(author, number, 1, log.certificate, log.bytes);
   }
 
+  /** Empty if the first is pruned. */
   page(author: number, from: number, limit: number, maxBytes: number): StoredLog[] {
+    if (from < firstLogIn(this.integrity.floor, this.epoch, author)) return [];
     const cluster = this.integrity.epochs?.get(this.epoch);
     const isFull = untilBytes<StoredLog>(maxBytes, (log) => log.bytes.length + log.certificate.length);
     const nameOf = (index: number): string => this.nameOf(author, from + index);

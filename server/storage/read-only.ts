@@ -1,15 +1,17 @@
 // A replica's history for a reader in another process, which neither locks the database nor changes it.
+
 import { existsSync } from 'node:fs';
 import Sqlite from 'better-sqlite3';
-import { toHex } from '../../sdk/protocol/bytes.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { CommitmentTable } from './commitments.js';
 import { type Database, explainStorageError, hasTable } from './database.js';
+import { floorIn } from './floor.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
 import { realPathOf } from './lock.js';
 import { MetaTable } from './meta.js';
+import { ownerIn } from './owner.js';
 
 export interface StoredHistory {
   commitments: Pick<CommitmentTable, 'page'>;
@@ -31,13 +33,15 @@ export function openHistory(path: string, epochs: Epochs): StoredHistory {
     database.pragma('query_only = ON');
     if (!hasTable(database, 'commitments'))
       throw new PhalanxError('foreign-database', `${path} is not a Phalanx database`);
-    const owner = new MetaTable(database).get('owner');
-    if (owner && toHex(owner, 0, 32) !== epochs.first.id)
+    const meta = new MetaTable(database);
+    const owner = ownerIn(meta);
+    if (owner && owner.clusterId !== epochs.first.id)
       throw new PhalanxError('wrong-cluster', `${path} belongs to another cluster than the cluster file`);
     const integrity = new Integrity(epochs.first.id, epochs);
+    integrity.floor = floorIn(meta);
     const commitments = new CommitmentTable(database, integrity);
     // Before the links, so that they cover every position up to it.
-    const position = commitments.last()?.position ?? 0;
+    const position = commitments.tip().position;
     if (hasTable(database, 'links')) new LinkTable(database, integrity).load(epochs);
     return { commitments, position, close: () => void database.close() };
   } catch (error) {

@@ -1,8 +1,10 @@
 // The tables as a reader of the history sees them.
+
 import type { CommitmentTable } from './commitments.js';
 import type { ConflictTable } from './conflicts.js';
 import type { ConsensusTables } from './consensus.js';
 import type { EarlyPickTable } from './early-picks.js';
+import type { Floor } from './floor.js';
 import type { LogTable } from './logs.js';
 import type { RuleTables } from './rule-state.js';
 import type { Summaries } from './summaries.js';
@@ -18,7 +20,9 @@ export interface EpochRecords {
 export interface Records {
   /** The epoch that is being executed. */
   readonly epoch: number;
-  readonly commitments: Pick<CommitmentTable, 'at' | 'inSlot' | 'positionOf' | 'page'>;
+  /** What lies below it is pruned. Read it anew each time. */
+  readonly floor: Floor;
+  readonly commitments: Pick<CommitmentTable, 'at' | 'inSlot' | 'isPruned' | 'positionOf' | 'page'>;
   readonly rule: Pick<RuleTables, 'parked'>;
   readonly earlyPicks: Pick<EarlyPickTable, 'latest'>;
   readonly summaries: Pick<Summaries, 'between' | 'pending' | 'pathCounts'>;

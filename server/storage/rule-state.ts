@@ -1,10 +1,9 @@
 import { fromHex, toHex } from '../../sdk/protocol/bytes.js';
 import { MAX_REPLICAS } from '../../sdk/protocol/cluster.js';
-import { decode, Writer } from '../../sdk/protocol/codec.js';
+import { decode, type Reader, Writer } from '../../sdk/protocol/codec.js';
 import type { Slot } from '../../sdk/protocol/command.js';
 import { PATHS, type Path } from '../../sdk/protocol/commitment.js';
-import type { Cut, PickAt, RuleStore } from '../execution/ports.js';
-import type { ChainCursor } from '../mempool/mempool.js';
+import type { Cursors, Cut, PickAt, RuleStore } from '../execution/ports.js';
 import type { Database, Statement } from './database.js';
 import { heightBase, OWN_HEIGHT } from './epoch-keys.js';
 
@@ -16,6 +15,18 @@ interface ParkedRow {
   timestamp: number;
   picked_at: number;
 }
+
+export const writeCursors = (writer: Writer, cursors: Cursors['cursors']): Writer =>
+  writer.list(cursors, (out, { agreed, oldestOpen, stampUs }) =>
+    out.u64(agreed).u64(oldestOpen).u64(stampUs),
+  );
+
+export const readCursors = (reader: Reader): Cursors['cursors'] =>
+  reader.list(MAX_REPLICAS, () => ({
+    agreed: reader.u64(),
+    oldestOpen: reader.u64(),
+    stampUs: reader.u64(),
+  }));
 
 export class RuleTables implements RuleStore {
   private readonly insertCursors: Statement;
@@ -44,27 +55,21 @@ export class RuleTables implements RuleStore {
     );
     this.insertParked = database.prepare('INSERT INTO parked VALUES (?, ?, ?, ?, ?, ?)');
     this.deleteParked = database.prepare('DELETE FROM parked WHERE proposer = ? AND sequence = ?');
-    this.selectParked = database.prepare('SELECT * FROM parked');
+    this.selectParked = database.prepare('SELECT * FROM parked ORDER BY proposer, sequence');
   }
 
-  lastCursors(upToHeight = Number.MAX_SAFE_INTEGER): { height: number; cursors: ChainCursor[] } | undefined {
+  lastCursors(upToHeight = Number.MAX_SAFE_INTEGER): Cursors | undefined {
     const row = this.selectCursors.get(upToHeight);
     if (!row) return undefined;
-    const cursors = decode(row.cursors, (reader) =>
-      reader.list(MAX_REPLICAS, () => ({
-        agreed: reader.u64(),
-        oldestOpen: reader.u64(),
-        stampUs: reader.u64(),
-      })),
-    );
-    return { height: row.height, cursors };
+    return decode(row.cursors, (reader) => ({
+      height: row.height,
+      cursors: readCursors(reader),
+      weight: reader.remaining > 0 ? reader.u64() : 0,
+    }));
   }
 
-  saveCursors(height: number, cursors: readonly ChainCursor[]): void {
-    const writer = new Writer().list(cursors, (out, cursor) =>
-      out.u64(cursor.agreed).u64(cursor.oldestOpen).u64(cursor.stampUs),
-    );
-    this.insertCursors.run(height, writer.finish());
+  saveCursors({ height, cursors, weight }: Cursors): void {
+    this.insertCursors.run(height, writeCursors(new Writer(), cursors).u64(weight).finish());
   }
 
   cut(): Cut | undefined {

@@ -12,6 +12,7 @@ import { ConsensusTables } from './consensus.js';
 import { type Database, explainStorageError, openDatabase, type Statement } from './database.js';
 import { EarlyPickTable } from './early-picks.js';
 import { EvidenceTable } from './evidence.js';
+import { type Floor, floorIn, saveFloor } from './floor.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
 import { type Lock, lockDatabase } from './lock.js';
@@ -21,7 +22,11 @@ import { claim, type Owner } from './owner.js';
 import { PlanTable } from './plans.js';
 import type { Records } from './records.js';
 import { RuleTables } from './rule-state.js';
+import { SnapshotTables } from './snapshots.js';
+import { Staging } from './staging.js';
 import { Summaries } from './summaries.js';
+import { Sweeper } from './sweeper.js';
+import { Tally } from './tally.js';
 
 export const IN_MEMORY = ':memory:';
 
@@ -60,6 +65,10 @@ export class Store implements Records {
   readonly links: LinkTable;
   readonly abandonedPicks: AbandonedPickTable;
   readonly plans: PlanTable;
+  readonly snapshots: SnapshotTables;
+  readonly staging: Staging;
+  readonly tally: Tally;
+  readonly sweeper: Sweeper;
   /** The epoch that is being executed. */
   epoch = 0;
   private current: EpochTables;
@@ -102,9 +111,22 @@ export class Store implements Records {
     this.links = new LinkTable(database, integrity);
     this.abandonedPicks = new AbandonedPickTable(database);
     this.plans = new PlanTable(database);
+    this.snapshots = new SnapshotTables(database, integrity);
+    this.staging = new Staging(database);
+    this.tally = new Tally(database);
+    this.sweeper = new Sweeper(database, this.tally);
     claim(this.meta, owner, database.name);
     if (owner.epochs) this.links.load(owner.epochs);
-    this.current = this.readEpoch();
+    this.current = this.readPlace();
+  }
+
+  get floor(): Floor {
+    return this.integrity.floor;
+  }
+
+  raiseFloor(floor: Floor): void {
+    saveFloor(this.meta, floor);
+    this.integrity.floor = floor;
   }
 
   get logs(): LogTable {
@@ -146,10 +168,12 @@ export class Store implements Records {
     this.meta.set(EPOCH_KEY, new Writer().u32(epoch).finish());
     // Heights start again, so 0 stands for any height of an earlier epoch.
     this.database.exec('DELETE FROM engine_state; UPDATE parked SET picked_at = 0');
-    this.current = this.readEpoch();
+    this.tally.forgetOldWeight();
+    this.current = this.readPlace();
   }
 
-  private readEpoch(): EpochTables {
+  private readPlace(): EpochTables {
+    this.integrity.floor = this.integrity.checked('the start of the history', () => floorIn(this.meta));
     this.epoch = epochIn(this.meta);
     return this.tablesOf(this.epoch);
   }
@@ -167,7 +191,7 @@ export class Store implements Records {
   /** Drops everything since `begin`. */
   rollBack(): void {
     if (this.database.inTransaction) this.database.exec('ROLLBACK');
-    this.current = this.readEpoch();
+    this.current = this.readPlace();
   }
 
   /** What was not synced is lost, as in a crash. */

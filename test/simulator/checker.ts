@@ -4,6 +4,7 @@ import assert from 'node:assert/strict';
 import { toHex } from '../../sdk/protocol/bytes.js';
 import { requestsOf } from '../../sdk/protocol/command.js';
 import { checkFairness } from './fairness.js';
+import { checkSnapshots } from './pruning.js';
 import { Secrecy } from './secrecy.js';
 
 const SIGNED = [
@@ -33,6 +34,9 @@ export class Checker {
   lastSequence = new Map();
   decisions = new Map();
   checkedHeight = new Map();
+  startedIn = new Map();
+  /** By position, the height at which it was picked. */
+  pickedAt = [];
   signed = new Map();
   timedOutIn = new Map();
   highestLock = new Map();
@@ -121,6 +125,9 @@ export class Checker {
     this.checkLinks(machine);
     if (!machine.honest) return;
     this.checkDecisions(machine);
+    // A replica that crashed between its sync and its answer has executed more than it announced.
+    if (this.startedIn.get(machine) !== machine.life) this.checkStored(machine, this.order.length + 1);
+    this.startedIn.set(machine, machine.life);
     for (const batch of executed)
       for (const commitment of batch.commitments) {
         this.checkCommitment(machine, commitment);
@@ -147,7 +154,8 @@ export class Checker {
   checkDecisions({ store, core, index }) {
     const last = this.checkedHeight.get(store);
     const { epoch } = store;
-    const checked = last?.epoch === epoch ? last.height : 0;
+    const pruned = store.floor.epoch === epoch ? store.floor.firstDecision - 1 : 0;
+    const checked = Math.max(pruned, last?.epoch === epoch ? last.height : 0);
     if (core.status().decidedHeight <= checked) return;
     for (const { height, payload } of store.consensus.decisions(checked + 1, 1e6, 1e9)) {
       const where = `height ${height} of epoch ${epoch}`;
@@ -160,6 +168,12 @@ export class Checker {
     }
   }
 
+  checkStored(machine, from, through = machine.position) {
+    const last = Math.min(through, machine.position);
+    for (let position = Math.max(from, machine.store.floor.position + 1); position <= last; position++)
+      this.checkCommitment(machine, machine.store.commitments.at(position));
+  }
+
   checkCommitment(machine, commitment) {
     const { position, proposer, sequence, digest, chain, timestamp } = commitment;
     const known = this.order[position - 1];
@@ -167,9 +181,12 @@ export class Checker {
       assert.equal(chain, known.chain, `replica ${machine.index} disagrees at position ${position}`);
       return;
     }
-    // A replica that crashed between its sync and its answer has executed more than it announced.
-    if (position > this.order.length + 1)
-      this.checkCommitment(machine, machine.store.commitments.at(position - 1));
+    // A snapshot may have come from replicas that crashed before they announced what they had executed.
+    for (const other of position > this.order.length + 1 ? this.world.honest : [])
+      if (other.store.floor.position <= this.order.length)
+        this.checkStored(other, this.order.length + 1, position - 1);
+    assert.equal(position, this.order.length + 1, `replica ${machine.index} skipped a position`);
+    this.pickedAt[position] = machine.store.commitments.at(position).pickedAtHeight;
     assert(!this.positions.has(digest), `command ${digest} committed twice`);
     assert.equal(
       sequence,
@@ -201,9 +218,7 @@ export class Checker {
     const { members, machines, replicas, epochs } = this.world;
     const honest = members.filter((machine) => machine.honest && machine.up);
     for (const machine of honest) {
-      for (let position = 1; position <= machine.position; position++) {
-        this.checkCommitment(machine, machine.store.commitments.at(position));
-      }
+      this.checkStored(machine, 1);
       assert.equal(machine.position, this.order.length, `replica ${machine.index} is behind`);
       // A log that is pinned and never certified is the only thing, besides held-back commands, that may stay.
       const { pending, heldBack } = machine.core.status();
@@ -217,7 +232,7 @@ export class Checker {
       assert(rows('pending') <= pending, `replica ${machine.index} has stray pending rows`);
       assert.equal(
         rows('commands'),
-        rows('pending') + this.order.length,
+        rows('pending') + rows('commitments'),
         `replica ${machine.index} has stray bodies`,
       );
       for (const { epoch, replicas: seats } of epochs.all)
@@ -229,7 +244,7 @@ export class Checker {
 
     const { store } = honest[0];
     this.secrecy.check(
-      this.order.map(({ position }) => store.commitments.at(position)),
+      this.order.map((commitment) => ({ ...commitment, pickedAtHeight: this.pickedAt[commitment.position] })),
       epochs,
     );
     for (const { epoch, after } of epochs.all.slice(1)) {
@@ -243,6 +258,7 @@ export class Checker {
       );
     }
     checkFairness(this.world);
+    checkSnapshots(this.world, honest);
   }
 
   unkeptPromises() {

@@ -4,12 +4,8 @@ import { decodeLog } from '../../server/mempool/log.js';
 import { checkPromises } from '../../server/simulation/promises.js';
 
 /** A machine's certified entries in an epoch, as it holds them itself. Undefined if it had no seat. */
-export function entriesIn({ store, keys }, { epoch, replicas }) {
-  const place = replicas.findIndex(({ key }) => keys.some(({ publicKey }) => publicKey === key));
-  if (place < 0) return undefined;
-  const logs = store.tablesOf(epoch).logs.page(place, 1, 1e6, 1e9);
-  return logs.flatMap(({ bytes }) => decodeLog(bytes, replicas.length).entries);
-}
+export const entriesIn = (machine, epoch) =>
+  machine.logsIn(epoch)?.flatMap(({ bytes }) => decodeLog(bytes, epoch.replicas.length).entries);
 
 /** Nothing may pass a command that `earlier` has before it, unless that one's slot was taken. */
 function checkCarried(what, earlier, entries, isTaken, mayLosePlace) {

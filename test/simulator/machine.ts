@@ -39,11 +39,17 @@ export class Machine {
   submissions = 0;
   /** A newcomer's plan. */
   joinsBy = undefined;
+  retention = {};
+  /** How many snapshots it has installed. */
+  joins = 0;
+  /** By epoch, its own certified logs, as they were when it last pruned. */
+  ownLogs = new Map();
 
   constructor(world, index, key = world.keys[index]) {
     this.world = world;
     this.index = index;
     this.keys = [key];
+    this.retention = world.retentionOf?.(index) ?? {};
     /** How many links its cluster file has. */
     this.linksInFile = world.cluster.epoch;
     this.openStore();
@@ -70,7 +76,7 @@ export class Machine {
   }
 
   get position() {
-    return this.store.commitments.last()?.position ?? 0;
+    return this.store.commitments.tip().position;
   }
 
   openStore() {
@@ -81,6 +87,19 @@ export class Machine {
       this.effect();
       sync();
     };
+    const raiseFloor = this.store.raiseFloor.bind(this.store);
+    this.store.raiseFloor = (floor) => {
+      for (const epoch of this.core.epochs.all) this.ownLogs.set(epoch.epoch, this.logsIn(epoch));
+      raiseFloor(floor);
+    };
+  }
+
+  /** Its own certified logs, pruned or not. Undefined if it had no seat. */
+  logsIn({ epoch, replicas }) {
+    const place = replicas.findIndex(({ key }) => this.keys.some(({ publicKey }) => publicKey === key));
+    if (place < 0) return undefined;
+    const earlier = this.ownLogs.get(epoch) ?? [];
+    return [...earlier, ...this.store.tablesOf(epoch).logs.page(place, earlier.length + 1, 1e6, 1e9)];
   }
 
   now() {
@@ -95,7 +114,7 @@ export class Machine {
     this.mustRecover ||= recover;
     if (this.up || this.retired || this.asleep) return;
     const { world, store, index } = this;
-    const { tuning, createEngine } = world;
+    const { tuning, createEngine, portability, chunkBytes } = world;
     const epochs = new Epochs(world.epochs.first, verifySignature);
     while (epochs.newest.epoch < this.linksInFile)
       epochs.extend(world.epochs.linkTo(epochs.newest.epoch + 1));
@@ -114,7 +133,10 @@ export class Machine {
     if (this.mustRecover) markForRecovery(store.meta, sha256(utf8(`${index}/${this.life}`)));
     this.mustRecover = false;
     store.begin();
-    this.core = new Succession({ epochs, store, equipment, tuning, createCore }, this.now());
+    this.core = new Succession(
+      { epochs, store, equipment, tuning, createCore, retention: this.retention, portability, chunkBytes },
+      this.now(),
+    );
     store.database.exec('COMMIT');
     let unchecked = [];
     const advance = this.core.advance.bind(this.core);
@@ -153,6 +175,7 @@ export class Machine {
   followEpochs() {
     const { world } = this;
     for (const event of this.core.events.splice(0)) {
+      if (event.kind === 'joined') this.joins++;
       if (event.kind === 'entered') world.onEntered?.(this);
       if (event.kind === 'retired' && this.honest) {
         this.leftAtMs = world.agenda.nowMs;
@@ -218,6 +241,7 @@ export class Machine {
   loseDisk(backup = []) {
     this.crash();
     this.lostDisk = true;
+    this.ownLogs.clear();
     this.openStore();
     for (const [table, rows] of backup) {
       const marks = rows[0]?.map(() => '?').join();

@@ -1,4 +1,5 @@
 // One seeded run: build a cluster, hurt it, heal it, and demand progress.
+
 import assert from 'node:assert/strict';
 import { BEHAVIOURS } from '../../server/simulation/behaviours.js';
 import { createFaultyCore } from '../../server/simulation/faulty.js';
@@ -7,6 +8,7 @@ import { scheduleClients } from './clients.js';
 import { scheduleChanges } from './epoch-chaos.js';
 import { attacksOf, checkLatency } from './latency.js';
 import { Machine } from './machine.js';
+import { isTidy, pruningParts } from './pruning.js';
 import { createSingleLeader } from './single-leader.js';
 import { World } from './world.js';
 
@@ -22,21 +24,30 @@ const hasSingleLeader = (seed) => seed % 13 === 0;
 /** These seeds change the epoch up to three times. */
 export const hasChanges = (seed) => [2, 5].includes(seed % 7) && !isTimed(seed) && !hasSingleLeader(seed);
 
+/** These seeds take a snapshot every few blocks, and prune. */
+export const hasPruning = (seed) =>
+  [1, 2, 4, 7].includes(seed % 8) && !isTimed(seed) && !hasSingleLeader(seed);
+
 function createWorld(seed) {
   const world = new World({
     seed,
     replicas: [4, 4, 5, 7][seed % 4],
     limits: seed % 3 === 0 ? { backlogCommands: 4 } : {},
-    tuning:
-      seed % 3 === 0
-        ? { heldBackCommands: 8, clientShare: 0.5, roundTimeoutMs: 300 }
-        : { roundTimeoutMs: 300 },
+    tuning: {
+      roundTimeoutMs: 300,
+      ...(seed % 3 === 0 && { heldBackCommands: 8, clientShare: 0.5 }),
+      ...(hasPruning(seed) && { snapshotStepBytes: [4096, 8192, 16_384][Math.floor(seed / 8) % 3] }),
+    },
+    ...(hasPruning(seed) && pruningParts(seed)),
     cluster: {
       strategy: { 1: 'anchor', 3: 'anchor-set', 5: 'timestamp', 7: 'anchor' }[seed % 11] ?? 'anchor-high',
       sealing: [undefined, 'allowed', 'required', 'allowed', 'allowed'][seed % 5],
     },
-    createEngine: hasSingleLeader(seed) ? createSingleLeader : undefined,
-    checksRecords: hasChanges(seed) && seed % 2 === 0,
+    ...(hasSingleLeader(seed) && {
+      createEngine: createSingleLeader,
+      portability: { recalled: () => 1, bare: (decision) => decision },
+    }),
+    checksRecords: (hasChanges(seed) || hasPruning(seed)) && seed % 2 === 0,
   });
   const { random } = world;
   const slowness = [0.2, 0.2, 3][random.below(3)];
@@ -226,6 +237,7 @@ function demandProgress(world, due) {
   world.until('new commands commit everywhere', done, HEALED_WITHIN_MS);
   world.run(2500);
   world.until('the cluster settles', done, HEALED_WITHIN_MS);
+  world.until('snapshots and pruning settle', () => running().every(isTidy), HEALED_WITHIN_MS);
 }
 
 function demandSilence(world) {
@@ -270,6 +282,7 @@ export function runSeed(seed, watch = undefined) {
       trace: world.network.trace.digest('hex'),
       commitments: world.checker.order.length,
       epochs: world.cluster.epoch,
+      joins: world.machines.reduce((joins, machine) => joins + machine.joins, 0),
       faults,
       addedMs,
     };
@@ -285,6 +298,8 @@ export function runSeed(seed, watch = undefined) {
             handover: core.handover?.left,
             waitsFor: core.plans.all.map(({ waitsFor }) => waitsFor),
             ...core.status(),
+            floor: core.store.floor,
+            snapshots: core.snapshots.status(),
           }
         : 'down',
     );

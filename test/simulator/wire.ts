@@ -1,4 +1,5 @@
 // Peer messages as objects, for filters, checkers and faulty replicas.
+
 import { decodeHotStuffMessage, encodeHotStuffMessage } from '../../server/consensus/hotstuff/messages.js';
 import { decodeEpochMessage, encodeEpochMessage, epochOf } from '../../server/epochs/messages.js';
 import {
@@ -8,12 +9,14 @@ import {
 import { decodeMempoolMessage, encodeMempoolMessage } from '../../server/mempool/messages.js';
 import {
   ABOUT_EPOCHS,
+  ABOUT_SNAPSHOTS,
   CHANNELS,
   decodeReplicaMessage,
   encodeReplicaMessage,
   onChannel,
 } from '../../server/replica/messages.js';
 import { decodeSealingMessage, encodeSealingMessage } from '../../server/sealing/messages.js';
+import { decodeSnapshotMessage, encodeSnapshotMessage } from '../../server/snapshots/messages.js';
 
 export const CODECS = {
   replica: [decodeReplicaMessage, encodeReplicaMessage],
@@ -39,6 +42,11 @@ export function read(bytes, replicas) {
   return parsed.get(bytes);
 }
 
+const ABOUT = {
+  [ABOUT_EPOCHS]: ['epochs', decodeEpochMessage],
+  [ABOUT_SNAPSHOTS]: ['snapshots', decodeSnapshotMessage],
+};
+
 const parsedWhole = new WeakMap();
 
 /** The same for a message as it is on the wire, with its `epoch`, or with a type such as "epochs/link". */
@@ -47,9 +55,10 @@ export function readWhole(bytes, epochs) {
   let message;
   try {
     const [epoch, inner] = epochOf(bytes);
-    const about = bytes[0] === ABOUT_EPOCHS && decodeEpochMessage(bytes);
+    const [channel, decodeAbout] = ABOUT[bytes[0]] ?? [];
+    const about = decodeAbout?.(bytes);
     message = about
-      ? { ...about, type: `epochs/${about.kind}` }
+      ? { ...about, type: `${channel}/${about.kind}` }
       : Object.assign(read(inner, epochs.get(epoch).replicas.length), { epoch });
   } catch {
     message = { type: 'unknown' };
@@ -61,5 +70,6 @@ export function readWhole(bytes, epochs) {
 export function write(message) {
   const [channel, kind] = message.type.split('/');
   if (channel === 'epochs') return encodeEpochMessage({ ...message, kind });
+  if (channel === 'snapshots') return encodeSnapshotMessage({ ...message, kind });
   return onChannel(channel, CODECS[channel][1]({ ...message, kind }));
 }

@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 const LAYERS = [
   'sdk/protocol',
   'sdk',
-  ...'crypto context ordering mempool consensus sealing execution storage replica epochs service peers audit explain explorer api explorer/page node simulation operator local proxy bench race cli'
+  ...'crypto context ordering mempool consensus sealing execution storage replica snapshots epochs service peers audit explain explorer api explorer/page node simulation operator local proxy bench race cli'
     .split(' ')
     .map((folder) => `server/${folder}`),
 ];

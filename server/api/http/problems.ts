@@ -14,6 +14,7 @@ const REFUSALS: Record<RefusalCode, number> = {
   'held-back-full': 429,
   'proposer-share': 429,
   'connection-share': 429,
+  pruned: 410,
   recovering: 503,
   retired: 503,
 };

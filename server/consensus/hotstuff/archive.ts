@@ -1,9 +1,17 @@
-// Serves the blocks of an epoch that is over. The last stored decision always has the QC that committed it.
-import type { AnswerFromArchive } from '../engine.js';
-import { GENESIS_QC, readDecision } from './block.js';
+// The stored blocks, as they are used without a running engine.
+import { faultsTolerated } from '../../../sdk/protocol/cluster.js';
+import type { AnswerFromArchive, Portability } from '../engine.js';
+import { decisionOf, GENESIS_QC, readDecision } from './block.js';
 import { PAGE_BYTES } from './block-sync.js';
+import { leaderMemory } from './leaders.js';
 import { decodeHotStuffMessage, encodeHotStuffMessage, MAX_PAGE_BLOCKS } from './messages.js';
 
+export const portability: Portability = {
+  recalled: (replicas) => leaderMemory(faultsTolerated(replicas)) + 1,
+  bare: (decision, replicas) => decisionOf(readDecision(decision, replicas).block, undefined),
+};
+
+/** For an epoch that is over, whose last stored decision always has the QC that committed it. */
 export const answerFromArchive: AnswerFromArchive = (bytes, store, replicas) => {
   const message = decodeHotStuffMessage(bytes, replicas);
   if (message.kind !== 'fetch-blocks') return undefined;

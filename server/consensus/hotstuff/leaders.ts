@@ -8,16 +8,14 @@ import type { Block } from './block.js';
 /** The proposal of round r-1 commits the block of round r-3, just in time to address the votes for r-1. */
 const LAG_ROUNDS = 3;
 
+/** How many of the last committed blocks a restarted replica must pass to `committed` again. */
+export const leaderMemory = (faults: number): number => (faults + 1) * LAG_ROUNDS;
+
 export class Leaders {
   private readonly recentAuthors: number[] = [];
   private readonly drawn = new Map<number, number>();
 
   constructor(private readonly context: Context) {}
-
-  /** How many of the last committed blocks a restarted replica must pass to `committed` again. */
-  get memory(): number {
-    return (this.context.faults + 1) * LAG_ROUNDS;
-  }
 
   of(round: number): number {
     return this.drawn.get(round) ?? round % this.context.replicas;

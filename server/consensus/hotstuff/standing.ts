@@ -5,7 +5,7 @@ import type { EngineHost, EngineStore } from '../engine.js';
 import { type Block, GENESIS_QC, isValidQc, type Qc, readDecision, voteStatement } from './block.js';
 import { Committer } from './committer.js';
 import { Journal } from './journal.js';
-import { Leaders } from './leaders.js';
+import { Leaders, leaderMemory } from './leaders.js';
 import type { Progress } from './messages.js';
 import { Pacemaker } from './pacemaker.js';
 import { Safety } from './safety.js';
@@ -111,9 +111,10 @@ export class Standing {
 
   private restore(store: EngineStore): void {
     const { committer, leaders, safety } = this;
-    const { replicas } = this.context;
-    const from = Math.max(1, store.decidedHeight() - leaders.memory);
-    for (const decision of store.decisions(from, leaders.memory + 1, Number.POSITIVE_INFINITY)) {
+    const { replicas, faults } = this.context;
+    const memory = leaderMemory(faults);
+    const from = Math.max(1, store.decidedHeight() - memory);
+    for (const decision of store.decisions(from, memory + 1, Number.POSITIVE_INFINITY)) {
       const { block, commit } = readDecision(decision, replicas);
       leaders.committed(block);
       committer.head = block;

@@ -1,5 +1,5 @@
 // Cuts a copy's history off at a position, checks all of it, and computes the application's state from it again.
-import { type Hex, ZERO_HASH } from '../../../sdk/protocol/bytes.js';
+import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { faultsTolerated } from '../../../sdk/protocol/cluster.js';
 import type { Epochs } from '../../../sdk/protocol/epochs/epochs.js';
 import { DamageError } from '../../context/damage.js';
@@ -63,5 +63,5 @@ export async function rebuild(
   );
   await equipment.refresh(epochs.all);
   reExecute(store, epochs, equipment);
-  return { chain: store.commitments.last()?.chain ?? ZERO_HASH, state: stateDigest(store.database), height };
+  return { chain: store.commitments.tip().chain, state: stateDigest(store.database), height };
 }

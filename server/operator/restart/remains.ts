@@ -75,7 +75,7 @@ export function gatherReceipts({ store, epochs }: Remains, all: readonly Remains
       true,
     );
   }
-  return store.commitments.last()?.position ?? 0;
+  return store.commitments.tip().position;
 }
 
 /** Throws if two copies hold receipts for different histories. */

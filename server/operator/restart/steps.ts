@@ -64,10 +64,7 @@ class Workshop {
     const all = paths.flatMap((source) => usable(source, () => this.open(source, epochs)));
     const found = all.flatMap((remains) =>
       usable(remains.source, () => {
-        const [position, last] = [
-          gatherReceipts(remains, all),
-          remains.store.commitments.last()?.position ?? 0,
-        ];
+        const [position, last] = [gatherReceipts(remains, all), remains.store.commitments.tip().position];
         tell(`${remains.source} reaches position ${last}, with receipts up to ${position}`);
         return { remains, position };
       }),
