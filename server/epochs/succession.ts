@@ -316,7 +316,7 @@ export class Succession implements Core {
 
   /** True if a new core has started from a snapshot. */
   private advanceSnapshots(status: CoreStatus, effects: Effects, now: Instant): boolean {
-    if (this.handover || effects.halt) return false;
+    if (this.handover || effects.halt || !this.snapshots.isDue(now.elapsedMs, effects)) return false;
     const { equipment } = this.options;
     const { epochs, snapshots, blocked } = this;
     const { newest } = epochs;

@@ -49,6 +49,8 @@ export class Snapshots {
   private sweptVersion = -1;
   private slicedAtMs = Number.NEGATIVE_INFINITY;
   private isBusy = true;
+  private lookAtMs = 0;
+  private wakeAtMs = Number.POSITIVE_INFINITY;
   private receipted = { position: -1, atMs: 0 };
 
   constructor(options: SnapshotOptions, membership: Membership) {
@@ -89,11 +91,12 @@ export class Snapshots {
   afterBatch(end: BatchEnd): void {
     this.weight = end.weight;
     this.shelf.afterBatch(end);
+    if (this.shelf.scan) this.lookAtMs = 0;
   }
 
   /** Call before anything of the new epoch is executed. */
   enter(membership: Membership, bodyIdOf: BatchEnd['bodyIdOf']): void {
-    this.weight = 0;
+    this.weight = this.lookAtMs = 0;
     this.shelf.enter(membership, bodyIdOf);
   }
 
@@ -101,6 +104,7 @@ export class Snapshots {
   joined(membership: Membership, { snapshot, verdict }: Arrival, now: Instant): void {
     const { epoch, position, weight } = snapshot.header;
     this.weight = weight;
+    this.lookAtMs = 0;
     recordVerdict(this.parts.store.meta, verdict, epoch, now.wallUs);
     this.shelf.adopt(membership, snapshot);
     this.joiner.finish();
@@ -110,6 +114,7 @@ export class Snapshots {
   /** True if it brought something that was needed. `mayRead` is false for a retired key. */
   receive(from: number, message: SnapshotMessage, mayRead: boolean, now: Instant): boolean {
     const { store, epochs, send } = this.parts;
+    if (message.kind !== 'fetch') this.lookAtMs = 0;
     if (message.kind === 'offer') this.offers.hear(from, message.offer);
     else if (message.kind === 'challenge')
       send([from], { kind: 'newest', nonce: message.nonce, epochId: epochs.newest.epochId });
@@ -127,6 +132,13 @@ export class Snapshots {
     else this.offers.forget(peer);
   }
 
+  /** Most turns bring nothing new for `advance`. Then the replica is only woken for what it had asked for. */
+  isDue(nowMs: number, effects: Effects): boolean {
+    if (nowMs >= Math.min(this.lookAtMs, this.wakeAtMs)) return true;
+    effects.wakeAtMs = Math.min(effects.wakeAtMs, this.wakeAtMs);
+    return false;
+  }
+
   /** Adds to the turn's effects. The caller installs an arrival at once, and then calls `joined`. */
   advance(
     own: Omit<Situation, 'weight'>,
@@ -136,7 +148,10 @@ export class Snapshots {
   ): Arrival | undefined {
     const { shelf, offers } = this;
     const nowMs = now.elapsedMs;
+    this.lookAtMs = nowMs + (shelf.scan ? 0 : SLICE_MS);
+    this.wakeAtMs = Number.POSITIVE_INFINITY;
     const wakeAt = (atMs: number): void => {
+      this.wakeAtMs = Math.min(this.wakeAtMs, atMs);
       effects.wakeAtMs = Math.min(effects.wakeAtMs, atMs);
     };
     if (this.compared !== offers.version) shelf.compare();
@@ -160,6 +175,7 @@ export class Snapshots {
 
   /** Hands over what is to be sent and logged. */
   drainInto(effects: Effects): void {
+    if (this.messages.length + this.notices.length === 0) return;
     effects.messages.push(...this.messages.splice(0));
     effects.notices.push(...this.notices.splice(0));
   }
