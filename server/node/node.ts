@@ -2,6 +2,7 @@
 
 import type { FastifyInstance } from 'fastify';
 import type { Logger } from 'pino';
+import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { createApi } from '../api/server.js';
 import { seatIn } from '../epochs/equipment.js';
@@ -16,6 +17,7 @@ import { hostAndPort, portOf } from './addresses.js';
 import { Applications, type CodeOptions } from './applications.js';
 import { NodeEquipment } from './equipment.js';
 import { beginRecovery, memberIn, openStore, readMembership } from './identity.js';
+import { findLinks } from './link-finder.js';
 import { LinkLog } from './link-log.js';
 import { startupWarnings } from './preflight.js';
 import { reExecute } from './re-execute.js';
@@ -181,6 +183,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
       seed: keyring.seedOf(service.key),
       loop: service.loop,
       delayMs: settings.peers.delayMs,
+      isRetired: (key) => epochs.numberOf(key) !== undefined && placeOf(epochs.newest, key) < 0,
       changed: (status) => linkLog.changed(status),
     });
     undo.push(() => mesh.close());
@@ -190,7 +193,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
         if (event.kind === 'retired') resolve();
       }),
     );
-    undo.push(keepEquipped(service, equipment, logger));
+    undo.push(keepEquipped(service, equipment, logger), findLinks(service, mesh));
     const api = await createApi({
       service,
       settings: settings.api,

@@ -23,6 +23,8 @@ const LONGEST_CHARGE_MS = 200;
 const MS_A_BYTE = 1e-6;
 const SMALL_FRAME_BYTES = 16_384;
 
+export const peerTime = (): Allowance => new Allowance(SHARE, BURST_MS);
+
 export interface InboxEvents {
   /** `full` may have turned false. */
   drained(): void;
@@ -36,7 +38,8 @@ export class Inbox {
   private frameBytes = 0;
   private queuedBytes = 0;
   private scheduled = false;
-  private readonly time = new Allowance(SHARE, BURST_MS);
+  /** Several peers may be given one to share. */
+  time = peerTime();
 
   constructor(
     private readonly peer: number,

@@ -1,10 +1,12 @@
 // A replica's links to all the others.
+
 import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Cluster, Member } from '../../sdk/protocol/cluster.js';
 import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import { signingKey } from '../crypto/ed25519.js';
 import { tlsCredentials } from './credentials.js';
+import { peerTime } from './inbox.js';
 import { listenForPeers, type PeerPort } from './listener.js';
 import { Peer, type PeerOptions } from './peer.js';
 import type { PeerLinkStatus } from './status.js';
@@ -18,6 +20,7 @@ export interface MeshOptions extends Pick<PeerOptions, 'loop' | 'changed'> {
   /** By replica, how long frames to it are held back. */
   delayMs?: readonly number[];
   version?: number;
+  isRetired?(key: Hex): boolean;
 }
 
 interface Own {
@@ -35,6 +38,8 @@ export class Mesh {
   private readonly peers = new Map<number, Peer>();
   private readonly replicasByKey = new Map<Hex, number>();
   private readonly greeting: Greeting;
+  /** Any number of retired keys may be in one thief's hands, so together they get one peer's time. */
+  private readonly retiredTime = peerTime();
   private own: Own;
   private port: PeerPort | undefined;
 
@@ -68,6 +73,8 @@ export class Mesh {
       this.replicasByKey.set(member.key, replica);
       if (this.port) peer.start();
     }
+    for (const [replica, { key }] of wanted)
+      if (this.options.isRetired?.(key)) this.peers.get(replica)?.chargeTo(this.retiredTime);
   }
 
   /** Opens the peer port, and starts to dial. */

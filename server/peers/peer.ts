@@ -1,7 +1,9 @@
 // Keeps one link to one other replica. Both ends dial while there is none, so each learns why it is down,
 // and a replica that comes back is linked at once.
+
 import type { SecureContext } from 'node:tls';
 import type { Member } from '../../sdk/protocol/cluster.js';
+import type { Allowance } from '../context/allowance.js';
 import type { Loop } from '../replica/loop.js';
 import { dial } from './dialer.js';
 import { Inbox } from './inbox.js';
@@ -52,6 +54,10 @@ export class Peer {
   /** For the next dial. A link that is up stays. */
   moveTo(member: Member): void {
     this.options.member = member;
+  }
+
+  chargeTo(time: Allowance): void {
+    this.inbox.time = time;
   }
 
   get status(): PeerLinkStatus {

@@ -118,3 +118,14 @@ test('a replica of version 0.1.0 is sent nothing of epochs', async () => {
   expect(frames).toEqual(packFrames([plain]).map((frame) => Buffer.from(frame)));
   expect(a.link(1).features).toEqual([]);
 });
+
+test('retired keys are charged to one allowance, and each member to its own', async () => {
+  const net = await meshes(5);
+  const retired = [3, 4].map((replica) => net.members[replica].key);
+  const a = await net.start(0, { isRetired: (key) => retired.includes(key) });
+  a.linkTo([1, 2, 3, 4]);
+  const inboxes = [1, 2, 3, 4].map((replica) => a.mesh.peers.get(replica).inbox);
+  // A debt of minutes.
+  for (let i = 0; i < 500; i++) for (const at of [0, 2]) inboxes[at].charge(200);
+  expect(inboxes.map(({ full }) => full)).toEqual([true, false, true, true]);
+});
