@@ -4,12 +4,12 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { LocalCluster } from '../dist/server/bench/local-cluster.js';
 
-export async function withLocalCluster(plan, measure) {
+export async function withLocalCluster({ flags = [], ...plan }, measure) {
   const folder = mkdtempSync(join(tmpdir(), 'phalanx-measure-'));
   const whole = { replicas: 4, certificates: 'ed25519', baseline: false, ...plan };
   const local = await LocalCluster.create(folder, whole, new AbortController());
   try {
-    await local.start();
+    await local.start(local.running, flags);
     await measure(local, folder);
   } finally {
     await local.stop();

@@ -16,6 +16,7 @@ export interface LocalPlan {
   replicas: number;
   certificates: CertificateKind;
   format?: Cluster['format'];
+  application?: string;
   /** Plain HotStuff in place of Phalanx. */
   baseline: boolean;
   /** One-way delays, by sender and receiver. */
@@ -64,6 +65,7 @@ export class LocalCluster extends Target {
     const cluster = await createCluster(folder, {
       addresses,
       format: plan.format,
+      application: plan.application,
       certificates: plan.certificates,
       settings: (replica) => ({ logLevel: 'error', peers: { delayMs: plan.delaysMs?.[replica] } }),
     });

@@ -87,7 +87,7 @@ test('a database of format 1 passes as a backup, and keeps every row when it is 
   expect(inspectCopy(path, JSON.parse(readFileSync(join(folder, 'cluster.json'), 'utf8')))).toBe(3);
   const [before, after] = [dump(new Sqlite(path)), dump(openDatabase(path))];
   expect(before.version).toBe(1);
-  expect(after.version).toBe(3);
+  expect(after.version).toBe(4);
   expect(after.rows).toEqual({
     ...before.rows,
     evidence: [],
@@ -98,6 +98,22 @@ test('a database of format 1 passes as a backup, and keeps every row when it is 
     plans: [],
     outbox: [],
     fates: [],
+    proposers: [],
+    tally: [
+      {
+        id: 1,
+        folded: 0,
+        unweighed_position: 3,
+        unweighed_height: before.rows.cursors.at(-1).height,
+        old_weight: 0,
+      },
+    ],
+    snapshots: [],
+    snapshot_chunks: [],
+    snapshot_undo: [],
+    staged_state: [],
+    staged_proposers: [],
+    staged_records: [],
   });
   expect(inspectCopy(path, JSON.parse(readFileSync(join(folder, 'cluster.json'), 'utf8')))).toBe(3);
 });
