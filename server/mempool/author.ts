@@ -120,7 +120,9 @@ export class Author {
     const waitMs = this.lead.waitsMs(this.chain, introduced, OWN_PART);
     let count = 0;
     while (count < introduced.length && this.context.isDue(this.signedAtMs + waitMs(count + 1))) count++;
-    return count < introduced.length && this.lead.isNeeded(this.context.self) ? introduced.length : count;
+    return count < introduced.length && this.lead.isNeeded(this.context.self, introduced)
+      ? introduced.length
+      : count;
   }
 
   private send(outstanding: Outstanding, unshared: boolean): void {

@@ -17,6 +17,8 @@ const MEMORY_MS = 2000;
 /** A command that has waited so long for a quorum of logs waits for an author that the lead holds up. */
 const NEEDED_AFTER_MS = 20;
 const NEEDED_AFTER_ROUND_TRIPS = 4;
+/** About what a unit adds to a wave, so that a head start that was of no use costs no more than the flood does. */
+const DEFER_MS_A_UNIT = 0.25;
 /** An author keeps to this part of the fixed lead and the rate, since voters see the backlogs at another moment. */
 export const OWN_PART = 1 / 2;
 
@@ -24,6 +26,9 @@ export class Lead {
   private peak = { commands: 0, bytes: 0, atMs: Number.NEGATIVE_INFINITY };
   /** The commands that are in some certified log and not yet in a quorum of them, oldest first. */
   private readonly short = new Map<Candidate, number>();
+  /** By author: its backlog with the log that its lead holds up, in units. */
+  private readonly wanted: number[] = [];
+  private readonly grewAtMs: number[] = [];
 
   constructor(
     private readonly context: Context,
@@ -33,7 +38,7 @@ export class Lead {
   /** Call when one more author has certified a command. */
   logged(candidate: Candidate): void {
     const { quorum, nowMs } = this.context;
-    const logs = candidate.loggedIn.reduce((count, number) => count + Number(number > 0), 0);
+    const logs = countLogs(candidate.loggedIn);
     if (logs >= quorum) this.short.delete(candidate);
     else if (logs === 1) this.short.set(candidate, nowMs);
   }
@@ -46,15 +51,40 @@ export class Lead {
    * An honest author may be flooded while others are silent, and then all wait behind its flood. To let others'
    * commands overtake would be unfair, so its lead is lifted. If it is not yet, the replica is woken when it is.
    */
-  isNeeded(author: number): boolean {
-    for (const [{ loggedIn }, sinceMs] of this.short)
-      if (!loggedIn[author]) return this.context.isDue(sinceMs + this.neededAfterMs);
+  isNeeded(author: number, introduced: readonly Candidate[]): boolean {
+    const { backlog } = this.chains[author] as Chain;
+    const weight = this.weightOf(introduced.some(({ hasEnvelope }) => hasEnvelope));
+    const bytes = introduced.reduce((sum, { size }) => sum + size, 0);
+    const units = unitsOf(backlog, weight) + unitsOf({ commands: introduced.length, bytes }, weight);
+    this.wanted[author] = units;
+    for (const [candidate, sinceMs] of this.short)
+      if (!candidate.loggedIn[author])
+        return this.context.isDue(sinceMs + this.neededAfterMs + this.deferMs(author, units, candidate));
     return false;
   }
 
+  /**
+   * A faulty author can flood an honest one, to seem as needed as that is. So where authors that want less could
+   * complete the quorum, they get a head start. They may be faulty and never do it, so it has an end.
+   */
+  private deferMs(author: number, units: number, { loggedIn }: Candidate): number {
+    const { quorum, nowMs, self } = this.context;
+    // Voters can compare only the logs that they are shown.
+    if (author === self) return 0;
+    const others = this.chains.flatMap(({ backlog }, other) => {
+      const isSilent = nowMs > (this.grewAtMs[other] ?? Number.NEGATIVE_INFINITY) + MEMORY_MS;
+      if (other === author || loggedIn[other] || isSilent) return [];
+      return Math.max(this.wanted[other] ?? 0, unitsOf(backlog, 1));
+    });
+    const enough = others.sort((a, b) => a - b)[quorum - countLogs(loggedIn) - 1];
+    return enough === undefined ? 0 : Math.max(0, units - enough) * DEFER_MS_A_UNIT;
+  }
+
   /** Call when a chain has grown. Of f+1 authors one is honest, so faulty ones cannot raise the mark. */
-  observe(): void {
+  observe(author: number): void {
     const { faults, nowMs } = this.context;
+    this.grewAtMs[author] = nowMs;
+    this.wanted[author] = 0;
     const common = (field: keyof Usage): number =>
       this.chains.map(({ backlog }) => backlog[field]).sort((a, b) => b - a)[faults] ?? 0;
     const now = { commands: common('commands'), bytes: common('bytes'), atMs: nowMs };
@@ -101,3 +131,6 @@ export class Lead {
 
 const unitsOf = ({ commands, bytes }: Usage, weight: number): number =>
   commands * weight + bytes / BYTES_A_UNIT;
+
+const countLogs = (loggedIn: readonly number[]): number =>
+  loggedIn.reduce((count, number) => count + Number(number > 0), 0);

@@ -300,7 +300,7 @@ export class Mempool {
       this.fetcher.want(candidate, author, false);
     }
     pool.version++;
-    this.lead.observe();
+    this.lead.observe(author);
     this.voters.get(author)?.chainGrew(log);
   }
 

@@ -140,7 +140,7 @@ export class Voter {
       (entry) => (!entry.source && !pool.isTaken(entry) && pool.find(entry)) || [],
     );
     const waitMs = lead.waitsMs(this.chain, introduced, 1)(introduced.length);
-    return this.context.isDue(this.lastPinnedAtMs + waitMs) || lead.isNeeded(this.author);
+    return this.context.isDue(this.lastPinnedAtMs + waitMs) || lead.isNeeded(this.author, introduced);
   }
 
   private setPin(pin: Pin | undefined): void {

@@ -26,6 +26,32 @@ const sizesOfLogs = (world, author) =>
     .heard('mempool/pre-order', ({ from, to }) => from === author && to === (author + 1) % 4)
     .map(({ proposal }) => proposal.log.entries.length);
 
+/** Puppet 3 floods replica 0 as a client, and offers a log of its own commands. A probe must commit within 100 ms. */
+function besideFlood(ownCommands) {
+  const world = new Script({ puppets: [3] });
+  world.network.delayMs = () => 0.5;
+  world.order('warm-up', 12);
+  const tellAll = (message) => batch(3, (to) => world.tell(3, to, message, 0));
+  const first = world.certifiedLog(3, []);
+  const offer = (commands, name) => {
+    const entries = commands.map((command) => entryFor(command));
+    tellAll(world.preOrder(3, entries, name));
+    world.run(1);
+    tellAll({ type: 'mempool/bodies', author: 3, bodies: commands.map(({ body }) => body) });
+  };
+  offer([]);
+  world.run(2);
+  tellAll({ type: 'mempool/order', head: first });
+  const own = batch(ownCommands, (i) => world.command('own', i + 1));
+  if (ownCommands > 0) offer(own, { number: 2, previous: first.digest });
+  for (const command of batch(150, (i) => world.command('p', i + 1))) world.submit(command, [0]);
+  world.run(1);
+  const probe = world.command('probe', 1);
+  world.submit(probe);
+  world.commit([probe], 100);
+  return world;
+}
+
 export const rules = {
   "a log that runs far ahead of the others' backlogs waits for its vote, but gets it": {
     bug: ['server/mempool/voter.ts', '!this.isWithinLead(log) || ', ''],
@@ -67,7 +93,7 @@ export const rules = {
   },
 
   'a flood at an author that the quorum needs does not hold up other clients': {
-    bug: [LEAD, 'if (!loggedIn[author]) return', 'if (false) return'],
+    bug: [LEAD, 'if (!candidate.loggedIn[author])', 'if (false)'],
     run() {
       const sealedTo = (world, replica) =>
         batch(300, (i) => world.submit(world.sealed('p', i + 1), [replica]));
@@ -93,6 +119,20 @@ export const rules = {
         world.commit([probe], 100);
       }
     },
+  },
+
+  'a faulty author does not get its lead lifted by flooding an honest one': {
+    bug: [LEAD, ' + this.deferMs(author, units, candidate)', ''],
+    run() {
+      const world = besideFlood(1000);
+      const votes = world.heard('mempool/vote', ({ to, number }) => to === 3 && number === 2);
+      assert.equal(votes.length, 0);
+    },
+  },
+
+  'an author that wants less, and then logs nothing, does not keep a flooded one waiting': {
+    bug: [LEAD, 'Math.max(0, units - enough) * DEFER_MS_A_UNIT', 'Number(units > enough) * 1e9'],
+    run: () => void besideFlood(0),
   },
 
   'a load that reaches every replica is not held to that lead': {
