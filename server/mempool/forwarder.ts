@@ -1,6 +1,7 @@
 // A client with curl reaches one replica. Left to relay, its command would be in the other logs a certificate later,
 // and a faulty voter could get its own in first. So that replica sends it to all, as the SDK would have.
 
+import type { Hex } from '../../sdk/protocol/bytes.js';
 import { type Command, decodeCommand } from '../../sdk/protocol/command.js';
 import { hasEnvelope } from '../../sdk/protocol/sealing/envelope.js';
 import { Allowance } from '../context/allowance.js';
@@ -22,6 +23,7 @@ const MAX_HELD_BACK = 16;
 
 export class Forwarder {
   private readonly allowances = new Map<number, Allowance>();
+  private readonly lastSealed = new Map<number, Hex>();
 
   constructor(
     private readonly context: Context,
@@ -60,12 +62,21 @@ export class Forwarder {
       return;
     // A peer that pushed this replica past its lead would hold up its logs, and have its own lead lifted.
     const { backlog } = this.order;
-    if (this.lead.isUsedUpBy(backlog.usedBy(connection), backlog.used, hasEnvelope(body))) return;
+    const isSealed = hasEnvelope(body);
+    if (this.lead.isUsedUpBy(backlog.usedBy(connection), backlog.used, isSealed || this.hasSealedFrom(peer)))
+      return;
     const isNew = !pool.byDigest(command.digest);
     if (this.intake.submit(command, { connection, sentToAll: true }).status !== 'accepted') return;
     this.mark(command);
+    if (isSealed) this.lastSealed.set(peer, command.digest);
     // Were the peer charged, a client could flood one honest replica to have its logs held up.
     context.wasHelped = isNew;
+  }
+
+  /** A log with one sealed command is weighed as if all were. */
+  private hasSealedFrom(peer: number): boolean {
+    const digest = this.lastSealed.get(peer);
+    return digest !== undefined && this.pool.byDigest(digest) !== undefined;
   }
 
   private mark({ digest }: Command): void {

@@ -53,6 +53,19 @@ export const rules = {
     },
   },
 
+  'a forwarded command counts once more for every 256 requests': {
+    bug: [FORWARDER, 'Math.floor(command.requestCount / REQUESTS_A_COMMAND)', '0'],
+    run() {
+      const world = alone();
+      world.machines[0].replica.context.roundTrip.pings.add(100);
+      const requests = Array(4096).fill(new Uint8Array(0));
+      for (let sequence = 1; sequence <= 10; sequence++)
+        world.tell(3, 0, { type: 'mempool/forward', body: world.signed('p', sequence, requests).body }, 0);
+      world.run(1);
+      assert.equal(world.status(0).pending, 4);
+    },
+  },
+
   "only a few of a peer's forwarded commands are held back": {
     bug: [FORWARDER, '>= MAX_HELD_BACK', '>= Infinity'],
     run() {
@@ -67,6 +80,16 @@ export const rules = {
     run() {
       const world = alone({ cluster: { sealing: 'allowed' } });
       for (let sequence = 1; sequence < 60; sequence++) forward(world, world.sealed('p', sequence));
+      assert.equal(world.status(0).backlog.commands, 5);
+    },
+  },
+
+  'nor do plain ones that follow a sealed one, with which they would be logged': {
+    bug: [FORWARDER, ' || this.hasSealedFrom(peer)', ''],
+    run() {
+      const world = alone({ cluster: { sealing: 'allowed' } });
+      forward(world, world.sealed('p', 1));
+      for (let sequence = 2; sequence < 60; sequence++) forward(world, world.command('p', sequence));
       assert.equal(world.status(0).backlog.commands, 5);
     },
   },
