@@ -83,9 +83,14 @@ await withLocalCluster({}, async (local, folder) => {
     });
     await once(attacker, 'message');
     await probe(client, WARM_UP_MS);
+    const before = await client.submit('before');
+    const startMs = performance.now();
     const { median, worst } = await probe(client, MEASURE_MS);
+    const after = await client.submit('after');
+    const rate = Math.round((1000 * (after.position - before.position)) / (performance.now() - startMs));
+    if (attacker.exitCode !== null) throw new Error(`the attack ${name} ended early`);
     console.log(
-      `${name}: adds ${Math.round(median - quiet.median)} ms, worst commit ${Math.round(worst)} ms`,
+      `${name}: adds ${Math.round(median - quiet.median)} ms, worst commit ${Math.round(worst)} ms, ${rate} commands/s`,
     );
     attacker.kill('SIGKILL');
     await once(attacker, 'exit');

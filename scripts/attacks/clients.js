@@ -2,10 +2,13 @@
 
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { Agent, request as httpRequest } from 'node:http';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { WebSocket } from 'ws';
+import { toHex } from '../../dist/sdk/protocol/bytes.js';
+import { signatureOf } from '../../dist/sdk/protocol/command.js';
 import { decodeReplicaFrame, encodeClientFrame } from '../../dist/sdk/protocol/frames.js';
 import { Seal, sealingTerms } from '../../dist/sdk/protocol/sealing/seal.js';
 import { signCommand, signingKey } from '../../dist/server/crypto/ed25519.js';
@@ -16,12 +19,19 @@ const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 export const newKey = () => signingKey(randomBytes(32));
 export const commandsFrame = (bodies) => encodeClientFrame({ kind: 'commands', bodies });
 
-export const sealedFor = (cluster, slot) =>
-  new Seal(sodiumPrimitives, sealingTerms(cluster), slot).close([Buffer.of(1)], randomBytes(32)).pieces;
+export const sealedFor = (cluster, slot, requests = [Buffer.of(1)]) =>
+  new Seal(sodiumPrimitives, sealingTerms(cluster), slot).close(requests, randomBytes(32)).pieces;
+const BATCH = times(200, () => Buffer.alloc(128));
 export const EMPTY_REQUESTS = times(4096, () => Buffer.alloc(0));
 
-export async function openSocket(api, proposer, onFrame = undefined) {
-  const socket = new WebSocket(`${api.replace('http', 'ws')}/v1/client`).on('error', () => {});
+/** The honest client is at 127.0.0.1. Linux has every address of 127/8, and macOS needs an alias for this one. */
+const OWN_ADDRESS = '127.0.0.2';
+
+export async function openSocket(api, proposer, onFrame = undefined, localAddress = undefined) {
+  const socket = new WebSocket(`${api.replace('http', 'ws')}/v1/client`, { localAddress }).on(
+    'error',
+    () => {},
+  );
   await once(socket, 'open');
   socket.send(encodeClientFrame({ kind: 'hello', version: 1, proposer }));
   await once(socket, 'message');
@@ -125,10 +135,62 @@ export const CLIENT_ATTACKS = {
     ),
   'valid-requests': ({ api }) => hammer(api, 128, request('POST', '/v1/requests', randomBytes(128))),
   'valid-commands': (target) => floodWithValid(target, () => [Buffer.of(1)]),
-  'valid-batches': (target) => floodWithValid(target, () => times(200, () => Buffer.alloc(128))),
+  'valid-batches': (target) => floodWithValid(target, () => BATCH),
   'valid-empty-requests': (target) => floodWithValid(target, () => EMPTY_REQUESTS),
   'valid-sealed-commands': (target) => floodWithValid(target, (slot) => sealedFor(target.cluster, slot)),
+  '8-keys': (target) => spreadOverKeys(target, { keys: 8, inFlight: 256 }),
+  '64-keys': (target) => spreadOverKeys(target, { keys: 64, inFlight: 32 }),
+  '16-keys-of-batches': (target) => spreadOverKeys(target, { keys: 16, inFlight: 16, requests: BATCH }),
+  '16-keys-to-one-replica-each': (target) => spreadOverKeys(target, { keys: 16, inFlight: 64, toOne: true }),
+  '256-light-keys': (target) => spreadOverKeys(target, { keys: 256, inFlight: 2, from: OWN_ADDRESS }),
+  '256-light-keys-at-one-address': (target) => spreadOverKeys(target, { keys: 256, inFlight: 2 }),
+  '256-keys-over-http': (target) => postCommands(target, 256, OWN_ADDRESS),
+  '256-keys-over-http-at-one-address': (target) => postCommands(target, 256),
 };
+
+/** Each key has sockets of its own, and keeps so many valid commands on their way. */
+export function spreadOverKeys(
+  { apis, id, shared },
+  { keys, inFlight, requests = [Buffer.of(1)], toOne, from },
+) {
+  if (shared.isSpread) return;
+  shared.isSpread = true;
+  times(keys, async (index) => {
+    const key = newKey();
+    let [sequence, sockets] = [0, []];
+    const fill = (answered) => {
+      const bodies = [];
+      while (sequence < answered + inFlight) bodies.push(signCommand(id, key, ++sequence, requests).body);
+      for (let at = 0; at < bodies.length; at += 16) {
+        const frame = commandsFrame(bodies.slice(at, at + 16));
+        for (const socket of sockets) socket.send(frame);
+      }
+    };
+    const note = (frame) => frame.kind === 'replies' && fill(frame.replies.at(-1).sequence);
+    const reached = toOne ? [apis[index % apis.length]] : apis;
+    sockets = await Promise.all(reached.map((api) => openSocket(api, key.publicKey, note, from)));
+    fill(0);
+  });
+}
+
+/** Each key posts to one replica, and waits for every answer. */
+function postCommands({ apis, id, shared }, keys, localAddress = undefined) {
+  if (shared.isSpread) return;
+  shared.isSpread = true;
+  const options = { method: 'POST', agent: new Agent({ keepAlive: true, localAddress }) };
+  times(keys, async (index) => {
+    const key = newKey();
+    for (let sequence = 1; ; ) {
+      const signature = toHex(signatureOf(signCommand(id, key, sequence, [Buffer.of(1)])));
+      const post = httpRequest(`${apis[index % apis.length]}/v1/commands`, options);
+      post.end(JSON.stringify({ proposer: key.publicKey, sequence, requests: ['AQ=='], signature }));
+      const [answer] = await once(post, 'response');
+      await once(answer.resume(), 'end');
+      if (answer.statusCode < 300) sequence++;
+      else if (answer.statusCode !== 429) throw new Error(`a valid command got ${answer.statusCode}`);
+    }
+  });
+}
 
 /** One key sends valid commands to all replicas, as fast as they take them. */
 async function floodWithValid({ apis, id, shared }, requests) {

@@ -8,7 +8,7 @@ import { encodeCheckpointMessage } from '../../dist/server/execution/checkpoint-
 import { buildLog } from '../../dist/server/mempool/log.js';
 import { encodeMempoolMessage } from '../../dist/server/mempool/messages.js';
 import { CHANNELS, onChannel } from '../../dist/server/replica/messages.js';
-import { EMPTY_REQUESTS, newKey, sealedFor } from './clients.js';
+import { EMPTY_REQUESTS, newKey, sealedFor, spreadOverKeys } from './clients.js';
 
 const HONEST = [0, 1, 2];
 const times = (count, make) => Array.from({ length: count }, (_, i) => make(i));
@@ -68,6 +68,12 @@ function forwardToOne({ mesh, id, cluster }) {
   }, 4);
 }
 
+/** Fills its own backlog, and as a client that of replica 0, so that a quorum of logs needs one of the two. */
+function floodBoth(node, load) {
+  fillBacklog(node, { sentToAll: false });
+  spreadOverKeys({ id: node.id, apis: node.apis.slice(0, 1), shared: {} }, load);
+}
+
 export const PEER_ATTACKS = {
   'signature-pages': (node) =>
     flood(
@@ -106,9 +112,19 @@ export const PEER_ATTACKS = {
   'own-commands': (node) => fillBacklog(node, { sentToAll: false }),
   'own-sealed-commands': (node) =>
     fillBacklog(node, { sentToAll: false }, (slot) => sealedFor(node.cluster, slot), 4),
+  'own-empty-requests': (node) => fillBacklog(node, { sentToAll: false }, () => EMPTY_REQUESTS, 1),
+  'own-commands-and-a-flood': (node) => floodBoth(node, { keys: 1, inFlight: 1000 }),
+  'own-commands-and-16-floods': (node) => floodBoth(node, { keys: 16, inFlight: 64 }),
   'forwarded-to-one': forwardToOne,
   'forwarded-empty-requests': (node) =>
     fillBacklog(node, { sentToAll: true, forward: true }, () => EMPTY_REQUESTS, 1),
+  'forwarded-sealed-empty-requests': (node) =>
+    fillBacklog(
+      node,
+      { sentToAll: true, forward: true },
+      (slot) => sealedFor(node.cluster, slot, EMPTY_REQUESTS),
+      1,
+    ),
   'forwarded-commands': (node) => fillBacklog(node, { sentToAll: true, forward: true }),
   'forwarded-sealed-commands': (node) =>
     fillBacklog(node, { sentToAll: true, forward: true }, (slot) => sealedFor(node.cluster, slot), 4),

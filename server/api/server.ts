@@ -41,6 +41,8 @@ import { Waits } from './write/waits.js';
 
 /** Room in a WebSocket frame beside the largest command. */
 const FRAME_OVERHEAD_BYTES = 1024;
+/** Room for a full frame of reservations, whose size does not follow that of commands. */
+const LEAST_FRAME_BYTES = 4096;
 /** The time to send a request, and the silence after which an HTTP connection is closed. */
 const CLIENT_TIMEOUT_MS = 120_000;
 
@@ -62,7 +64,7 @@ function createContext(options: ApiOptions): ApiContext {
     subscriptions,
     bodies: new BodyLimits(settings),
     queues,
-    rightOfWay: new RightOfWay(),
+    rightOfWay: new RightOfWay(service),
     watcher: new CommitWatcher(service, queues.reads),
   };
 }
@@ -103,7 +105,8 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   // Added first, so that it runs before the WebSocket plugin closes its sockets.
   app.addHook('preClose', async () => drain());
   app.addHook('onClose', async () => metrics.close());
-  const maxPayload = (): number => widest(service, (limits) => limits.commandBytes) + FRAME_OVERHEAD_BYTES;
+  const maxPayload = (): number =>
+    Math.max(LEAST_FRAME_BYTES, widest(service, (limits) => limits.commandBytes) + FRAME_OVERHEAD_BYTES);
   await app.register(websocket, {
     options: { maxPayload: maxPayload() },
     errorHandler(error, socket, request) {

@@ -1,7 +1,12 @@
 import { once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
-import { decodeReplicaFrame, encodeClientFrame } from '../../sdk/protocol/frames.js';
+import {
+  decodeReplicaFrame,
+  encodeClientFrame,
+  MAX_FRAME_COMMANDS,
+  NONCE_BYTES,
+} from '../../sdk/protocol/frames.js';
 import { Budget } from '../../server/mempool/budget.js';
 import { until } from '../support/basics.js';
 import { clusterWith, newKey, range, sign } from './helpers.js';
@@ -108,6 +113,20 @@ test("replays of a proposer's commands on other connections do not hold up its o
   victim.send([6]);
   await until(() => pendingAt(net, 0) === 6);
   expect(victimsEnd.isPaused).toBe(false);
+});
+
+test('the largest frame of reservations is read, however small commands must be', async () => {
+  const net = await clusterWith({}, { limits: { requestBytes: 64, commandBytes: 256 }, only: [0] });
+  const client = await flooder(net, [0]);
+  const name = (number) => number.toString(16).padStart(2 * NONCE_BYTES, '0');
+  client.tell({
+    kind: 'reserve',
+    token: name(1),
+    heir: name(2),
+    names: range(1, MAX_FRAME_COMMANDS).map(name),
+  });
+  await until(() => client.ofKind('holders').length > 0 || client.sockets[0].readyState !== WebSocket.OPEN);
+  expect(client.ofKind('holders')).toHaveLength(1);
 });
 
 test('no number of other keys takes away the least part, and an executed command gives its room back', () => {

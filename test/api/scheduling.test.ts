@@ -1,11 +1,24 @@
 import { once } from 'node:events';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket } from 'ws';
+import { encodeClientFrame } from '../../sdk/protocol/frames.js';
 import { FairQueue } from '../../server/api/scheduling/fair-queue.js';
+import { LightClients } from '../../server/api/scheduling/light-clients.js';
 import { intakeSliceMs } from '../../server/api/scheduling/queues.js';
 import { RightOfWay } from '../../server/api/scheduling/right-of-way.js';
 import { until } from '../support/basics.js';
-import { clusterWith, range, rawSocket } from './helpers.js';
+import {
+  call,
+  clusterWith,
+  commandJson,
+  expectProblem,
+  newKey,
+  openClientSocket,
+  postRequest,
+  range,
+  rawSocket,
+  sign,
+} from './helpers.js';
 
 /** Runs jobs that seem to take the given times, and returns their names in the order in which they ran. */
 async function run(jobs, limit = undefined) {
@@ -67,18 +80,121 @@ test.each([
   expect(ranInOneSlice).toBe(sliceMs);
 });
 
-test('a heavy socket gives way only while a light client is there, and owes little for the time before', () => {
+const COMMAND = { body: new Uint8Array(200), requestCount: 1 };
+const COST_MS = 0.15;
+/** What 6% of the time takes in a second. */
+const PART = 400;
+
+/**
+ * Runs clients on a false clock, and gives each one's commands a second and longest wait over the last 4 s of 6.
+ * A client has `burst` more to send every `everyMs`. For each that is read, the cluster orders `spread`.
+ */
+function contend(clients, spread = 1) {
   vi.useFakeTimers({ toFake: ['performance'] });
   onTestFinished(() => void vi.useRealTimers());
-  const rightOfWay = new RightOfWay();
-  const [heavy, light] = [{ connection: {} }, { connection: {} }];
-  for (const _ of range(1, 3000)) {
-    rightOfWay.took(heavy, 0.5);
-    vi.advanceTimersByTime(1);
+  const replica = { receiptPosition: 0, cluster: { replicas: range(1, 4) } };
+  const rightOfWay = new RightOfWay(replica);
+  const all = clients.map((client) => ({ address: 'x', burst: 1, ...client, connection: {}, unread: 0 }));
+  const results = all.map(() => ({ rate: 0, waitMs: 0 }));
+  for (let ms = 0; ms < 6000; ms++, vi.advanceTimersByTime(1)) {
+    all.forEach((client, index) => {
+      const { everyMs, burst, fromMs = 0, stall = [0, 0] } = client;
+      if (ms >= fromMs && ms % everyMs === index % everyMs) client.unread += burst;
+      for (; client.unread > 0 && !(ms >= stall[0] && ms < stall[1]); client.unread--) {
+        client.turn ??= rightOfWay.book(client, COMMAND.body.length);
+        const waitMs = client.turn.waitMs();
+        if (ms >= 2000) results[index].waitMs = Math.max(results[index].waitMs, waitMs);
+        if (waitMs > 0) break;
+        client.turn.tookCommand(COMMAND, COST_MS, true);
+        client.turn = undefined;
+        replica.receiptPosition += spread;
+        if (ms >= 2000) results[index].rate += 1 / 4;
+      }
+    });
   }
-  expect(rightOfWay.waitMs(heavy)).toBe(0);
-  rightOfWay.took(light, 0.1);
-  expect([heavy, light].map((client) => Math.round(rightOfWay.waitMs(client)))).toEqual([832, 0]);
+  return results;
+}
+
+const LIGHT = { everyMs: 50 };
+const totalOf = (results) => results.reduce((sum, { rate }) => sum + rate, 0);
+
+test.each([
+  ['the commands of one connection', many(1, { everyMs: 1, burst: 2 })],
+  ['8 connections', many(8, { everyMs: 4 })],
+  ['64 connections that send in bursts', many(64, { everyMs: 1000, burst: 32 })],
+  ['200 light connections at another address', many(200, { everyMs: 100, address: 'y' })],
+])('%s get one part of the time, in equal shares, while a light client is there', (_, heavy) => {
+  const [light, ...rest] = contend([LIGHT, ...heavy]);
+  expect(light).toEqual({ rate: 20, waitMs: 0 });
+  expect(totalOf(rest) / PART).toBeCloseTo(1, 0.6);
+  for (const { rate } of rest) expect((rate * rest.length) / totalOf(rest)).toBeCloseTo(1, 0.4);
+});
+
+test.each([
+  ['one heavy connection', many(1, { everyMs: 1, burst: 2 })],
+  ['heavy connections', many(4, { everyMs: 200, burst: 100 })],
+  ['busy connections', many(64, { everyMs: 600, burst: 20 })],
+  ['heavy addresses', ['x', 'y'].flatMap((address) => many(100, { everyMs: 100, address }))],
+  ['a crowd of light clients at one address', many(200, { everyMs: 100 })],
+  ['a crowd at many addresses', range(1, 200).map((address) => ({ everyMs: 100, address }))],
+])('among %s, nobody waits', (_, clients) => {
+  expect(contend(clients).filter(({ waitMs }) => waitMs > 0)).toEqual([]);
+});
+
+test('a heavy socket owes little for the time before a light client came', () => {
+  const [heavy] = contend([
+    { everyMs: 1, burst: 3 },
+    { ...LIGHT, fromMs: 3000 },
+  ]);
+  expect(Math.round(heavy.waitMs)).toBeGreaterThan(800);
+  expect(Math.round(heavy.waitMs)).toBeLessThan(840);
+});
+
+test('a light client whose commands a stall has bunched is not taken for a busy one', () => {
+  const stalled = { ...LIGHT, stall: [3000, 5000] };
+  const [result] = contend([stalled, LIGHT, ...many(64, { everyMs: 1000, burst: 32 })]);
+  expect(result).toEqual({ rate: 20, waitMs: 0 });
+});
+
+test('a client that sends each replica other commands gets its part once', () => {
+  const [light, ...rest] = contend([LIGHT, ...many(4, { everyMs: 4 })], 4);
+  expect(light).toEqual({ rate: 20, waitMs: 0 });
+  expect((4 * totalOf(rest)) / PART).toBeCloseTo(1, 0.6);
+});
+
+test('an address whose line is long gets 429 over HTTP, and its places are given back as its sockets close', async () => {
+  const net = await clusterWith({}, { only: [0] });
+  const [url] = net.urls;
+  const spy = vi.spyOn(RightOfWay.prototype, 'book');
+  const presence = vi.spyOn(LightClients.prototype, 'isAnyPresent').mockReturnValue(true);
+  onTestFinished(() => [spy, presence].forEach((mock) => void mock.mockRestore()));
+  const post = (localAddress) => [
+    postRequest(url, 'x', { query: '?wait=false', localAddress }),
+    call(`${url}/v1/commands?wait=false`, {
+      body: JSON.stringify(commandJson(sign(net, newKey(), 1, 'x'))),
+      localAddress,
+    }),
+  ];
+  const statuses = async (address) => (await Promise.all(post(address))).map(({ status }) => status);
+  expect(await statuses('127.0.0.2')).toEqual([202, 202]);
+
+  const [rightOfWay] = spy.mock.contexts;
+  // A line of about ten minutes.
+  const turns = range(1, 2000).map(() => rightOfWay.book({ address: '127.0.0.1', connection: {} }, 2 ** 22));
+  for (const answer of await Promise.all(post('127.0.0.1')))
+    expectProblem(answer, 429, 'too-many-requests', /this address has had its part/);
+
+  const key = newKey();
+  const { socket } = await openClientSocket(url, key.publicKey);
+  const booked = spy.mock.calls.length;
+  socket.send(encodeClientFrame({ kind: 'commands', bodies: [sign(net, key, 1, 'x').body] }));
+  await until(() => spy.mock.calls.length > booked);
+  expect(net.nodes[0].service.core.proposer(key.publicKey).nextSequence).toBe(1);
+  const cancel = vi.spyOn(spy.mock.results.at(-1).value, 'cancel');
+  for (const serverEnd of net.nodes[0].api.websocketServer.clients) serverEnd.terminate();
+  await until(() => cancel.mock.calls.length === 1);
+  for (const turn of turns) turn.cancel();
+  expect(await statuses('127.0.0.1')).toEqual([202, 202]);
 });
 
 test('a burst of pipelined requests is handled a few at a time, and all are answered', async () => {

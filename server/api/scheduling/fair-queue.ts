@@ -5,7 +5,7 @@ import { Rotation } from './rotation.js';
 /** A slice ends with the job that passes this. Ordering a command takes about ten turns, and each may wait for one. */
 export const SLICE_MS = 2;
 /** A job that has waited longer is told so, and should refuse. So is one that would have to. */
-const MAX_WAIT_MS = 2000;
+export const MAX_WAIT_MS = 2000;
 /** A longer slice may be a stall of the whole process, which must not shut a queue for minutes. */
 const LONGEST_CHARGE_MS = 1000;
 

@@ -1,37 +1,150 @@
-// One socket can keep the whole cluster busy, and every other client's command then queues behind its own. So while a
+// One client can keep the whole cluster busy, and every other client's command then queues behind its own. So while a
 // light client is submitting, a heavy one is held to a part of the replica's time. Among themselves they are not.
+// Keys and connections are free, so "one client" is taken in three ways, and each gives way to a light one of its kind:
+// a connection, the busy connections of an address together, and an address.
+import type { Command } from '../../../sdk/protocol/command.js';
+import { hasEnvelope } from '../../../sdk/protocol/sealing/envelope.js';
 import { Allowance } from '../../context/allowance.js';
+import { Cadence } from './cadence.js';
 import type { Client } from './fair-queue.js';
+import { LightClients } from './light-clients.js';
+import { type Orderer, Spread } from './spread.js';
 
 /** Taking a command in is about a quarter of all that it costs a replica. */
 const SHARE = 0.06;
 const BURST_MS = 50;
-/** How long a light client counts as present. */
-const PRESENT_MS = 2000;
+/** Costs that come later, scaled as the time of taking a command in is. Opening takes an X25519 call for each member. */
+const OPENING_MS_A_MEMBER = 0.04;
+const MS_A_BYTE = 4 / 2 ** 20;
+const MS_A_REQUEST = 0.002;
+/** What is booked for a connection's first command. */
+const FIRST_COMMAND_MS = 0.15;
+/** What counts as one more command toward a connection's cadence. */
+const BYTES_A_UNIT = 32 * 1024;
+const REQUESTS_A_UNIT = 256;
+const FORGET_ADDRESS_MS = 10_000;
+
+/** A place in line for one command or request. Call one of the last three, once. */
+export interface Turn {
+  /** It ends early if the light clients leave. */
+  waitMs(): number;
+  /** `isNew` if no peer had brought the command here already. */
+  tookCommand(command: Command, spentMs: number, isNew: boolean): void;
+  tookRequest(): void;
+  cancel(): void;
+}
+
+interface Connection {
+  time: Allowance;
+  lastMs: number;
+  cadence: Cadence;
+}
+
+interface Address {
+  time: Allowance;
+  timeOfBusy: Allowance;
+  seenAtMs: number;
+}
+
+const newTime = (): Allowance => new Allowance(SHARE, BURST_MS);
 
 export class RightOfWay {
-  private readonly times = new WeakMap<object, Allowance>();
-  private lightSeenAtMs = Number.NEGATIVE_INFINITY;
+  private readonly connections = new WeakMap<object, Connection>();
+  /** The least recent first. */
+  private readonly addresses = new Map<string, Address>();
+  private readonly lightConnections = new LightClients();
+  private readonly calmConnections = new LightClients();
+  private readonly lightAddresses = new LightClients();
+  private readonly spread: Spread;
 
-  /** A connection has submitted a command, which took so long. */
-  took({ connection }: Client, spentMs: number): void {
-    const time = this.times.get(connection) ?? new Allowance(SHARE, BURST_MS);
-    this.times.set(connection, time);
-    const nowMs = performance.now();
-    const leftMs = time.balance(nowMs);
-    if (leftMs >= BURST_MS) this.lightClientSeen();
-    // A client that had the replica to itself owes nothing for that.
-    time.spend(Math.min(spentMs, leftMs + BURST_MS), nowMs);
+  constructor(private readonly replica: Orderer) {
+    this.spread = new Spread(replica);
   }
 
-  /** A client over HTTP counts as light, as it waits for each answer. */
-  lightClientSeen(): void {
-    this.lightSeenAtMs = performance.now();
+  /** The likely cost is charged at once, so connections that share an allowance are served in the order of asking. */
+  book(client: Client, bytes: number, isCommand = true): Turn {
+    const bookedAtMs = performance.now();
+    const connection = this.connectionOf(client);
+    const address = this.addressOf(client, bookedAtMs);
+    const members = this.replica.cluster.replicas.length;
+    // Each replica has a gateway of its own, and all pay for what any of them proposes.
+    const bookedMs = isCommand
+      ? Math.max(connection.lastMs, bytes * MS_A_BYTE)
+      : members * (MS_A_REQUEST + bytes * MS_A_BYTE);
+    const cadenceLeft = connection.cadence.left(bookedAtMs);
+    const addressLeft = address.time.balance(bookedAtMs) / BURST_MS;
+    this.lightConnections.note(connection, connection.time.balance(bookedAtMs) / BURST_MS, bookedAtMs);
+    this.calmConnections.note(connection, cadenceLeft, bookedAtMs);
+    this.lightAddresses.note(address, addressLeft, bookedAtMs);
+
+    const lineFor = (time: Allowance, light: LightClients) => {
+      // A client that had the replica to itself owes little for that.
+      if (!light.isAnyPresent(bookedAtMs))
+        time.grant(Math.max(0, -BURST_MS - time.balance(bookedAtMs)), 0, bookedAtMs);
+      const untilMs = bookedAtMs + time.waitMs(bookedAtMs);
+      time.spend(bookedMs, bookedAtMs);
+      return { time, light, untilMs };
+    };
+    const lines = [
+      lineFor(connection.time, this.lightConnections),
+      lineFor(address.time, this.lightAddresses),
+    ];
+    if (cadenceLeft < 0) lines.push(lineFor(address.timeOfBusy, this.calmConnections));
+
+    let wasHeld = false;
+    const settle = (costMs: number, units: number): void => {
+      const nowMs = performance.now();
+      for (const { time } of lines) {
+        if (costMs < bookedMs) time.grant(bookedMs - costMs, 0, nowMs);
+        // More may be a stall of the whole process.
+        else time.spend(Math.min(costMs - bookedMs, 2 * BURST_MS), nowMs);
+      }
+      if (wasHeld) connection.cadence.wasHeldUntil(nowMs);
+      if (units > 0) connection.cadence.count(units);
+    };
+    return {
+      waitMs() {
+        const nowMs = performance.now();
+        let waitMs = 0;
+        for (const { light, untilMs } of lines)
+          if (untilMs - nowMs > waitMs && light.isAnyPresent(nowMs)) waitMs = untilMs - nowMs;
+        wasHeld ||= waitMs > 0;
+        return waitMs;
+      },
+      tookCommand: ({ body, requestCount }, spentMs, isNew) => {
+        const isSealed = hasEnvelope(body);
+        const spread = this.spread.next(performance.now());
+        // Not for a light client, nor at a replica that is only behind in reading what all were sent.
+        const isSpread = isNew && (cadenceLeft < 0 || addressLeft < 1 / 2);
+        const costMs = (spentMs + (isSealed ? members * OPENING_MS_A_MEMBER : 0)) * (isSpread ? spread : 1);
+        connection.lastMs = Math.min(costMs, 2 * connection.lastMs + FIRST_COMMAND_MS);
+        settle(costMs, (isSealed ? members : 1) + bytes / BYTES_A_UNIT + requestCount / REQUESTS_A_UNIT);
+      },
+      tookRequest: () => settle(bookedMs, 1 + bytes / BYTES_A_UNIT),
+      cancel: () => settle(0, 0),
+    };
   }
 
-  /** How long the connection should be left unread. */
-  waitMs({ connection }: Client): number {
-    const nowMs = performance.now();
-    return nowMs < this.lightSeenAtMs + PRESENT_MS ? (this.times.get(connection)?.waitMs(nowMs) ?? 0) : 0;
+  private connectionOf(client: Client): Connection {
+    const connection = this.connections.get(client.connection) ?? {
+      time: newTime(),
+      lastMs: FIRST_COMMAND_MS,
+      cadence: new Cadence(),
+    };
+    this.connections.set(client.connection, connection);
+    return connection;
+  }
+
+  private addressOf(client: Client, nowMs: number): Address {
+    const { addresses } = this;
+    const address = addresses.get(client.address) ?? { time: newTime(), timeOfBusy: newTime(), seenAtMs: 0 };
+    address.seenAtMs = nowMs;
+    addresses.delete(client.address);
+    addresses.set(client.address, address);
+    for (const [name, { seenAtMs }] of addresses) {
+      if (nowMs < seenAtMs + FORGET_ADDRESS_MS) break;
+      addresses.delete(name);
+    }
+    return address;
   }
 }

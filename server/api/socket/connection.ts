@@ -15,15 +15,17 @@ import {
   type ReplicaFrame,
   SOCKET_VERSION,
 } from '../../../sdk/protocol/frames.js';
+
 import { encodeReply } from '../../../sdk/protocol/reply.js';
-import { hasEnvelope } from '../../../sdk/protocol/sealing/envelope.js';
 import { slotStatement } from '../../../sdk/protocol/statements.js';
+
 import { LEARNER } from '../../context/context.js';
 import { unlessDamaged } from '../../context/damage.js';
 import type { Admission, Origin, RefusalCode } from '../../mempool/admission.js';
 import type { ApiContext } from '../context.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
+import type { Turn } from '../scheduling/right-of-way.js';
 import { refuseIfPlain } from '../write/sealed-only.js';
 import { Feeds } from './feeds.js';
 import { News, restartNotice } from './news.js';
@@ -33,8 +35,6 @@ import { type Step, Valve } from './valve.js';
 
 /** Past this a client is not reading its replies. It is dropped, and gets them when it repeats its commands. */
 const MAX_BUFFERED_BYTES = 16 * 2 ** 20;
-/** The X25519 call that a sealed command will cost later, scaled as the time of taking it in is. */
-const OPENING_MS_A_MEMBER = 0.04;
 const BEATS_FOR_HELLO = 10;
 const CLOSING_MS = 1000;
 /** The refusals that a command can get although its slot is decided, since a later epoch has other terms or members. */
@@ -64,6 +64,8 @@ export class ClientConnection {
   private beats = 0;
   private readonly outbox: Uint8Array[] = [];
   private queries: Queries | undefined;
+  /** Of the next command. */
+  private turn: Turn | undefined;
 
   constructor(
     private readonly host: ConnectionHost,
@@ -74,7 +76,6 @@ export class ClientConnection {
     this.valve = new Valve(socket, memory, {
       client,
       queues: host.context.queues,
-      yieldMs: () => host.context.rightOfWay.waitMs(client),
       isUsedUp: () => this.proposer !== undefined && host.context.service.core.hasUsedItsPart(this.proposer),
     });
     socket.on('message', (bytes, isBinary) => {
@@ -142,6 +143,8 @@ export class ClientConnection {
   private release(): void {
     this.isEnded = true;
     this.valve.close();
+    this.turn?.cancel();
+    this.turn = undefined;
     this.feeds?.stop();
     this.host.remove(this, this.proposer);
   }
@@ -152,12 +155,18 @@ export class ClientConnection {
 
   private stepsOf(bytes: Uint8Array): Step[] {
     const frame = decodeClientFrame(bytes);
-    const step = ({ length }: Uint8Array, work: () => void): Step => ({
-      bytes: length,
-      run: () => this.guard(work),
-    });
-    if (frame.kind === 'commands') return frame.bodies.map((body) => step(body, () => this.submit(body)));
-    return [step(bytes, () => this.handle(frame))];
+    if (frame.kind === 'commands')
+      return frame.bodies.map((body) => ({
+        bytes: body.length,
+        run: () => this.guard(() => this.submit(body)),
+        yieldMs: () => this.turnFor(body).waitMs(),
+      }));
+    return [{ bytes: bytes.length, run: () => this.guard(() => this.handle(frame)) }];
+  }
+
+  private turnFor({ length }: Uint8Array): Turn {
+    this.turn ??= this.host.context.rightOfWay.book(this.client, length);
+    return this.turn;
   }
 
   private guard(work: () => void): void {
@@ -260,19 +269,22 @@ export class ClientConnection {
   }
 
   private submit(body: Uint8Array): void {
-    const { service, rightOfWay } = this.host.context;
+    const { service } = this.host.context;
     const startMs = performance.now();
     if (this.proposer === undefined) throw new FormatError('expected one hello, first');
     const command = decodeCommand(service.cluster.id, body);
     if (command.proposer !== this.proposer)
       throw new FormatError('expected commands of the proposer that the hello named');
+    const turn = this.turnFor(body);
+    this.turn = undefined;
+    let isNew = !service.core.isPending(command.digest);
     service.loop.apply((core, now) => {
       const admission = refuseIfPlain(this.host.context, command) ?? core.submit(command, this.origin, now);
+      isNew &&= admission.status !== 'committed';
       const taken = this.answer(command, admission);
       return taken && (() => this.send(taken));
     });
-    const openingMs = hasEnvelope(body) ? service.cluster.replicas.length * OPENING_MS_A_MEMBER : 0;
-    rightOfWay.took(this.client, performance.now() - startMs + openingMs);
+    turn.tookCommand(command, performance.now() - startMs, isNew);
   }
 
   /**

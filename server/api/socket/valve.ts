@@ -17,6 +17,8 @@ export interface Step {
   /** What it keeps in memory, and has to go through. */
   bytes: number;
   run(): void;
+  /** How long it must give way to lighter clients. The first call takes a place in line. */
+  yieldMs?(): number;
 }
 
 export interface ValveHost {
@@ -24,8 +26,6 @@ export interface ValveHost {
   readonly queues: Queues;
   /** Whether the client has used up its part of the backlog. */
   isUsedUp(): boolean;
-  /** How long it must give way to lighter clients. */
-  yieldMs(): number;
 }
 
 export class Valve {
@@ -45,7 +45,8 @@ export class Valve {
   /** Call as a frame is read, which is in a job of `intake`. */
   pass(steps: readonly Step[]): void {
     const [first] = steps;
-    if (first && steps.length === 1 && !this.socket.isPaused && first.bytes <= BULK_BYTES) first.run();
+    const isAlone = first && steps.length === 1 && !this.socket.isPaused;
+    if (isAlone && first.bytes <= BULK_BYTES && !first.yieldMs?.()) first.run();
     else {
       this.steps.push(...steps);
       this.memory.park(steps.reduce((sum, { bytes }) => sum + bytes + ITEM_OVERHEAD_BYTES, 0));
@@ -85,30 +86,33 @@ export class Valve {
   }
 
   private get holds(): boolean {
-    if (this.asideCount >= MAX_ASIDE || this.host.yieldMs() > 0) return true;
+    if (this.asideCount >= MAX_ASIDE) return true;
     return this.stuckBeats < PATIENT_BEATS && this.host.isUsedUp();
   }
 
   private settle(): void {
     if (this.isClosed || this.isQueued) return;
-    const mustYield = this.host.yieldMs() > 0;
     const { holds, socket } = this;
     const [next] = this.steps;
     if (holds || next) socket.pause();
     else if (socket.isPaused) socket.resume();
-    if (holds && mustYield) this.settleAfterYield();
     if (holds || !next) return;
+    const yieldMs = next.yieldMs?.();
+    if (yieldMs) {
+      this.settleAfter(yieldMs);
+      return;
+    }
     const { queues, client } = this.host;
     this.isQueued = true;
     queues[next.bytes > BULK_BYTES ? 'reads' : 'intake'].push(client, this.work);
   }
 
-  private settleAfterYield(): void {
+  private settleAfter(yieldMs: number): void {
     if (this.timer) return;
     this.timer = setTimeout(() => {
       this.timer = undefined;
       this.settle();
-    }, this.host.yieldMs() + LEAST_YIELD_MS).unref();
+    }, yieldMs + LEAST_YIELD_MS).unref();
   }
 
   private readonly work = (): void => {
@@ -117,7 +121,8 @@ export class Valve {
     while (
       performance.now() < endMs &&
       (this.steps[0]?.bytes ?? Number.POSITIVE_INFINITY) <= BULK_BYTES &&
-      !this.holds
+      !this.holds &&
+      !this.steps[0]?.yieldMs?.()
     );
     this.isQueued = false;
     this.settle();

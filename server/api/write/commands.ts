@@ -21,7 +21,8 @@ import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, hash, type Routes } from '../http/validation.js';
 import type { Outcome } from '../read/commit-watcher.js';
 import { resultFields, resultsJson, sealedField, sealedJson } from '../read/commitment-json.js';
-import { clientOf } from '../scheduling/register.js';
+import { BULK_BYTES } from '../scheduling/queues.js';
+import { clientOf, waitFor } from '../scheduling/register.js';
 import { refuseIfPlain } from './sealed-only.js';
 import { roleOf, termsAhead, whyNoMember, widest } from './standing.js';
 import {
@@ -143,9 +144,14 @@ export function registerCommands(app: Routes, context: ApiContext, waits: Waits)
       );
       const connection = `${request.ip}:${request.socket.remotePort}`;
       const client = clientOf(request);
-      rightOfWay.lightClientSeen();
-      const admission =
-        refuseIfPlain(context, command) ?? (await service.submit(command, { connection, sentToAll: false }));
+      const turn = rightOfWay.book(client, command.body.length);
+      const waiting = waitFor(turn, queues[command.body.length > BULK_BYTES ? 'reads' : 'intake'], client);
+      if (waiting) await waiting;
+      const [startMs, isNew] = [performance.now(), !service.core.isPending(command.digest)];
+      const submitted =
+        refuseIfPlain(context, command) ?? service.submit(command, { connection, sentToAll: false });
+      turn.tookCommand(command, performance.now() - startMs, isNew);
+      const admission = await submitted;
       const problem = admission.status === 'refused' && problemFor(service, command, admission);
       if (problem) throw problem;
       if (query.wait === 'false') return pending(reply, command.digest, service);

@@ -19,7 +19,7 @@ import { bytesJson, bytesSchema, type Encoding } from '../read/bytes-json.js';
 import type { CommandName, Outcome } from '../read/commit-watcher.js';
 import { verdictJson, verdictSchema } from '../read/commitment-json.js';
 import type { Client } from '../scheduling/fair-queue.js';
-import { clientOf } from '../scheduling/register.js';
+import { clientOf, waitFor } from '../scheduling/register.js';
 import { fateIn, type Placed } from './fates.js';
 import { Gateway, INSTEAD, whyShut } from './gateway.js';
 import { idempotencyHeaders } from './idempotency-key.js';
@@ -182,16 +182,32 @@ export function registerRequests(app: Routes, context: ApiContext, outbox: Outbo
     );
   }
 
+  function giveWay(request: FastifyRequest, _: FastifyReply, done: () => void): void {
+    const client = clientOf(request);
+    const turn = rightOfWay.book(client, bodyBytes(request.body).length, false);
+    const go = (): void => {
+      turn.tookRequest();
+      done();
+    };
+    const waiting = waitFor(turn, queues.intake, client);
+    if (waiting) void waiting.then(go);
+    else go();
+  }
+
   app.post(
     '/v1/requests',
-    { schema, config: { queue: 'intake' }, ...bodies.post(limitOf, gatekeeper(context)) },
+    {
+      schema,
+      config: { queue: 'intake' },
+      ...bodies.post(limitOf, gatekeeper(context)),
+      preHandler: giveWay,
+    },
     (request, reply) => {
       const { ip, query } = request;
       const body = bodyBytes(request.body);
       const size = body.length + OVERHEAD_BYTES;
       const refusal = uncommitted.take(ip, size);
       if (refusal) throw refusal;
-      rightOfWay.lightClientSeen();
       const sealed = query.sealed === 'true';
       gateway.submit({ request: body, sealed }, request.headers['idempotency-key'], (placed) => {
         if (placed instanceof Problem) {
