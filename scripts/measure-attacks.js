@@ -12,6 +12,8 @@ import { withLocalCluster } from './local-cluster.js';
 
 const WARM_UP_MS = 1500;
 const MEASURE_MS = 4000;
+/** Replicas remember for 5 s that an address was heavy, and most attacks come from the honest client's. */
+const REST_MS = 5500;
 const BURSTS = 20;
 const BURST_COMMANDS = 512;
 
@@ -95,7 +97,7 @@ await withLocalCluster({}, async (local, folder) => {
     attacker.kill('SIGKILL');
     await once(attacker, 'exit');
     if (isPeer) await local.start([3]);
-    await probe(client, 500);
+    await probe(client, REST_MS);
   }
   await client.close();
 });

@@ -50,6 +50,10 @@ export class SocketMemory {
     return bufferedAmount === 0 ? 0 : bufferedAmount + this.unsentFrames * ITEM_OVERHEAD_BYTES;
   }
 
+  get hasUnread(): boolean {
+    return this.transport.readableLength > 0;
+  }
+
   /** Whether a frame may queue behind unsent ones. Asking first lets a caller close gently. */
   hasRoomFor(bytes: number): boolean {
     return (

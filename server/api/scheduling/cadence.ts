@@ -11,15 +11,18 @@ export class Cadence {
   private burst = LEAST_BURST;
   private used = 0;
   private countedAtMs = 0;
+  private hasMore = false;
 
   /** The part of its burst that is left. It is negative while the connection is busy. */
   left(nowMs: number): number {
-    this.used = Math.max(0, this.used - (nowMs - this.countedAtMs) * UNITS_A_MS);
+    if (!this.hasMore) this.used = Math.max(0, this.used - (nowMs - this.countedAtMs) * UNITS_A_MS);
     this.countedAtMs = nowMs;
     return 1 - this.used / this.burst;
   }
 
-  count(units: number): void {
+  /** If more is waiting to be read, the time until it is read is the replica's doing, and earns nothing. */
+  count(units: number, hasMore: boolean): void {
+    this.hasMore = hasMore;
     const burst = this.burst + (this.used === 0 ? 1 : -BURST_LOST_A_COMMAND);
     this.burst = Math.max(LEAST_BURST, Math.min(burst, MOST_BURST));
     this.used = Math.min(this.used + units, 2 * this.burst);

@@ -17,6 +17,11 @@ const BURST_MS = 50;
 const OPENING_MS_A_MEMBER = 0.04;
 const MS_A_BYTE = 4 / 2 ** 20;
 const MS_A_REQUEST = 0.002;
+/**
+ * Replicas take turns among connections in different orders. They then fetch and relay what others read first, and a
+ * wave takes several times as long as for one connection's commands.
+ */
+const COST_OF_TAKING_TURNS = 4;
 /** What is booked for a connection's first command. */
 const FIRST_COMMAND_MS = 0.15;
 /** What counts as one more command toward a connection's cadence. */
@@ -28,8 +33,8 @@ const FORGET_ADDRESS_MS = 10_000;
 export interface Turn {
   /** It ends early if the light clients leave. */
   waitMs(): number;
-  /** `isNew` if no peer had brought the command here already. */
-  tookCommand(command: Command, spentMs: number, isNew: boolean): void;
+  /** `isNew` if no peer had brought the command here already, and `hasMore` if more has arrived behind it. */
+  tookCommand(command: Command, spentMs: number, isNew: boolean, hasMore?: boolean): void;
   tookRequest(): void;
   cancel(): void;
 }
@@ -52,6 +57,7 @@ export class RightOfWay {
   private readonly connections = new WeakMap<object, Connection>();
   /** The least recent first. */
   private readonly addresses = new Map<string, Address>();
+  private readonly lastInLine = new WeakMap<Allowance, Connection>();
   private readonly lightConnections = new LightClients();
   private readonly calmConnections = new LightClients();
   private readonly lightAddresses = new LightClients();
@@ -82,8 +88,11 @@ export class RightOfWay {
       if (!light.isAnyPresent(bookedAtMs))
         time.grant(Math.max(0, -BURST_MS - time.balance(bookedAtMs)), 0, bookedAtMs);
       const untilMs = bookedAtMs + time.waitMs(bookedAtMs);
-      time.spend(bookedMs, bookedAtMs);
-      return { time, light, untilMs };
+      const takesTurns = isCommand && (this.lastInLine.get(time) ?? connection) !== connection;
+      const factor = takesTurns ? COST_OF_TAKING_TURNS : 1;
+      this.lastInLine.set(time, connection);
+      time.spend(factor * bookedMs, bookedAtMs);
+      return { time, light, untilMs, factor };
     };
     const lines = [
       lineFor(connection.time, this.lightConnections),
@@ -92,15 +101,15 @@ export class RightOfWay {
     if (cadenceLeft < 0) lines.push(lineFor(address.timeOfBusy, this.calmConnections));
 
     let wasHeld = false;
-    const settle = (costMs: number, units: number): void => {
+    const settle = (costMs: number, units: number, hasMore = false): void => {
       const nowMs = performance.now();
-      for (const { time } of lines) {
-        if (costMs < bookedMs) time.grant(bookedMs - costMs, 0, nowMs);
+      for (const { time, factor } of lines) {
+        if (costMs < bookedMs) time.grant(factor * (bookedMs - costMs), 0, nowMs);
         // More may be a stall of the whole process.
-        else time.spend(Math.min(costMs - bookedMs, 2 * BURST_MS), nowMs);
+        else time.spend(Math.min(factor * (costMs - bookedMs), 2 * BURST_MS), nowMs);
       }
       if (wasHeld) connection.cadence.wasHeldUntil(nowMs);
-      if (units > 0) connection.cadence.count(units);
+      if (units > 0) connection.cadence.count(units, hasMore);
     };
     return {
       waitMs() {
@@ -111,14 +120,18 @@ export class RightOfWay {
         wasHeld ||= waitMs > 0;
         return waitMs;
       },
-      tookCommand: ({ body, requestCount }, spentMs, isNew) => {
+      tookCommand: ({ body, requestCount }, spentMs, isNew, hasMore) => {
         const isSealed = hasEnvelope(body);
         const spread = this.spread.next(performance.now());
         // Not for a light client, nor at a replica that is only behind in reading what all were sent.
         const isSpread = isNew && (cadenceLeft < 0 || addressLeft < 1 / 2);
         const costMs = (spentMs + (isSealed ? members * OPENING_MS_A_MEMBER : 0)) * (isSpread ? spread : 1);
         connection.lastMs = Math.min(costMs, 2 * connection.lastMs + FIRST_COMMAND_MS);
-        settle(costMs, (isSealed ? members : 1) + bytes / BYTES_A_UNIT + requestCount / REQUESTS_A_UNIT);
+        settle(
+          costMs,
+          (isSealed ? members : 1) + bytes / BYTES_A_UNIT + requestCount / REQUESTS_A_UNIT,
+          hasMore,
+        );
       },
       tookRequest: () => settle(bookedMs, 1 + bytes / BYTES_A_UNIT),
       cancel: () => settle(0, 0),

@@ -284,7 +284,12 @@ export class ClientConnection {
       const taken = this.answer(command, admission);
       return taken && (() => this.send(taken));
     });
-    turn.tookCommand(command, performance.now() - startMs, isNew);
+    turn.tookCommand(
+      command,
+      performance.now() - startMs,
+      isNew,
+      this.valve.hasSteps || this.memory.hasUnread,
+    );
   }
 
   /**

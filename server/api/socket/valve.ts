@@ -54,6 +54,10 @@ export class Valve {
     this.settle();
   }
 
+  get hasSteps(): boolean {
+    return this.steps.length > 0;
+  }
+
   /** For work that later frames need not wait for. */
   aside(queue: FairQueue, bytes: number, job: Job): void {
     this.asideCount++;
