@@ -89,7 +89,9 @@ export class Machine {
     };
     const raiseFloor = this.store.raiseFloor.bind(this.store);
     this.store.raiseFloor = (floor) => {
-      for (const epoch of this.core.epochs.all) this.ownLogs.set(epoch.epoch, this.logsIn(epoch));
+      // Nothing is asked of the logs of a twin, or of a replica that lost its disk.
+      if (this.honest && !this.lostDisk)
+        for (const epoch of this.core.epochs.all) this.ownLogs.set(epoch.epoch, this.logsIn(epoch));
       raiseFloor(floor);
     };
   }
@@ -241,7 +243,6 @@ export class Machine {
   loseDisk(backup = []) {
     this.crash();
     this.lostDisk = true;
-    this.ownLogs.clear();
     this.openStore();
     for (const [table, rows] of backup) {
       const marks = rows[0]?.map(() => '?').join();
@@ -287,7 +288,7 @@ export class Machine {
     this.crash();
     if (error === CRASH) {
       if (this.restartAfterMs !== undefined) this.world.agenda.after(this.restartAfterMs, () => this.start());
-    } else if (this.mayHalt && error.code) this.halted = error;
+    } else if (this.mayHalt ? error.code : !this.honest && error.code === 'stale-disk') this.halted = error;
     else throw error;
   }
 }
