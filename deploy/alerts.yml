@@ -10,7 +10,7 @@ groups:
           summary: "{{ $labels.instance }} does not answer."
 
       - alert: PhalanxNoQuorum
-        expr: phalanx_ready == 0 and phalanx_recovering == 0 unless ignoring(role) phalanx_role{role!="member"} == 1
+        expr: phalanx_ready == 0 and phalanx_recovering == 0 unless phalanx_joining == 1 unless ignoring(role) phalanx_role{role!="member"} == 1
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -20,7 +20,7 @@ groups:
       - alert: PhalanxOrderingStalled
         expr: >-
           min_over_time((phalanx_pending_commands - phalanx_held_back_commands)[2m:15s]) > 0
-          and changes(phalanx_position[2m]) == 0
+          and changes(phalanx_position[2m]) == 0 unless phalanx_joining == 1
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -31,6 +31,21 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} holds proof that a replica signed conflicting messages. See /v1/conflicts."
+
+      - alert: PhalanxJoinStalled
+        expr: phalanx_joining == 1 and changes(phalanx_join_fetched_bytes[5m]) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} needs a snapshot, and gets no further. Run phalanx status."
+
+      # Pruning often waits a while for the next snapshot, of which there is at least one a day under load.
+      - alert: PhalanxPruningHeld
+        expr: phalanx_pruning_held == 1 and delta(phalanx_database_used_bytes[1h]) > 0 and changes(phalanx_oldest_position[1h]) == 0
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps more than its retention, and grows. Run phalanx status."
 
       - alert: PhalanxPeerDown
         expr: phalanx_peer_connected == 0

@@ -90,6 +90,8 @@ export type ReplicaFrame =
   | { kind: 'plan'; request: Uint8Array }
   /** The replica now takes commands on this epoch's terms. */
   | { kind: 'entered'; epoch: number; nextSequence: number }
+  /** Ends a subscription whose next position is no longer kept. */
+  | { kind: 'pruned'; id: number; oldest: number }
   /** Answers the repeat of a command that committed in an earlier epoch, whose members may be gone. */
   | ({ kind: 'receipt'; checkpoint: Checkpoint; signatures: ReplicaSignature[] } & EncodedReply);
 
@@ -121,6 +123,7 @@ const REPLICA_KINDS = [
   'plan',
   'entered',
   'receipt',
+  'pruned',
 ] as const;
 
 const writeCheckpoint = (writer: Writer, { first, count, root }: Checkpoint): Writer =>
@@ -237,6 +240,8 @@ function writeReplicaFrame(writer: Writer, frame: ReplicaFrame, version: number)
       return writer.bytes(frame.request);
     case 'entered':
       return writer.u32(frame.epoch).u64(frame.nextSequence);
+    case 'pruned':
+      return writer.u32(frame.id).u64(frame.oldest);
     case 'receipt':
       writeSignatures(writeCheckpoint(writer, frame.checkpoint), frame.signatures, version);
       return writer.u64(frame.sequence).bytes(frame.bytes);
@@ -303,6 +308,8 @@ function readReplicaFrame(reader: Reader, version: number): ReplicaFrame {
       return { kind, request: reader.bytes() };
     case 'entered':
       return { kind, epoch: reader.u32(), nextSequence: reader.u64() };
+    case 'pruned':
+      return { kind, id: reader.u32(), oldest: reader.u64() };
     case 'receipt':
       return {
         kind,

@@ -17,7 +17,11 @@ const MAX_TIMED_BATCHES = 1024;
 type Reading<Source> = [name: string, help: string, read: (source: Source) => number | null];
 
 const GAUGES: Reading<Status>[] = [
-  ['ready', '1 if this replica has a quorum of links and is not recovering.', (s) => Number(s.ready)],
+  [
+    'ready',
+    '1 if this replica has a quorum of links and is not recovering or joining.',
+    (s) => Number(s.ready),
+  ],
   [
     'recovering',
     '1 while this replica gets its history back after a lost disk.',
@@ -39,6 +43,18 @@ const GAUGES: Reading<Status>[] = [
   ['waiting_plans', 'Approved plans that have not taken effect.', (s) => s.plans ?? 0],
   ['position', 'The last position executed here.', (s) => s.position],
   ['receipt_position', 'Every position up to this one has a receipt.', (s) => s.receiptPosition],
+  ['oldest_position', 'The first position that this replica keeps.', (s) => s.oldest ?? 1],
+  ['snapshots', 'Snapshots that this replica holds.', (s) => s.snapshots?.length ?? 0],
+  [
+    'snapshot_position',
+    'The position of the newest snapshot here that a quorum has signed.',
+    (s) => s.snapshots?.findLast(({ kept }) => kept)?.position ?? 0,
+  ],
+  ['pruning_held', '1 while more is kept than the retention asks for.', (s) => Number(!!s.pruningHeldBy)],
+  ['joining', '1 while this replica needs a snapshot from its peers.', (s) => Number(!!s.joining)],
+  ['join_fetched_bytes', 'How much of that snapshot it has.', (s) => s.joining?.snapshot?.bytes ?? 0],
+  ['join_size_bytes', 'The size of that snapshot.', (s) => s.joining?.snapshot?.size ?? 0],
+  ['database_used_bytes', 'What the database holds, without its free pages.', (s) => s.databaseBytes ?? 0],
   ['decided_height', 'The last height that consensus has decided.', (s) => s.decidedHeight],
   ['round', 'The current consensus round.', (s) => s.round],
   ['pending_commands', 'Commands that are known here and not executed.', (s) => s.pending],

@@ -5,7 +5,7 @@ import type { ApiContext } from './context.js';
 import { Problem, problems } from './http/problems.js';
 import type { Routes } from './http/validation.js';
 import { readStatus, statusSchema } from './status.js';
-import { whyNoMember } from './write/standing.js';
+import { whyNoMember, whyRebuilding } from './write/standing.js';
 
 const tags = ['replica'];
 /** These are cheap, and must be answered however many readers wait. */
@@ -46,7 +46,7 @@ export function registerOperations(app: Routes, context: ApiContext): void {
 
   const ready = z
     .object({ status: z.literal('ready') })
-    .describe('It is a member, has a quorum of links and is not recovering.');
+    .describe('It is a member, has a quorum of links and is not recovering or joining.');
   app.get(
     '/readyz',
     { config, schema: { summary: 'Able to order', tags, response: { 200: ready, ...problems(503) } } },
@@ -60,8 +60,8 @@ export function registerOperations(app: Routes, context: ApiContext): void {
           'not-equipped',
           `this replica cannot enter epoch ${service.cluster.epoch + 1}: ${status.lacks}`,
         );
-      if (status.recovering)
-        throw new Problem('recovering', 'this replica is getting its history back from its peers');
+      const rebuilding = whyRebuilding(service);
+      if (rebuilding) throw rebuilding;
       const down = status.peers.filter(({ connected }) => !connected).map(({ replica }) => replica);
       const { length } = service.cluster.replicas;
       if (length - down.length >= quorumSize(length))

@@ -4,6 +4,7 @@ import * as z from 'zod';
 import { quorumSize, SEALING_MODES, STRATEGIES, sealingOf } from '../../sdk/protocol/cluster.js';
 import { unlessDamaged } from '../context/damage.js';
 import type { ApiOptions } from './context.js';
+import { oldestIn } from './read/pruned.js';
 import { ROLES, roleOf } from './write/standing.js';
 
 const usage = z.object({ commands: z.int(), bytes: z.int() });
@@ -25,6 +26,15 @@ const peerSchema = z.object({
   reportAgeMs: z.number().nullable(),
 });
 
+const joiningSchema = z.object({
+  reason: z.string().describe('Why it does not replay the history.'),
+  snapshot: z
+    .object({ position: z.int(), bytes: z.int().describe('Fetched so far.'), size: z.int() })
+    .optional()
+    .describe('The one that it fetches.'),
+  waitsFor: z.string().optional().describe('What holds it up.'),
+});
+
 export const statusSchema = z
   .object({
     cluster: z.string().describe('The cluster id.'),
@@ -32,7 +42,7 @@ export const statusSchema = z
     ready: z
       .boolean()
       .describe(
-        'It is a member, has a quorum of links, itself included, is not recovering, and has receipts for the results that it started with.',
+        'It is a member, has a quorum of links, itself included, is not recovering or joining, and has receipts for the results that it started with.',
       ),
     timeMs: z.number().describe("This replica's clock, in milliseconds since 1970."),
     position: z.int().describe('The last position executed here.'),
@@ -71,6 +81,22 @@ export const statusSchema = z
       .array(z.string())
       .optional()
       .describe('The first stored records that were found damaged since the process started.'),
+    oldest: z.int().optional().describe('The first position that it keeps.'),
+    snapshots: z
+      .array(
+        z.object({
+          position: z.int(),
+          epoch: z.int(),
+          bytes: z.int(),
+          kept: z.boolean().describe('A quorum has signed it.'),
+        }),
+      )
+      .optional()
+      .describe('Those that it holds, oldest first.'),
+    takingSnapshot: z.int().optional().describe('The position of the snapshot that it is taking.'),
+    pruningHeldBy: z.string().optional().describe('Why it keeps more than its retention asks for.'),
+    joining: joiningSchema.optional().describe('Present while it needs a snapshot from its peers.'),
+    databaseBytes: z.int().optional().describe('What its database holds, without the free pages.'),
   })
   .meta({ id: 'Status' });
 
@@ -105,10 +131,12 @@ export function readStatus({
   });
   const reachable = 1 + peers.filter(({ connected }) => connected).length;
   const role = roleOf(service);
+  const { held, taking, pruningHeldBy, joining } = service.core.snapshots.status();
   const ready =
     role === 'member' &&
     service.core.lacks === undefined &&
     !core.recovering &&
+    !joining &&
     core.receiptPosition >= unconfirmedThrough &&
     reachable >= quorumSize(cluster.replicas.length);
   const timeMs = Date.now();
@@ -128,5 +156,19 @@ export function readStatus({
     sealing: sealingOf(cluster),
   } as const;
   const leader = cluster.numbers[core.leader] as number;
-  return { ...identity, ...code?.(), ready, timeMs, ...core, leader, peers, agreedTimeAheadMs, damaged };
+  const disk = {
+    damaged,
+    oldest: oldestIn(service.store),
+    snapshots: held.map(({ position, epoch, size, isKept }) => ({
+      position,
+      epoch,
+      bytes: size,
+      kept: isKept,
+    })),
+    takingSnapshot: taking,
+    pruningHeldBy,
+    joining,
+    databaseBytes: service.store.sweeper.usedBytes(),
+  };
+  return { ...identity, ...code?.(), ready, timeMs, ...core, leader, peers, agreedTimeAheadMs, ...disk };
 }

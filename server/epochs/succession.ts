@@ -79,6 +79,8 @@ export type EpochEvent =
   | { kind: 'entered'; epoch: Epoch; dropped: Pending[] }
   /** It has installed a snapshot, and will never tell of the positions up to this one. `entered` may follow. */
   | { kind: 'joined'; position: number }
+  /** It has begun to hand its commands over. */
+  | { kind: 'leaving' }
   /** It has left, and nobody needs it any more. */
   | { kind: 'retired' };
 
@@ -360,6 +362,7 @@ export class Succession implements Core {
   private beginHandover(next: Epoch): void {
     const { store, tenure } = this;
     this.handover = new Handover(store.bodies, belongingsOf(store, tenure.epoch, tenure.seat.self, next));
+    this.events.push({ kind: 'leaving' });
     this.notices.push({
       level: 'info',
       message: `this replica has no seat in epoch ${next.epoch}, and will retire`,

@@ -9,7 +9,7 @@ import { CARRIED, type Log } from '../mempool/log.js';
 import type { StoredCommitment } from '../storage/commitments.js';
 import type { PickedAt } from '../storage/early-picks.js';
 import type { Records } from '../storage/records.js';
-import { comparePicks, pickedAt } from './picked-at.js';
+import { comparePicks, isPickPruned, pickedAt } from './picked-at.js';
 import { reasonFor } from './reason.js';
 import { type Replay, replayBatch } from './replay.js';
 import type { Logged, PickState, PositionExplanation } from './schema.js';
@@ -61,8 +61,6 @@ export class Explainer {
     const { store, epochs } = this;
     const { position, digest, proposer, sequence, path, timestamp } = commitment;
     const at = this.pickedAt(commitment);
-    if (!this.last || comparePicks(this.last, at) !== 0) this.last = replayBatch(store, epochs, at);
-    const { window } = this.last;
     const [terms, pickedIn] = [epochs.at(position), epochs.get(at.epoch) as Epoch];
     const sealed = this.sealedAt(position);
     const outcome = this.switches.at(
@@ -84,6 +82,22 @@ export class Explainer {
       ...(outcome && { switch: outcome }),
       ...(sealed && { sealed }),
       height: at.height,
+      ...this.evidenceFor(commitment, at, pickedIn),
+    };
+    return { ...facts, reason: reasonFor(facts, terms) };
+  }
+
+  private evidenceFor(
+    commitment: StoredCommitment,
+    at: PickedAt,
+    pickedIn: Epoch,
+  ): Pick<PositionExplanation, 'logged' | 'searchedAll' | 'pick' | 'pruned'> {
+    const { store, epochs } = this;
+    if (isPickPruned(store, at))
+      return { logged: pickedIn.numbers.map(() => null), searchedAll: false, pick: null, pruned: true };
+    if (!this.last || comparePicks(this.last, at) !== 0) this.last = replayBatch(store, epochs, at);
+    const { window } = this.last;
+    return {
       logged: window.map(
         ({ agreed, later }) =>
           find(agreed, commitment, pickedIn, true) ?? find(later(), commitment, pickedIn, false) ?? null,
@@ -91,7 +105,6 @@ export class Explainer {
       searchedAll: window.every(({ complete }) => complete),
       pick: this.pickOf(commitment, this.last),
     };
-    return { ...facts, reason: reasonFor(facts, terms) };
   }
 
   private pickedAt(commitment: StoredCommitment): PickedAt {

@@ -5,7 +5,7 @@ import type { PickState, PositionExplanation } from './schema.js';
 
 type Facts = Pick<
   PositionExplanation,
-  'digest' | 'pick' | 'sealed' | 'switch' | 'epoch' | 'pickedInEpoch' | 'replicas' | 'strategy'
+  'digest' | 'pick' | 'pruned' | 'sealed' | 'switch' | 'epoch' | 'pickedInEpoch' | 'replicas' | 'strategy'
 >;
 
 const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
@@ -40,6 +40,11 @@ function stepInWords({ digest, replicas, strategy }: Facts, { step, fronts, forc
   }
 }
 
+const TOO_LARGE =
+  "Too many commands were open to rebuild the rule's state here. `phalanx audit` checks every pick.";
+const PRUNED =
+  "It was picked before this replica's history begins, and then waited for an earlier command of its proposer. The logs that placed it, and the commands that it was weighed against, are pruned.";
+
 const VERDICTS_IN_WORDS: Record<Verdict['verdict'], string> = {
   open: 'It was sealed, and the replicas opened it only once this position was final.',
   void: 'It was sealed, and is void: its envelope was badly made, so it took this position and nothing ran.',
@@ -59,9 +64,7 @@ function fateInWords({ sealed, switch: outcome, epoch }: Facts, terms: Cluster):
 export function reasonFor(facts: Facts, terms: Cluster): string {
   const { pick, epoch, pickedInEpoch } = facts;
   const sentences = [
-    pick
-      ? stepInWords(facts, pick)
-      : "Too many commands were open to rebuild the rule's state here. `phalanx audit` checks every pick.",
+    pick ? stepInWords(facts, pick) : facts.pruned ? PRUNED : TOO_LARGE,
     pick?.parked && 'It then waited for an earlier command of its proposer, and followed it.',
     pickedInEpoch < epoch &&
       `It was picked in epoch ${pickedInEpoch}, and got its position in epoch ${epoch}.`,

@@ -39,10 +39,15 @@ function openBefore(store: Records, epochs: Epochs, batch: PickedAt): (slot: Slo
       commitment && pickedAt(store, slot, epochs.at(commitment.position).epoch, commitment.pickedAtHeight)
     );
   };
+  // What is pruned was picked before every batch that can still be replayed.
+  const wasOpen = (slot: Slot): boolean => {
+    const pick = pickOf(slot);
+    return pick ? comparePicks(pick, batch) >= 0 : !store.commitments.isPruned(slot);
+  };
   const known = new Map<string, boolean>();
   return (slot) => {
     const key = slotKey(slot);
-    const isOpen = known.get(key) ?? comparePicks(pickOf(slot) ?? batch, batch) >= 0;
+    const isOpen = known.get(key) ?? wasOpen(slot);
     known.set(key, isOpen);
     return isOpen;
   };

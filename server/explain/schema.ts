@@ -76,10 +76,16 @@ export const explanationSchema = z
       .describe('For each of `replicas`. Null if it is in none of the logs searched.'),
     searchedAll: z
       .boolean()
-      .describe('False if the logs that were agreed at the pick were too long to search.'),
+      .describe('False if the logs that were agreed at the pick were too long to search, or are pruned.'),
     pick: pickSchema
       .nullable()
-      .describe("The rule's state at the pick. Null if it was too large to rebuild."),
+      .describe("The rule's state at the pick. Null if it was too large to rebuild, or is pruned."),
+    pruned: z
+      .literal(true)
+      .optional()
+      .describe(
+        "It was picked before this replica's history begins, so its logs and rivals are gone. If `height` is 0, the pick was in an earlier epoch than `pickedInEpoch`.",
+      ),
   })
   .meta({ id: 'Explanation', description: 'Times are in microseconds since 1970.' });
 

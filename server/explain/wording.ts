@@ -24,8 +24,8 @@ export function notesInWords({ relayedFrom, carried, counted }: Logged): string 
 export const heightInWords = ({ height, epoch, pickedInEpoch }: PositionExplanation): string =>
   `height ${height}${epoch > 0 ? ` of epoch ${pickedInEpoch}` : ''}`;
 
-export const absenceInWords = ({ searchedAll }: PositionExplanation): string =>
-  searchedAll ? 'not logged before the pick' : 'not in the logs searched';
+export const absenceInWords = ({ searchedAll, pruned }: PositionExplanation): string =>
+  pruned ? 'its logs are pruned' : searchedAll ? 'not logged before the pick' : 'not in the logs searched';
 
 export function commandInWords(command: { digest: string; position: number | null }, self: string): string {
   if (command.digest === self) return 'this command';

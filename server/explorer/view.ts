@@ -10,7 +10,7 @@ import { contentOf, envelopeIn, type Verdict } from '../../sdk/protocol/sealing/
 import { unlessDamaged } from '../context/damage.js';
 import { sodiumPrimitives } from '../crypto/sealing.js';
 import { readLogWindow } from '../explain/log-window.js';
-import { pickedAt } from '../explain/picked-at.js';
+import { isPickPruned, pickedAt } from '../explain/picked-at.js';
 import type { SwitchOutcome } from '../explain/schema.js';
 import { SwitchReader } from '../explain/switch-reader.js';
 import type { Log } from '../mempool/log.js';
@@ -60,6 +60,8 @@ export interface Lane {
 }
 
 export interface View {
+  /** The first position that is kept. */
+  oldest: number;
   commands: ViewCommand[];
   /** The newest few. */
   pending: PendingCommand[];
@@ -99,21 +101,30 @@ export class Viewer {
     this.switches = new SwitchReader(store, epochs);
   }
 
-  /** `count` positions up to `end`, or up to `position`, which is the last one. */
+  /** `count` positions up to `end`, or up to `position`, which is the last one. A pruned `end` gives the oldest. */
   view(position: number, count: number, end: number | undefined): View {
     const { summaries } = this.store;
     const current = this.epochs.get(this.store.epoch) as Epoch;
-    const last = Math.min(end ?? position, position);
-    const shown = summaries.between(last - count + 1, last).map((summary) => this.show(summary));
+    const oldest = this.store.floor.position + 1;
+    const last = Math.min(
+      end !== undefined && end < oldest ? oldest + count - 1 : (end ?? position),
+      position,
+    );
+    const shown = summaries
+      .between(Math.max(oldest, last - count + 1), last)
+      .map((summary) => this.show(summary));
     const canSeal = sealingOf(current) !== 'off';
     return {
+      oldest,
       commands: shown.map(({ height: _, ...command }) => command),
       pending: summaries
         .pending(MAX_PENDING)
         .map(({ bytes, hasEnvelope }) => ({ bytes, isSealed: canSeal && hasEnvelope })),
-      lanes: this.lanes(shown),
+      lanes: this.lanes(
+        shown.filter(({ pickedInEpoch: epoch, height }) => !isPickPruned(this.store, { epoch, height })),
+      ),
       names: Object.fromEntries(current.replicas.map(({ name }, place) => [current.numbers[place], name])),
-      paths: summaries.pathCounts(position - PATH_POSITIONS + 1, position),
+      paths: summaries.pathCounts(Math.max(oldest, position - PATH_POSITIONS + 1), position),
     };
   }
 

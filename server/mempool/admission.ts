@@ -54,7 +54,7 @@ export const slotConflict = ({ sequence }: Command): Refusal =>
   refuse('slot-conflict', `this proposer has another command with sequence ${sequence}`);
 
 /** Not a conflict, which would invite a second copy of requests that may have run. */
-export const slotPruned = ({ sequence }: Command): Refusal =>
+export const slotPruned = ({ sequence }: Pick<Command, 'sequence'>): Refusal =>
   refuse('pruned', `sequence ${sequence} of this proposer is used, and this replica has pruned its outcome`);
 
 /** The rules for a valid command. Voters apply them too, so a faulty replica cannot wave one through. */

@@ -19,6 +19,8 @@ export interface ServiceEvents {
   executed: [batch: ExecutedBatch];
   /** Every position up to this one now has a receipt. */
   receipts: [position: number];
+  /** History up to this position is gone. After a jump, to a snapshot, some of it was never told as `executed`. */
+  pruned: [position: number, hasJumped: boolean];
   /** On disk, and told after the turn's batches and receipts. */
   epochs: [event: EpochEvent];
   synced: [durationMs: number];
@@ -50,6 +52,7 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
   readonly loop: Loop;
   readonly receipts: Receipts;
   receiptPosition: number;
+  private prunedThrough: number;
   private immediate: NodeJS.Immediate | undefined;
   private timer: { handle: NodeJS.Timeout; atMs: number } | undefined;
 
@@ -62,6 +65,7 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
     this.receipts = this.core.receipts;
     this.store.sync();
     this.receiptPosition = this.core.status().receiptPosition;
+    this.prunedThrough = this.store.floor.position;
     this.loop = new Loop(this.core, this.store, {
       now: currentInstant,
       schedule: (delayMs) => this.schedule(delayMs),
@@ -160,6 +164,17 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
       this.receiptPosition = receiptPosition;
       this.emit('receipts', receiptPosition);
     }
-    if (syncMs !== undefined) for (const event of this.core.events.splice(0)) this.emit('epochs', event);
+    if (syncMs === undefined) return;
+    const events = this.core.events.splice(0);
+    const { position } = this.store.floor;
+    if (position !== this.prunedThrough) {
+      this.prunedThrough = position;
+      this.emit(
+        'pruned',
+        position,
+        events.some(({ kind }) => kind === 'joined'),
+      );
+    }
+    for (const event of events) this.emit('epochs', event);
   }
 }

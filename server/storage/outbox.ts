@@ -26,7 +26,7 @@ export class OutboxTable {
   private readonly insert: Statement;
   private readonly selectAll: Statement<Row>;
   private readonly selectBody: Statement<{ digest: Uint8Array; body: Uint8Array }>;
-  private readonly selectEpoch: Statement<{ epoch: number }>;
+  private readonly selectByDigest: Statement<Pick<Row, 'epoch' | 'proposer' | 'sequence'>>;
   private readonly selectLast: Statement<{ sequence: number | null }>;
   private readonly deleteThrough: Statement;
   private readonly deleteOthers: Statement;
@@ -42,7 +42,7 @@ export class OutboxTable {
     this.selectBody = database.prepare(
       'SELECT digest, body FROM outbox WHERE sequence = ? AND body IS NOT NULL',
     );
-    this.selectEpoch = database.prepare('SELECT epoch FROM outbox WHERE digest = ?');
+    this.selectByDigest = database.prepare('SELECT epoch, proposer, sequence FROM outbox WHERE digest = ?');
     this.selectLast = database.prepare('SELECT max(sequence) AS sequence FROM outbox');
     this.deleteThrough = database.prepare('DELETE FROM outbox WHERE sequence <= ?');
     this.deleteOthers = database.prepare('DELETE FROM outbox WHERE proposer IS NOT ?');
@@ -83,8 +83,9 @@ export class OutboxTable {
     for (const { sequence } of this.all()) this.bodyAt(sequence);
   }
 
-  epochOf(digest: Hex): number | undefined {
-    return this.selectEpoch.get(fromHex(digest))?.epoch;
+  find(digest: Hex): (Slot & { epoch: number }) | undefined {
+    const row = this.selectByDigest.get(fromHex(digest));
+    return row && { ...row, proposer: toHex(row.proposer) };
   }
 
   lastSequence(): number {

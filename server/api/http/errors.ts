@@ -5,6 +5,7 @@ import type { Socket } from 'node:net';
 import type { FastifyError, FastifyReply, FastifyRequest, HTTPMethods } from 'fastify';
 import { FormatError } from '../../../sdk/protocol/errors.js';
 import { DamageError } from '../../context/damage.js';
+import { PrunedError } from '../../storage/floor.js';
 import type { Metrics } from '../metrics.js';
 import type { BodyLimits } from './body-limits.js';
 import { ACCEPTED_CODINGS } from './content-coding.js';
@@ -20,6 +21,7 @@ const shorten = (text: string): string =>
 
 function problemOf(error: unknown, request: FastifyRequest): Problem {
   if (error instanceof Problem) return error;
+  if (error instanceof PrunedError) return Problem.pruned(error.message, error.oldest);
   if (error instanceof DamageError) return new Problem('damaged', `${error.message}; ask another replica`);
   const { statusCode = 500, message = '' } = (error ?? {}) as Partial<FastifyError>;
   if (statusCode < 500) return new Problem('malformed', shorten(message));

@@ -65,6 +65,11 @@ export const problemSchema = z
     code: z.string().describe('Stable. Branch on this.'),
     detail: z.string().describe('The cause, for people.'),
     members: membersField,
+    oldest: z.int().optional().describe('With `pruned`: the first position that this replica keeps.'),
+    first: z
+      .int()
+      .optional()
+      .describe('With `pruned` logs or decisions: the least `from` that is served, if any is.'),
   })
   .meta({ id: 'Problem', description: 'An RFC 9457 problem document.' });
 
@@ -74,7 +79,12 @@ export class Problem {
     readonly code: ProblemCode,
     readonly detail: string,
     readonly members?: string[],
+    private readonly kept?: { oldest: number; first?: number },
   ) {}
+
+  static pruned(detail: string, oldest: number, first?: number): Problem {
+    return new Problem('pruned', detail, undefined, { oldest, first });
+  }
 
   get status(): number {
     return PROBLEM_STATUS[this.code];
@@ -82,7 +92,7 @@ export class Problem {
 
   toJSON(): z.output<typeof problemSchema> {
     const { status, code, detail, members } = this;
-    return { title: STATUS_CODES[status] ?? 'Error', status, code, detail, members };
+    return { title: STATUS_CODES[status] ?? 'Error', status, code, detail, members, ...this.kept };
   }
 }
 

@@ -4,10 +4,12 @@ import { toBase64 } from '../../../sdk/protocol/bytes.js';
 import type { Epoch } from '../../../sdk/protocol/epochs/epoch.js';
 import type { SignedStatement } from '../../context/context.js';
 import { CARRIED, decodeLog, type Entry } from '../../mempool/log.js';
+import { firstDecisionIn, firstLogIn } from '../../storage/floor.js';
 import type { ReadContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { MAX_PAGE_BYTES, pageQuery, type Routes, urlInteger } from '../http/validation.js';
 import { epochNumbered, lastHeightOf, lastLogOf } from './epoch-bounds.js';
+import { refuseIfPruned } from './pruned.js';
 
 /** A log's JSON is about five times its stored size. */
 const MAX_LOG_PAGE_BYTES = MAX_PAGE_BYTES / 4;
@@ -84,7 +86,7 @@ export function registerAudit(app: Routes, { history, bodies }: ReadContext): vo
           200: z
             .object({ logs: z.array(logSchema), next })
             .describe('By log number, up to the cut of an epoch that is over. Empty only past the end.'),
-          ...problems(400, 404, 429),
+          ...problems(400, 404, 410, 429),
         },
       },
     },
@@ -92,6 +94,8 @@ export function registerAudit(app: Routes, { history, bodies }: ReadContext): vo
       const epoch = epochNumbered(history, number);
       const author = epoch.numbers.indexOf(replica);
       if (author < 0) throw new Problem('not-found', membersInWords(epoch));
+      const what = `log ${from} of replica ${replica} in epoch ${number}`;
+      refuseIfPruned(store, what, from, firstLogIn(store.floor, number, author));
       const room = roomUpTo(lastLogOf(history, epoch, author), from, limit);
       const page = store.tablesOf(number).logs.page(author, from, room, MAX_LOG_PAGE_BYTES);
       const logs = page.map(({ bytes, certificate }) => {
@@ -131,11 +135,12 @@ export function registerAudit(app: Routes, { history, bodies }: ReadContext): vo
             .describe(
               'By height, up to the proof of the cut of an epoch that is over. Empty only past the end.',
             ),
-          ...problems(400, 404, 429),
+          ...problems(400, 404, 410, 429),
         },
       },
     },
     ({ query: { from, limit, epoch } }) => {
+      refuseIfPruned(store, `decision ${from} of epoch ${epoch}`, from, firstDecisionIn(store.floor, epoch));
       const room = roomUpTo(lastHeightOf(history, epochNumbered(history, epoch)), from, limit);
       const decisions = store
         .tablesOf(epoch)

@@ -17,6 +17,8 @@ export interface CommandName extends Slot {
 export type Outcome =
   | { status: 'committed'; commitment: Commitment; receipt: Receipt }
   | { status: 'lost'; winner: Commitment }
+  /** The slot is used, and it is no longer known here by which command. */
+  | { status: 'pruned' }
   /** The wait ran out. */
   | { status: 'pending' };
 
@@ -27,6 +29,7 @@ interface Wait {
 }
 
 const PENDING: Outcome = { status: 'pending' };
+const PRUNED: Outcome = { status: 'pruned' };
 
 export class CommitWatcher {
   private readonly bySlot = new Map<string, Set<Wait>>();
@@ -39,6 +42,7 @@ export class CommitWatcher {
   ) {
     history.on('executed', this.executed);
     history.on('receipts', this.receipted);
+    history.on('pruned', this.pruned);
   }
 
   /** For a command that a client has sent, perhaps again. An old receipt can need a whole tree to be built. */
@@ -48,7 +52,9 @@ export class CommitWatcher {
   }
 
   wait(command: CommandName, timeoutMs: number): Promise<Outcome> {
-    const taken = this.history.store.commitments.inSlot(command);
+    const { commitments } = this.history.store;
+    const taken = commitments.inSlot(command);
+    if (!taken && commitments.isPruned(command)) return Promise.resolve(PRUNED);
     const outcome = taken && this.outcomeOf(command, taken);
     if (outcome || this.closed || timeoutMs === 0) return Promise.resolve(outcome ?? PENDING);
     return new Promise((resolve) => {
@@ -64,6 +70,7 @@ export class CommitWatcher {
     this.closed = true;
     this.history.off('executed', this.executed);
     this.history.off('receipts', this.receipted);
+    this.history.off('pruned', this.pruned);
     for (const waits of [...this.bySlot.values(), this.awaitingReceipt.keys()]) {
       for (const wait of waits) this.end(wait, PENDING);
     }
@@ -95,6 +102,15 @@ export class CommitWatcher {
       }
       this.bySlot.delete(key);
     }
+  };
+
+  private readonly pruned = (position: number, hasJumped: boolean): void => {
+    for (const [wait, commitment] of this.awaitingReceipt)
+      if (commitment.position <= position) this.end(wait, PRUNED);
+    if (!hasJumped) return;
+    for (const waits of this.bySlot.values())
+      for (const wait of waits)
+        if (this.history.store.commitments.isPruned(wait.command)) this.end(wait, PRUNED);
   };
 
   private readonly receipted = (position: number): void => {

@@ -5,13 +5,13 @@ import { explanationSchema } from '../../explain/schema.js';
 import type { ReadContext } from '../context.js';
 import { problems } from '../http/problems.js';
 import type { Routes } from '../http/validation.js';
-import { notCommitted, positionParams } from './commitments.js';
+import { notKept, positionParams } from './commitments.js';
 
 const schema = {
   summary: 'Where each replica logged a command, and why the rule picked it then',
   tags: ['audit'],
   params: positionParams,
-  response: { 200: explanationSchema, ...problems(400, 404, 429) },
+  response: { 200: explanationSchema, ...problems(400, 404, 410, 429) },
 };
 
 export function registerExplanation(app: Routes, { history }: ReadContext): void {
@@ -21,7 +21,7 @@ export function registerExplanation(app: Routes, { history }: ReadContext): void
     { schema, config: { queue: 'explanations' } },
     ({ params: { position } }) => {
       const commitment = history.store.commitments.at(position);
-      if (!commitment) throw notCommitted(history, position);
+      if (!commitment) throw notKept(history, position);
       return explainer.explain(commitment);
     },
   );

@@ -4,6 +4,7 @@
 import type { WebSocket } from 'ws';
 import { DamageError } from '../../context/damage.js';
 import type { CommitmentBatch } from '../../execution/commitment-chain.js';
+import { PrunedError } from '../../storage/floor.js';
 import type { SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import type { Queues } from '../scheduling/queues.js';
@@ -17,6 +18,8 @@ const WRITE_FRAMES = 256;
 /** Recent frames, so that subscribers at the same place share one encoding and one copy. */
 const CACHE_BYTES = 4 * 2 ** 20;
 const CLOSE_INTERNAL_ERROR = 1011;
+/** After HTTP's 410, in the range that is left to applications. */
+export const CLOSE_PRUNED = 4410;
 
 interface Subscriber {
   socket: WebSocket;
@@ -41,6 +44,7 @@ export class Feed {
   ) {
     this.position = history.position;
     history.on('executed', this.executed);
+    history.on('pruned', this.reached);
   }
 
   add(
@@ -65,11 +69,16 @@ export class Feed {
 
   close(): void {
     this.history.off('executed', this.executed);
+    this.history.off('pruned', this.reached);
     this.subscribers.clear();
   }
 
-  private readonly executed = ({ checkpoint }: CommitmentBatch): void => {
-    this.position = checkpoint.first + checkpoint.count - 1;
+  private readonly executed = ({ checkpoint }: CommitmentBatch): void =>
+    this.reached(checkpoint.first + checkpoint.count - 1);
+
+  private readonly reached = (position: number): void => {
+    if (position <= this.position) return;
+    this.position = position;
     for (const subscriber of this.subscribers) this.wake(subscriber);
   };
 
@@ -86,8 +95,10 @@ export class Feed {
       subscriber.next += frames.length;
       this.write(subscriber, frames);
     } catch (error) {
-      if (!(error instanceof DamageError)) throw error;
-      subscriber.socket.close(CLOSE_INTERNAL_ERROR, error.message);
+      if (error instanceof PrunedError)
+        subscriber.socket.close(CLOSE_PRUNED, JSON.stringify({ code: error.code, oldest: error.oldest }));
+      else if (error instanceof DamageError) subscriber.socket.close(CLOSE_INTERNAL_ERROR, error.message);
+      else throw error;
     }
   }
 

@@ -9,6 +9,7 @@ import type { Records } from '../../storage/records.js';
 interface Events {
   (event: 'executed', listener: (batch: CommitmentBatch) => void): unknown;
   (event: 'receipts', listener: (position: number) => void): unknown;
+  (event: 'pruned', listener: (position: number, hasJumped: boolean) => void): unknown;
 }
 
 export interface History {

@@ -8,7 +8,7 @@ import { type Routes, urlInteger } from '../http/validation.js';
 import { clientOf } from '../scheduling/register.js';
 import { encodingField } from './bytes-json.js';
 import { commitmentSchema } from './commitment-json.js';
-import { Feed } from './feed.js';
+import { CLOSE_PRUNED, Feed } from './feed.js';
 
 const querystring = z.object({
   from: urlInteger(1).optional().describe('Without it, only new commitments are sent.'),
@@ -34,7 +34,9 @@ export function registerSubscribe(app: Routes, context: ReadContext): void {
       tags: ['order'],
       querystring,
       response: {
-        101: frameSchema.describe('A WebSocket, on which each text frame is one of these.'),
+        101: frameSchema.describe(
+          `A WebSocket, on which each text frame is one of these. If the next position is pruned, it closes with code ${CLOSE_PRUNED} and the reason {"code":"pruned","oldest":N}.`,
+        ),
         ...problems(400, 403, 426, 429),
       },
     },

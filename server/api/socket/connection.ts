@@ -21,7 +21,13 @@ import { slotStatement } from '../../../sdk/protocol/statements.js';
 
 import { LEARNER } from '../../context/context.js';
 import { unlessDamaged } from '../../context/damage.js';
-import type { Admission, Origin, RefusalCode } from '../../mempool/admission.js';
+import {
+  type Admission,
+  type Origin,
+  type Refusal,
+  type RefusalCode,
+  slotPruned,
+} from '../../mempool/admission.js';
 import type { ApiContext } from '../context.js';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
@@ -297,43 +303,50 @@ export class ClientConnection {
    * Returns the one that must wait for a sync, as it names a next sequence number.
    */
   private answer(command: Command, admission: Admission): FrameOf<'taken'> | undefined {
-    if (admission.status === 'committed') this.repeatSoon(admission.position);
+    const { sequence } = command;
+    if (admission.status === 'committed') this.repeatSoon(sequence, admission.position);
     if (admission.status !== 'refused') return undefined;
     const { service, metrics } = this.host.context;
-    const { sequence } = command;
     const mayBeDecided =
       admission.code === 'slot-conflict' ||
       (service.epochs.newest.epoch > 0 && OUTDATED.includes(admission.code));
     const winner = mayBeDecided ? unlessDamaged(() => service.store.commitments.inSlot(command)) : undefined;
     if (winner?.digest === command.digest) {
-      this.repeatSoon(winner.position);
+      this.repeatSoon(sequence, winner.position);
+      return undefined;
+    }
+    if (!winner || service.self === LEARNER) {
+      const isPruned = mayBeDecided && service.store.commitments.isPruned(command);
+      this.sendRefusal(sequence, isPruned ? slotPruned(command) : admission);
       return undefined;
     }
     metrics.refused(admission.code);
-    if (!winner || service.self === LEARNER) {
-      this.send({ kind: 'refused', sequence, code: admission.code, detail: admission.detail });
-      return undefined;
-    }
     const { digest } = winner;
     const signature = service.key.sign(slotStatement(service.cluster.id, command, digest));
     const { nextSequence } = service.core.proposer(command.proposer);
     return { kind: 'taken', sequence, digest, signature, nextSequence };
   }
 
-  private repeatSoon(position: number): void {
+  private sendRefusal(sequence: number, { code, detail }: Refusal): void {
+    this.host.context.metrics.refused(code);
+    this.send({ kind: 'refused', sequence, code, detail });
+  }
+
+  private repeatSoon(sequence: number, position: number): void {
     this.valve.aside(this.host.context.queues.reads, 0, () =>
-      this.guard(() => unlessDamaged(() => this.repeatReply(position))),
+      this.guard(() => unlessDamaged(() => this.repeatReply(sequence, position))),
     );
   }
 
-  private repeatReply(position: number): void {
+  private repeatReply(sequence: number, position: number): void {
     const { service } = this.host.context;
     const { store, receipts, epochs } = service;
+    if (position <= store.floor.position) this.sendRefusal(sequence, slotPruned({ sequence }));
     const commitment = store.commitments.at(position);
     const checkpoint = store.checkpoints.covering(position);
     if (!commitment || !checkpoint) return;
     const bytes = encodeReply(commitment, receipts.tree(checkpoint).proof(position - checkpoint.first));
-    const reply = { sequence: commitment.sequence, bytes };
+    const reply = { sequence, bytes };
     const epoch = epochs.at(position);
     const receipt = this.version > 1 && epoch !== epochs.newest && service.receipt(position);
     const place = placeOf(epoch, service.key.publicKey);

@@ -12,6 +12,7 @@ import {
 import type { Receipt } from '../../../sdk/protocol/receipt.js';
 import { DamageError } from '../../context/damage.js';
 import type { FullCommitment } from '../../storage/commitments.js';
+import { PrunedError } from '../../storage/floor.js';
 import type { ReadContext } from '../context.js';
 import type { SocketMemory } from '../http/socket-memory.js';
 import type { Client } from '../scheduling/fair-queue.js';
@@ -39,7 +40,7 @@ export class Feeds {
     private readonly memory: SocketMemory,
     private readonly client: Client,
     private readonly version: number,
-    private readonly decline: (frame: FrameOf<'declined'>) => void,
+    private readonly decline: (frame: FrameOf<'declined' | 'pruned'>) => void,
   ) {}
 
   handle(frame: FrameOf<'subscribe' | 'credit' | 'unsubscribe'>): void {
@@ -118,10 +119,12 @@ export class Feeds {
         commitments = store.commitments.page(first, limit, PAGE_BYTES);
         receipt = history.receipt(first + commitments.length - 1);
       } catch (error) {
-        if (!(error instanceof DamageError)) throw error;
+        if (!(error instanceof DamageError || error instanceof PrunedError)) throw error;
         this.remove(id);
         this.context.metrics.refused(error.code);
-        this.decline({ kind: 'declined', id, detail: error.message });
+        if (error instanceof PrunedError && this.version > 1)
+          this.decline({ kind: 'pruned', id, oldest: error.oldest });
+        else this.decline({ kind: 'declined', id, detail: error.message });
         continue;
       }
       if (!commitments[0] || !receipt) throw new Error(`position ${first} has no receipt`);

@@ -104,6 +104,8 @@ export class Queries {
     const job: Job = (isLate) => {
       if (isLate) return refuse();
       if (context.service.self === LEARNER) return this.decline(query, 'this replica is not a member yet');
+      if (context.service.core.snapshots.status().joining)
+        return this.decline(query, 'this replica is getting a snapshot from its peers');
       const result = context.runner()?.query(query.request) ?? NO_QUERIES;
       const signature = context.service.key.sign(answerStatement(context.service.cluster.id, query, result));
       this.host.send({ kind: 'answer', id: query.id, result, signature });

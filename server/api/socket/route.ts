@@ -33,7 +33,11 @@ class ClientSockets implements ConnectionHost {
   constructor(readonly context: ApiContext) {
     this.toldEpoch = context.service.epochs.newest.epoch;
     this.executedPosition = context.service.core.status().position;
-    context.service.on('executed', this.executed).on('receipts', this.receipted).on('epochs', this.changed);
+    context.service
+      .on('executed', this.executed)
+      .on('receipts', this.receipted)
+      .on('pruned', this.pruned)
+      .on('epochs', this.changed);
   }
 
   follow(connection: ClientConnection, proposer: Hex): void {
@@ -53,6 +57,7 @@ class ClientSockets implements ConnectionHost {
     this.context.service
       .off('executed', this.executed)
       .off('receipts', this.receipted)
+      .off('pruned', this.pruned)
       .off('epochs', this.changed);
     for (const connection of this.connections) connection.end('the replica is stopping');
   }
@@ -79,9 +84,21 @@ class ClientSockets implements ConnectionHost {
         for (const connection of followers) connection.sendSoon(frame);
       }
     }
+    this.progressed();
+  };
+
+  /** The commitments that a jump skips get no replies from here. A client that asks again is told `pruned`. */
+  private readonly pruned = (position: number, hasJumped: boolean): void => {
+    if (!hasJumped) return;
+    this.tellLinks();
+    this.executedPosition = position;
+    this.progressed();
+  };
+
+  private progressed(): void {
     for (const connection of this.awaitingExecution) connection.answerQueries();
     for (const connection of this.connections) connection.valve.progressed();
-  };
+  }
 
   private readonly changed = (event: EpochEvent): void => {
     if (event.kind === 'peers' || event.kind === 'retired') return;

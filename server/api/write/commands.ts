@@ -21,10 +21,13 @@ import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, hash, type Routes } from '../http/validation.js';
 import type { Outcome } from '../read/commit-watcher.js';
 import { resultFields, resultsJson, sealedField, sealedJson } from '../read/commitment-json.js';
+
+import { prunedSlot } from '../read/pruned.js';
 import { BULK_BYTES } from '../scheduling/queues.js';
 import { clientOf, waitFor } from '../scheduling/register.js';
+
 import { refuseIfPlain } from './sealed-only.js';
-import { roleOf, termsAhead, whyNoMember, widest } from './standing.js';
+import { hasMissedCut, roleOf, termsAhead, whyNoMember, widest } from './standing.js';
 import {
   asksToSeal,
   lostSlot,
@@ -80,7 +83,8 @@ function whyDropped(service: ReplicaService, command: Command): Problem | undefi
   const isKept = core.handover
     ? store.rule.parked().some((pick) => pick.digest === digest)
     : core.isPending(digest);
-  if (isKept || store.commitments.inSlot(command)) return undefined;
+  if (isKept || store.commitments.inSlot(command) || store.commitments.isPruned(command)) return undefined;
+  if (hasMissedCut(service)) return undefined;
   const terms = termsAhead(service);
   const refusal = new CommandRules(terms).checkForm(command);
   const start = `the command was not ordered before epoch ${terms.epoch}, so sequence ${sequence} is free`;
@@ -94,15 +98,18 @@ function problemFor(
   { code, detail }: Refusal,
 ): Problem | undefined {
   const { core, store, cluster, epochs } = service;
+  if (code === 'pruned') return prunedSlot(store, command);
+  const isPruned = store.commitments.isPruned(command);
   const isKnown =
     epochs.newest.epoch > 0 &&
     (core.isPending(command.digest) || store.commitments.positionOf(command.digest) !== undefined);
   const followsTerms = ['too-large', 'proposer-not-allowed', 'sealed-only', 'retired'].includes(code);
   if (!followsTerms) return new Problem(code, detail);
   // A learner's terms may be long out of date.
-  if (!isKnown) return whyNoMember(service) ?? new Problem(code, detail);
+  if (!isKnown && !isPruned) return whyNoMember(service) ?? new Problem(code, detail);
   const forged = new CommandRules(cluster).checkSignature(command);
-  return forged ? new Problem(forged.code, forged.detail) : whyDropped(service, command);
+  if (forged) return new Problem(forged.code, forged.detail);
+  return isPruned ? prunedSlot(store, command) : whyDropped(service, command);
 }
 
 export function registerCommands(app: Routes, context: ApiContext, waits: Waits): void {
@@ -131,7 +138,7 @@ export function registerCommands(app: Routes, context: ApiContext, waits: Waits)
             })
             .describe('Committed.'),
           202: pendingSchema.describe(PENDING_MEANS),
-          ...problems(400, 403, 409, 413, 415, 429, 503),
+          ...problems(400, 403, 409, 410, 413, 415, 429, 503),
         },
       },
     },
@@ -166,6 +173,7 @@ export function registerCommands(app: Routes, context: ApiContext, waits: Waits)
       }
       await queues.intake.turnOf(client);
       if (outcome.status === 'lost') throw lostSlot(outcome.winner);
+      if (outcome.status === 'pruned') throw prunedSlot(service.store, command);
       if (outcome.status === 'pending') return pending(reply, command.digest, service);
       const { position, digest } = outcome.commitment;
       const { results, sealed } = contentOf(

@@ -8,6 +8,7 @@ import type { ReplicaService } from '../../service/service.js';
 import { IdempotencyKeyTable, type KeyUse } from '../../storage/idempotency-keys.js';
 import { Problem } from '../http/problems.js';
 import type { CommandName } from '../read/commit-watcher.js';
+import { oldestIn } from '../read/pruned.js';
 import type { FairQueue } from '../scheduling/fair-queue.js';
 import { follow, type Placed } from './fates.js';
 import { keyReused, spellingsOf } from './idempotency-key.js';
@@ -37,6 +38,12 @@ export function whyShut(service: ReplicaService): Problem | undefined {
   if (problem || !service.cluster.proposers) return problem;
   return new Problem('proposer-not-allowed', `only listed keys may propose in this cluster; ${INSTEAD}`);
 }
+
+export const prunedRequest = ({ store }: ReplicaService): Problem =>
+  Problem.pruned(
+    'the request may have run, and this replica has pruned its outcome; it will not be sent again',
+    oldestIn(store),
+  );
 
 export class Gateway {
   private readonly idempotencyKeys: IdempotencyKeyTable;
@@ -150,9 +157,9 @@ export class Gateway {
       const uses = spellingsOf(key)
         .flatMap((spelling) => this.idempotencyKeys.get(spelling) ?? [])
         .flatMap((use) => this.placeOf(use) ?? []);
-      return (
-        uses.find((use) => use.requestHash === requestHash) ?? (uses.length > 0 ? keyReused() : undefined)
-      );
+      const same = uses.find((use) => use.requestHash === requestHash);
+      if (!same) return uses.length > 0 ? keyReused() : undefined;
+      return this.service.store.commitments.isPruned(same.command) ? prunedRequest(this.service) : same;
     } catch (error) {
       if (error instanceof DamageError) return new Problem('damaged', error.message);
       throw error;
@@ -167,6 +174,7 @@ export class Gateway {
     const { digest } = placed.command;
     const isAlive =
       store.commitments.positionOf(digest) !== undefined ||
+      store.commitments.isPruned(placed.command) ||
       (!unlessDamaged(() => store.commitments.inSlot(placed.command)) &&
         (core.isPending(digest) || this.outbox.stateOf(digest) !== undefined));
     return isAlive ? { ...placed, requestHash: use.requestHash } : undefined;

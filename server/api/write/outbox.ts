@@ -5,6 +5,7 @@
 //   - A slot whose command the new terms refuse is filled, or the key's later commands would wait for ever.
 //   - A leaver sees no more decisions. It makes its commands for the newest epoch and hands them over. Where it must
 //     know how a slot was decided, it stays until a member shows the receipt.
+//   - A command whose slot is pruned may have run. Its requests are never sent again.
 
 import { randomBytes } from 'node:crypto';
 import type { Hex } from '../../../sdk/protocol/bytes.js';
@@ -35,6 +36,7 @@ import { Problem } from '../http/problems.js';
 import { type Placed, type Refused, runsOf } from './fates.js';
 import { type Doubt, SlotWatch } from './slot-watch.js';
 import { splitIntoCommands } from './split.js';
+import { hasMissedCut } from './standing.js';
 
 /** Its entry in the meta table. Delete it to get a fresh key, as a replica that lost its disk must. */
 export const GATEWAY_KEY = 'gateway-key';
@@ -94,9 +96,9 @@ export class Outbox {
 
   /** Whether a command is still looked after. One of an earlier epoch may have a position, and yet be sent again. */
   stateOf(digest: Hex): 'current' | 'straggler' | undefined {
-    const epoch = this.table.epochOf(digest);
-    if (epoch === undefined) return undefined;
-    return epoch < this.service.cluster.epoch ? 'straggler' : 'current';
+    const row = this.table.find(digest);
+    if (!row || this.service.store.commitments.isPruned(row)) return undefined;
+    return row.epoch < this.service.cluster.epoch ? 'straggler' : 'current';
   }
 
   /** Whether this leaver has yet to learn if the command's requests must be sent again. */
@@ -198,13 +200,15 @@ export class Outbox {
   private review(row: OutboxRow, terms: Epoch, bodyOf: BodyFinder): Doubt | undefined {
     const { core, store, cluster, epochs } = this.service;
     if (row.epoch === terms.epoch || this.fates.has(row.digest)) return undefined;
+    if (store.commitments.isPruned(row)) return undefined;
     const winner = store.commitments.inSlot(row);
     const hasRun = winner
       ? winner.digest === row.digest && this.hasRun(row, winner, bodyOf)
       : this.slots.hasRun.get(row.digest);
     if (hasRun) return undefined;
     // The epochs in which it may yet be ordered, or may have been without this replica's knowledge.
-    const open = core.handover ? epochs.all.slice(cluster.epoch + 1) : [terms];
+    const firstOpen = cluster.epoch + (hasMissedCut(this.service) ? 0 : 1);
+    const open = core.handover ? epochs.all.slice(firstOpen) : [terms];
     const isStale = row.seed !== undefined && !open.some(({ epoch }) => epoch === row.epoch);
     if (hasRun === false || isStale || open.every((epoch) => this.isBarredBy(epoch)))
       this.resend(row, terms, bodyOf(row));
@@ -334,7 +338,8 @@ function doubtOf(row: OutboxRow, body: Uint8Array, epochs: Epoch[]): Doubt | und
   const requests = requestsOf(body);
   if (!epochs.some((epoch) => isRefused(epoch, body) || envelopeIn(epoch, requests))) return undefined;
   const fillers = epochs.map((epoch) => buildCommand(epoch.id, row, [nothingIn(epoch)]).digest);
-  return { digest: row.digest, requestCount: requests.length, fillers: [...new Set(fillers)] };
+  const { proposer, sequence, digest } = row;
+  return { proposer, sequence, digest, requestCount: requests.length, fillers: [...new Set(fillers)] };
 }
 
 function isRefused(terms: Epoch, body: Uint8Array): boolean {

@@ -4,6 +4,7 @@ import type { Hex } from '../../../sdk/protocol/bytes.js';
 import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { hash, type Routes, urlInteger } from '../http/validation.js';
+import { oldestIn } from '../read/pruned.js';
 import { follow, followAll } from './fates.js';
 import type { Outbox } from './outbox.js';
 import { roleOf, whyNoMember } from './standing.js';
@@ -52,6 +53,13 @@ export function registerOutcome(app: Routes, { service }: ApiContext, outbox: Ou
       return { status: 'committed' as const, digest, position, index };
     if (state || service.core.isPending(digest)) return { ...pendingJson(digest, service), index };
     if (roleOf(service) === 'leaving') throw whyNoMember(service);
+    const oldest = oldestIn(service.store);
+    // A digest does not show its slot, and a 404 would deny that the command has committed.
+    if (oldest > 1)
+      throw Problem.pruned(
+        `this replica holds no command ${digest}: it has not committed here, or did so before position ${oldest}, where this replica's history begins`,
+        oldest,
+      );
     throw new Problem(
       'not-found',
       `this replica holds no command ${digest}: it has not arrived, lost its slot, was held back too long, or was dropped by new terms`,

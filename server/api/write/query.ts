@@ -4,7 +4,7 @@ import type { ApiContext } from '../context.js';
 import { Problem, problems } from '../http/problems.js';
 import { bodyBytes, type Routes, rawBody } from '../http/validation.js';
 import { bytesJson, bytesSchema, encodingField } from '../read/bytes-json.js';
-import { whyNoMember } from './standing.js';
+import { whyNoMember, whyRebuilding } from './standing.js';
 
 const schema = {
   summary: 'Ask the application',
@@ -31,9 +31,9 @@ export function registerQuery(app: Routes, { service, runner, bodies }: ApiConte
   app.post('/v1/query', { schema, config: { queue: 'queries' }, ...post, onSend }, (request) => {
     const application = runner();
     if (!application) throw new Problem('no-queries', "this cluster's application answers no queries");
-    const { position, recovering } = service.core.status();
-    if (recovering)
-      throw new Problem('recovering', 'this replica is getting its history back from its peers');
+    const problem = whyRebuilding(service);
+    if (problem) throw problem;
+    const { position } = service;
     const { value, refused } = application.query(bodyBytes(request.body));
     return { position, result: bytesJson(value, request.query.encoding), refused };
   });

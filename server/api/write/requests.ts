@@ -21,7 +21,7 @@ import { verdictJson, verdictSchema } from '../read/commitment-json.js';
 import type { Client } from '../scheduling/fair-queue.js';
 import { clientOf, waitFor } from '../scheduling/register.js';
 import { fateIn, type Placed } from './fates.js';
-import { Gateway, INSTEAD, whyShut } from './gateway.js';
+import { Gateway, INSTEAD, prunedRequest, whyShut } from './gateway.js';
 import { idempotencyHeaders } from './idempotency-key.js';
 import type { Outbox } from './outbox.js';
 import { widest } from './standing.js';
@@ -67,7 +67,7 @@ const schema = {
       })
       .describe('Committed.'),
     202: pendingSchema.extend({ index }).describe(PENDING_MEANS),
-    ...problems(400, 401, 403, 409, 413, 415, 422, 429, 503),
+    ...problems(400, 401, 403, 409, 410, 413, 415, 422, 429, 503),
   },
 };
 
@@ -77,6 +77,7 @@ type Answer = (reply: FastifyReply, index: number, encoding: Encoding) => void;
 function answerFor(service: ReplicaService, { digest, sealed }: Placed['command'], outcome: Outcome): Answer {
   const { epochs, store } = service;
   if (outcome.status === 'lost') return (reply) => fail(reply, lostSlot(outcome.winner));
+  if (outcome.status === 'pruned') return (reply) => fail(reply, prunedRequest(service));
   if (outcome.status === 'pending')
     return (reply, index) => reply.send({ ...pending(reply, digest, service), index });
   const { position } = outcome.commitment;

@@ -1,8 +1,11 @@
 // A leaver sees no more decisions, so it asks the members what became of a slot, and believes only a receipt.
+// If f+1 of them have pruned the slot, nobody may be able to tell any more, and the requests are not sent again.
 import * as z from 'zod/mini';
 import { fetchDocument } from '../../../sdk/fetch-document.js';
 import type { Hex } from '../../../sdk/protocol/bytes.js';
 import { checkReceiptIn } from '../../../sdk/protocol/check-receipt.js';
+import { faultsTolerated } from '../../../sdk/protocol/cluster.js';
+import type { Slot } from '../../../sdk/protocol/command.js';
 import { integerField, parseMessage } from '../../../sdk/protocol/documents.js';
 import { type Receipt, receiptSchema } from '../../../sdk/protocol/receipt.js';
 import { encodeResults, hashResults } from '../../../sdk/protocol/results.js';
@@ -18,9 +21,10 @@ const TURN_MS = 2000;
 const MAX_ANSWER_BYTES = 64 * 1024;
 
 const committedSchema = z.object({ position: integerField(1) });
+const proposerSchema = z.object({ committedSequence: integerField(0) });
 
 /** A command that may or may not run under the terms that it meets. */
-export interface Doubt {
+export interface Doubt extends Slot {
   digest: Hex;
   requestCount: number;
   /** The digests of the commands that may have been sent for its slot instead. */
@@ -37,10 +41,14 @@ function showsRun({ resultsHash }: Receipt, { requestCount }: Doubt): boolean {
   return !unrun.some((results) => hashResults(results) === resultsHash);
 }
 
+const isGone = (error: unknown): boolean => error instanceof Error && /\b410$/.test(error.message);
+
 export class SlotWatch {
-  /** For each command whose slot is proven to be decided, whether its requests ran there. */
+  /** For each command whose slot is proven to be decided, whether its requests ran there, or may have. */
   readonly hasRun = new Map<Hex, boolean>();
   private doubts = new Map<Hex, Doubt>();
+  /** By digest, the members that have pruned its slot. */
+  private readonly prunedAt = new Map<Hex, Set<string>>();
   private turns = 0;
   private turn: AbortController | undefined;
   private timer: NodeJS.Timeout | undefined;
@@ -80,10 +88,13 @@ export class SlotWatch {
     this.timer = setTimeout(() => turn.abort(), TURN_MS);
     const decided: Hex[] = [];
     for (const doubt of this.doubts.values()) {
-      const receipt = await this.winnerOf(doubt, api, turn.signal);
+      const winner = await this.winnerOf(doubt, api, turn.signal);
       // No later slot is decided before this one.
-      if (!receipt) break;
-      this.hasRun.set(doubt.digest, receipt.digest === doubt.digest && showsRun(receipt, doubt));
+      if (!winner) break;
+      if (winner === 'pruned' && !this.isPrunedByEnough(doubt, api, members)) continue;
+      const mayHaveRun = winner === 'pruned' || (winner.digest === doubt.digest && showsRun(winner, doubt));
+      this.hasRun.set(doubt.digest, mayHaveRun);
+      this.prunedAt.delete(doubt.digest);
       decided.push(doubt.digest);
     }
     clearTimeout(this.timer);
@@ -93,19 +104,34 @@ export class SlotWatch {
     this.askSoon();
   }
 
-  private async winnerOf(doubt: Doubt, api: string, signal: AbortSignal): Promise<Receipt | undefined> {
+  private isPrunedByEnough({ digest }: Doubt, api: string, members: string[]): boolean {
+    const sayers = (this.prunedAt.get(digest) ?? new Set<string>()).add(api);
+    this.prunedAt.set(digest, sayers);
+    return members.filter((member) => sayers.has(member)).length > faultsTolerated(members.length);
+  }
+
+  private async winnerOf(
+    doubt: Doubt,
+    api: string,
+    signal: AbortSignal,
+  ): Promise<Receipt | 'pruned' | undefined> {
     const get = async <T>(schema: z.core.$ZodType<T>, path: string): Promise<T> =>
       parseMessage(schema, await fetchDocument(routeUrl(api, path), signal, MAX_ANSWER_BYTES, path), path);
+    // Asked first, or a command that commits meanwhile would pass for a pruned one.
+    const proposer = await get(proposerSchema, `/v1/proposers/${doubt.proposer}`).catch(() => undefined);
+    let isPruned = (proposer?.committedSequence ?? 0) >= doubt.sequence;
     for (const digest of [doubt.digest, ...doubt.fillers]) {
       try {
         const { position } = await get(committedSchema, `/v1/commands/${digest}`);
         const receipt: Receipt = await get(receiptSchema, `/v1/commitments/${position}/receipt`);
         checkReceiptIn(this.service.epochs.at(receipt.position), receipt, verifySignature);
         if (receipt.digest === digest) return receipt;
-      } catch {
-        // The command has not committed, or the member is down or lying.
+        isPruned = false;
+      } catch (error) {
+        // Otherwise the command has not committed, or the member is down or lying.
+        isPruned &&= isGone(error);
       }
     }
-    return undefined;
+    return isPruned ? 'pruned' : undefined;
   }
 }

@@ -19,6 +19,18 @@ export const membersOf = ({ epochs, key }: ReplicaService): string[] =>
 export const termsAhead = ({ core, cluster, epochs }: ReplicaService): Epoch =>
   (core.handover && epochs.get(cluster.epoch + 1)) || cluster;
 
+/** Its peers pruned the end of this leaver's epoch before it had executed that, so any slot may be used. */
+export const hasMissedCut = ({ core }: ReplicaService): boolean =>
+  core.handover !== undefined && !core.status().isCut;
+
+/** Set while its state is about to be replaced, and so must answer nothing. */
+export function whyRebuilding({ core }: ReplicaService): Problem | undefined {
+  if (core.snapshots.status().joining)
+    return new Problem('recovering', 'this replica is getting a snapshot from its peers');
+  if (!core.status().recovering) return undefined;
+  return new Problem('recovering', 'this replica is getting its history back from its peers');
+}
+
 /** A repeat of what an earlier epoch took must be read, or its refusal would deny that it was ordered. */
 export const widest = ({ epochs }: ReplicaService, sizeOf: (limits: Limits) => number): number =>
   epochs.all.reduce((most, { limits }) => Math.max(most, sizeOf(limits)), 0);

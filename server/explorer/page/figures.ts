@@ -49,18 +49,22 @@ function stateOf({ connected, lag, reportAgeMs }: PeerStatus): [text: string, to
 
 export function drawStatus(status: Status, names: View['names']): void {
   const { position, round, pending, ready, recovering, peers } = status;
-  const { cluster, epoch, strategy, sealing, role } = status;
+  const { cluster, epoch, strategy, sealing, role, joining, oldest = 1 } = status;
   const self = status.replica < 0 ? 'newcomer' : `replica ${status.replica}`;
   setText(
     'identity',
     `Cluster ${cluster.slice(0, 8)} · epoch ${epoch} · ${strategy} strategy · sealing ${sealing} · ${self}`,
   );
   if (ready) setText('health', 'Ordering', 'pill good');
-  else if (role === 'learner') setText('health', 'Joining', 'pill warning');
+  else if (joining?.snapshot) {
+    const { bytes, size } = joining.snapshot;
+    setText('health', `Joining, ${Math.floor((100 * bytes) / Math.max(1, size))}%`, 'pill warning');
+  } else if (joining || role === 'learner') setText('health', 'Joining', 'pill warning');
   else if (role === 'leaving') setText('health', 'Leaving', 'pill warning');
   else setText('health', recovering ? 'Recovering' : 'No quorum', 'pill bad');
   setText('position', formatCount(position));
-  setText('progress', `round ${formatCount(round)} · ${formatCount(pending)} pending`);
+  const start = oldest > 1 ? ` · history begins at ${formatCount(oldest)}` : '';
+  setText('progress', `round ${formatCount(round)} · ${formatCount(pending)} pending${start}`);
   drawThroughput(position);
 
   const members = [...peers.map(({ replica }) => replica), ...(role === 'learner' ? [] : [status.replica])];

@@ -27,12 +27,13 @@ let chosen: number | undefined;
 /** What the present view was asked for with. An answer to anything else is out of date. */
 let wanted = '';
 
+const oldest = (): number => view?.oldest ?? 1;
 const firstShown = (): number => view?.commands[0]?.position ?? 0;
 const lastShown = (): number => view?.commands.at(-1)?.position ?? 0;
 
 function drawControls(): void {
   byId('live').setAttribute('aria-pressed', String(heldAt === undefined));
-  byId('earlier').setAttribute('aria-disabled', String(firstShown() <= 1));
+  byId('earlier').setAttribute('aria-disabled', String(firstShown() <= oldest()));
   byId('later').setAttribute('aria-disabled', String(heldAt === undefined || heldAt >= head));
 }
 
@@ -51,6 +52,8 @@ async function loadView(): Promise<void> {
   const shown = (of: View | undefined): string => JSON.stringify([of?.commands, of?.lanes]);
   const hasChanged = shown(loaded) !== shown(view);
   view = loaded;
+  // Pruning has overtaken the place where the view was held.
+  if (heldAt !== undefined && heldAt < view.oldest) hold(heldAt);
   drawPaths(view);
   drawPending(view);
   if (hasChanged) draw();
@@ -67,7 +70,7 @@ function hold(end: number | undefined): void {
   heldAt =
     end === undefined || head === 0
       ? undefined
-      : Math.max(Math.min(end, head), Math.min(laneCapacity(), head));
+      : Math.max(Math.min(end, head), Math.min(oldest() - 1 + laneCapacity(), head));
   wanted = '';
   drawControls();
 }
@@ -110,7 +113,7 @@ function handleChoices(list: HTMLElement): void {
     const step = event.key === 'Enter' || event.key === ' ' ? 0 : STEPS[event.key];
     if (position === undefined || step === undefined || event.altKey || event.metaKey) return;
     event.preventDefault();
-    void choose(Math.max(1, Math.min(position + step, Math.max(head, lastShown()))));
+    void choose(Math.max(oldest(), Math.min(position + step, Math.max(head, lastShown()))));
   });
 }
 
@@ -133,7 +136,7 @@ if (kept.request) input.value = kept.request;
 if (kept.outcome) setText('outcome', ...kept.outcome);
 for (const id of ['lanes', 'order']) handleChoices(byId(id));
 byId('submit').addEventListener('submit', (event) => event.preventDefault());
-byId('earlier').addEventListener('click', () => firstShown() > 1 && void moveTo(firstShown() - 1));
+byId('earlier').addEventListener('click', () => firstShown() > oldest() && void moveTo(firstShown() - 1));
 byId('later').addEventListener('click', () => heldAt !== undefined && void moveTo(heldAt + laneCapacity()));
 byId('live').addEventListener('click', () => void moveTo(heldAt === undefined ? lastShown() : undefined));
 addEventListener('resize', draw);
