@@ -13,6 +13,7 @@ export type SubmitErrorCode =
   | 'sealed-only'
   | 'voided'
   | 'overtaken'
+  | 'pruned'
   | 'history-replaced'
   | 'wrong-cluster';
 
@@ -35,14 +36,15 @@ export class SubmitError extends PhalanxError {
   declare readonly receipt?: Receipt;
 
   constructor(code: SubmitErrorCode, message: string, details: SubmitErrorDetails = {}) {
-    super(code, details.digest === undefined ? message : `${message}; the request may still commit`, details);
+    const doubt = code === 'pruned' ? 'have run' : 'still commit';
+    super(code, details.digest === undefined ? message : `${message}; the request may ${doubt}`, details);
     this.mayCommit = details.digest !== undefined;
     this.digest = details.digest;
     if (details.seed) Object.assign(this, { seed: details.seed, receipt: details.receipt });
   }
 }
 
-export type SubscribeErrorCode = 'declined' | 'stalled' | 'history-replaced' | 'wrong-cluster';
+export type SubscribeErrorCode = 'declined' | 'stalled' | 'pruned' | 'history-replaced' | 'wrong-cluster';
 
 /**
  * A subscription cannot go on. All that it yielded before was verified.
@@ -52,6 +54,8 @@ export type SubscribeErrorCode = 'declined' | 'stalled' | 'history-replaced' | '
  */
 export class SubscribeError extends PhalanxError {
   declare readonly code: SubscribeErrorCode;
+  /** With `pruned`: the position from which the order can still be read. */
+  declare readonly oldest?: number;
 }
 
 export type ConnectErrorCode =

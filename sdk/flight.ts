@@ -27,6 +27,8 @@ export type Outcome =
   | { kind: 'rivalled' }
   /** It has a position, but in a later epoch than it was made for, whose terms kept its requests from running. */
   | { kind: 'outdated' }
+  /** Its slot is used, and too few replicas still know by which command. */
+  | { kind: 'pruned' }
   | { kind: 'lost' };
 
 /** Whether an epoch's replicas turn the command away. Its proposer's place on their list is another matter. */
@@ -67,6 +69,9 @@ export class Flight {
   isDropped = false;
   /** Those who say that its key is off the list, while the newest epoch's terms say so too. */
   bannedBy: Set<Link> | undefined;
+  /** Those who say that its slot is pruned, and for how many sweeps f+1 have. */
+  prunedBy: Set<Link> | undefined;
+  prunedSweeps = 0;
   /** The command that is sent in its place once it is dropped. */
   filler: Command | undefined;
   private replies: SignedReply[] = [];

@@ -138,6 +138,7 @@ export class Flights {
 
   sweep(): void {
     this.reservations.sweep();
+    for (const flight of this.bySequence.values()) this.weighPruned(flight);
     const flights = [...this.bySequence.values()];
     for (const flight of flights) {
       flight.idleSweeps++;
@@ -157,6 +158,15 @@ export class Flights {
       .filter((flight) => flight.refusedBy.length > 0 && flight.idleSweeps >= flight.patience);
     for (const flight of due) flight.patience = Math.min(flight.patience * 2, MAX_PATIENCE);
     this.retry(due);
+  }
+
+  /** Of f+1 members one is honest, so the slot is used. The others get time to prove by which command. */
+  private weighPruned(flight: Flight): void {
+    const { faults, quorum } = this.replicas;
+    const count = flight.prunedBy && !flight.commit ? this.replicas.countMembers(flight.prunedBy) : 0;
+    // After a quorum, too few are left for f+1 replies, but one may have a whole receipt of an earlier epoch.
+    if (count > faults && ++flight.prunedSweeps >= (count < quorum ? SILENT_SWEEPS : CROSSING_SWEEPS))
+      this.decided(flight, { kind: 'pruned' });
   }
 
   /** Sends commands again to the replicas that refused them. */
@@ -202,12 +212,13 @@ export class Flights {
   private refused(link: Link, { sequence, code, detail }: FrameOf<'refused'>): void {
     const flight = this.bySequence.get(sequence);
     if (code === 'proposer-not-allowed' || code === 'too-large') flight?.bannedBy?.add(link);
+    if (flight && code === 'pruned') flight.prunedBy = (flight.prunedBy ?? new Set<Link>()).add(link);
     if (!flight || flight.refusedBy.includes(link)) return;
     this.refusedThrough = Math.max(this.refusedThrough, sequence);
     this.refusal = { flight, text: `${link.name} refused it: ${quoteReplica(`${detail} (${code})`)}` };
     flight.refusedBy.push(link);
-    // The refusals at a cut are no sign of overload.
-    if (flight.epoch !== this.replicas.cluster || sequence <= this.slowedThrough) return;
+    // The refusals at a cut, or of a pruned slot, are no sign of overload.
+    if (code === 'pruned' || flight.epoch !== this.replicas.cluster || sequence <= this.slowedThrough) return;
     if (this.replicas.countMembers(flight.refusedBy) <= this.replicas.faults) return;
     this.window = Math.ceil(Math.min(this.window, this.size) / 2);
     this.slowedThrough = this.lastSequence;

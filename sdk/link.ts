@@ -87,6 +87,7 @@ export class Link {
   private heartbeats = 0;
   private framesLeft = FREE_FRAMES;
   private refilledAtMs = 0;
+  private welcomedAtMs = 0;
   private patience = FIRST_PATIENCE;
 
   constructor(
@@ -257,8 +258,10 @@ export class Link {
     if (frame.kind === 'welcome' || frame.kind === 'position') this.position = frame.position;
     const executed = frame.kind === 'replies' ? frame.checkpoint.first + frame.checkpoint.count - 1 : 0;
     this.reached = Math.max(this.reached, this.position, executed);
-    // Not on the welcome, or a replica that greets and hangs up would be redialled at full speed.
-    if (frame.kind === 'position') this.retryMs = FIRST_RETRY_MS;
+    if (frame.kind === 'welcome') this.welcomedAtMs = performance.now();
+    // Each welcome makes the client send all its commands again, so only time resets the back-off: frames cost a liar nothing.
+    else if (this.retryMs > FIRST_RETRY_MS && performance.now() > this.welcomedAtMs + LAST_RETRY_MS)
+      this.retryMs = FIRST_RETRY_MS;
     const isHeartbeat = frame.kind === 'position' && frame.id === 0;
     const works = isHeartbeat
       ? ++this.heartbeats >= HEALTHY_HEARTBEATS

@@ -53,7 +53,7 @@ export class Proposer implements Listener {
   private lost: { flight: Flight; isRivalled: boolean }[] = [];
   /** Rises whenever a command that waits for its signature may be out of date. */
   private upsets = 0;
-  /** The last slot in which requests of this client ran. */
+  /** The last slot in which requests of this client ran, or may have. */
   private lastCommitted = 0;
   private isDeferred = false;
   private readonly signing: Signing;
@@ -289,6 +289,11 @@ export class Proposer implements Listener {
         else this.queue.succeed(group, { receipt, results, sealed, index });
         index += group.count;
       }
+    } else if (outcome.kind === 'pruned') {
+      if (groups.length > 0) this.lastCommitted = Math.max(this.lastCommitted, command.sequence);
+      const message = `sequence ${command.sequence} of this key is used, and the replicas have pruned its outcome`;
+      const remedy = "Look for its effect in the application's state before you submit it again.";
+      for (const group of groups) this.queue.fail(group, 'pruned', message, { remedy });
     } else {
       for (const group of groups) group.digest = undefined;
       this.lost.push({

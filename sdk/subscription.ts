@@ -5,9 +5,9 @@ import type { Settings } from './options.js';
 import { verifyPage } from './page.js';
 import { runPoll } from './poll.js';
 import type { Hex } from './protocol/bytes.js';
-import { encodeClientFrame, type Page, type ReplicaFrame } from './protocol/frames.js';
+import { encodeClientFrame, type FrameOf, type Page, type ReplicaFrame } from './protocol/frames.js';
 import { GRACE_MS, historyReplaced, type Listener, type Replicas } from './replicas.js';
-import { Setbacks } from './setbacks.js';
+import { type Setback, Setbacks } from './setbacks.js';
 import type { Commitment, SubscribeOptions } from './types.js';
 
 const CREDITS = 4;
@@ -15,7 +15,7 @@ const MAX_STALL_MS = 60_000;
 /** A replica that sends less than this while it is behind has stalled. One that sends more only loses its turn. */
 const PROGRESS_BYTES = 16 * 1024;
 
-export type SubscriptionSettings = Pick<Settings, 'stallMs' | 'timeoutMs'>;
+export type SubscriptionSettings = Pick<Settings, 'stallMs' | 'timeoutMs'> & { prunedMs?: number };
 
 function throwIfFailed({ failure }: Replicas): void {
   if (failure) throw new SubscribeError(failure.code, failure.message, { remedy: failure.remedy });
@@ -56,7 +56,8 @@ export class Subscription implements Listener {
   /** The index of the replica that is tried next. Clients start at random, to spread the load. */
   private turn: number;
   private id = 0;
-  private pages: Page[] = [];
+  /** A `pruned` waits its turn, since the pages before it may be the last copies. */
+  private pages: FrameOf<'page' | 'pruned'>[] = [];
   /** The chain's value before `next`, once a page has been read. */
   private chain: Hex | undefined;
   private readonly setbacks: Setbacks;
@@ -76,10 +77,10 @@ export class Subscription implements Listener {
   constructor(
     private readonly replicas: Replicas,
     private next: number,
-    { stallMs, timeoutMs }: SubscriptionSettings,
+    { stallMs, timeoutMs, prunedMs }: SubscriptionSettings,
   ) {
     this.stallMs = stallMs;
-    this.setbacks = new Setbacks(replicas, timeoutMs);
+    this.setbacks = new Setbacks(replicas, timeoutMs, prunedMs);
     this.turn = Math.floor(Math.random() * replicas.links.length);
     this.patienceMs = stallMs;
     replicas.listeners.add(this);
@@ -91,11 +92,19 @@ export class Subscription implements Listener {
     while (!this.isEnded) {
       const page = this.pages.shift();
       if (!page) {
+        if (this.error) throw this.error;
         this.isWaiting = true;
         await new Promise<void>((resolve) => {
           this.wake = resolve;
         });
         this.isWaiting = false;
+        continue;
+      }
+      if (page.kind === 'pruned') {
+        const { oldest } = page;
+        if (oldest > this.next) this.blame('pruned', `its history begins at ${oldest}`, oldest);
+        else this.blame('stalled', 'it calls a position pruned that it keeps');
+        this.error = this.setbacks.judge(this.next, false);
         continue;
       }
       const { id } = this;
@@ -112,7 +121,6 @@ export class Subscription implements Listener {
       this.source?.send(encodeClientFrame({ kind: 'credit', id }));
       return commitments;
     }
-    if (this.error) throw this.error;
     throwIfFailed(this.replicas);
     return [];
   }
@@ -124,14 +132,15 @@ export class Subscription implements Listener {
     const isServed = source !== undefined && source === this.sourceAtBeat && (isUpToDate || !this.isWaiting);
     this.sourceAtBeat = source;
     if (isServed) this.setbacks.clear();
-    this.error = this.setbacks.beat(this.next);
-    if (this.error) this.closed();
+    this.error = this.setbacks.judge(this.next, true);
+    // It is thrown at the next read, so that the consumer gets all that came before it.
+    if (this.error) this.wake?.();
   }
 
   received(link: Link, frame: ReplicaFrame): void {
     if (frame.kind === 'welcome' && !this.source) this.move(false);
-    if ((frame.kind !== 'page' && frame.kind !== 'declined') || link !== this.source || frame.id !== this.id)
-      return;
+    if (frame.kind !== 'page' && frame.kind !== 'declined' && frame.kind !== 'pruned') return;
+    if (link !== this.source || frame.id !== this.id) return;
     if (frame.kind === 'declined') this.blame('declined', quoteReplica(frame.detail));
     else if (this.pages.push(frame) > CREDITS)
       this.blame('stalled', 'it sent more pages than it was asked for');
@@ -168,10 +177,11 @@ export class Subscription implements Listener {
     }
     this.next += commitments.length;
     this.setbacks.clear();
+    this.error = undefined;
   }
 
-  private blame(code: 'declined' | 'stalled', reason: string): void {
-    if (this.source) this.setbacks.add(this.source, code, reason);
+  private blame(code: Setback['code'], reason: string, oldest?: number): void {
+    if (this.source) this.setbacks.add(this.source, { code, reason, oldest });
     this.move(true);
   }
 

@@ -62,7 +62,9 @@ function describe(explanation: PositionExplanation): string {
     formatColumns([['REPLICA', 'LOGGED IN', 'STAMP', 'ITS FRONT THEN', ''], ...rows]),
     wrap(reason),
     ...(blockers ? [wrap(blockers)] : []),
-    `Stamps are against the trusted timestamp, ${timeInWords(pick?.low ?? timestamp)}.`,
+    ...(explanation.pruned
+      ? []
+      : [`Stamps are against the trusted timestamp, ${timeInWords(pick?.low ?? timestamp)}.`]),
   ].join('\n\n');
 }
 

@@ -17,6 +17,7 @@ const LINKS_TIMEOUT_MS = 3000;
 
 function stateOf(status: Status | undefined, cluster: Epoch): string {
   if (!status) return 'no answer';
+  if (status.joining) return 'joining';
   if (status.recovering) return 'recovering';
   if ((status.epoch ?? 0) < cluster.epoch) return `in epoch ${status.epoch ?? 0}`;
   if (status.abstaining) return 'abstaining';
@@ -25,6 +26,12 @@ function stateOf(status: Status | undefined, cluster: Epoch): string {
   const linked = 1 + status.peers.filter(({ connected }) => connected).length;
   return linked < quorumSize(status.peers.length + 1) ? 'no quorum' : 'unconfirmed';
 }
+
+const diskOf = ({ oldest, snapshots, databaseBytes }: Partial<Status>): (string | number)[] => [
+  oldest ?? '-',
+  snapshots?.findLast(({ kept }) => kept)?.position ?? '-',
+  databaseBytes === undefined ? '-' : `${(databaseBytes / 1e6).toFixed(1)} MB`,
+];
 
 async function run(flags: StatusFlags): Promise<void> {
   const epochs = readEpochs(flags.cluster);
@@ -61,14 +68,26 @@ async function run(flags: StatusFlags): Promise<void> {
       replicas,
     });
 
+  const hasPruned = statuses.some(({ oldest = 1 }) => oldest > 1);
   const rows = replicas.map(({ replica, name, api, state, peers, ...status }) => [
     name ? `${replica} ${name}` : replica,
     api,
     state,
     ...[status.position, status.lag, status.pending, status.round].map((value) => value ?? '-'),
+    ...(hasPruned ? diskOf(status) : []),
     peers?.flatMap((peer) => (peer.connected ? peer.replica : [])).join(' ') || '-',
   ]);
-  const heading = ['REPLICA', 'API', 'STATE', 'POSITION', 'LAG', 'PENDING', 'ROUND', 'PEERS LINKED'];
+  const heading = [
+    'REPLICA',
+    'API',
+    'STATE',
+    'POSITION',
+    'LAG',
+    'PENDING',
+    'ROUND',
+    ...(hasPruned ? ['OLDEST', 'SNAPSHOT', 'DATABASE'] : []),
+    'PEERS LINKED',
+  ];
   print(
     `Cluster ${cluster.id}\nEpoch ${epoch}${epoch > 0 ? `, ${epochId}` : ''}\nStrategy ${terms.strategy}, sealing ${terms.sealing}\n`,
   );

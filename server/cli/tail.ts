@@ -1,11 +1,12 @@
 // phalanx tail: prints the verified order.
 import { type Command, Option } from 'commander';
 import { openClient } from '../../sdk/client.js';
-import type { Commitment } from '../../sdk/index.js';
+import { type Commitment, SubscribeError } from '../../sdk/index.js';
+import { readSettings } from '../../sdk/options.js';
 import { toBase64 } from '../../sdk/protocol/bytes.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import type { Replicas } from '../../sdk/replicas.js';
-import { currentPosition } from '../../sdk/subscription.js';
+import { currentPosition, type SubscriptionSettings, subscribe } from '../../sdk/subscription.js';
 import { bytesJson } from '../api/read/bytes-json.js';
 import { stopSignal } from '../local/stop-signal.js';
 import { readEpochs } from '../node/files.js';
@@ -19,7 +20,7 @@ import { printJson, printWarning } from './output/terminal.js';
 interface TailFlags {
   cluster: string;
   epochId?: string;
-  from: number;
+  from?: number;
   to?: number;
   follow: boolean;
   timeout: number;
@@ -80,20 +81,49 @@ function warnWhenCutOff(replicas: Replicas, needed: () => number): void {
   replicas.listeners.add({ received: watch, dropped: watch });
 }
 
+const isPruned = (error: unknown): error is SubscribeError & { oldest: number } =>
+  error instanceof SubscribeError && error.code === 'pruned';
+
+/** All that is kept. Only its start may be skipped: a later gap is an error, and so is a pruned `to`. */
+async function* fromOldest(
+  replicas: Replicas,
+  settings: SubscriptionSettings,
+  to: number | undefined,
+  last: number,
+  signal: AbortSignal,
+): AsyncGenerator<Commitment> {
+  let hasBegun = false;
+  for (let from = 1; ; ) {
+    try {
+      // While it waited for a replica that is down, the others would prune more.
+      for await (const commitment of subscribe(replicas, { from, signal }, { ...settings, prunedMs: 0 })) {
+        if (!hasBegun && from > 1) warnOfStart(from);
+        hasBegun = true;
+        yield commitment;
+      }
+      return;
+    } catch (error) {
+      if (hasBegun || !isPruned(error) || error.oldest > (to ?? error.oldest)) throw error;
+      from = error.oldest;
+      if (from > last) return warnOfStart(from);
+    }
+  }
+}
+
+const warnOfStart = (position: number): void =>
+  printWarning(`the history begins at position ${position}, since what came before is pruned`);
+
 async function run(flags: TailFlags): Promise<void> {
   if (flags.json && flags.encoding === 'hex') throw new UsageError('--json takes --encoding base64 or utf8');
-  if (flags.to !== undefined && flags.to < flags.from) throw new UsageError('--to must not be below --from');
+  if (flags.to !== undefined && flags.to < (flags.from ?? 1))
+    throw new UsageError('--to must not be below --from');
   const stop = new AbortController();
   const { signal } = stop;
   stopSignal().addEventListener('abort', () => stop.abort());
   const timeoutMs = flags.timeout * 1000;
-  const { client, replicas } = await openClient({
-    cluster: readEpochs(flags.cluster).toFile(),
-    epochId: flags.epochId,
-    timeoutMs,
-    signal,
-  });
-  let next = flags.from;
+  const options = { cluster: readEpochs(flags.cluster).toFile(), epochId: flags.epochId, timeoutMs, signal };
+  const { client, replicas } = await openClient(options);
+  let next = flags.from ?? 1;
   let end = flags.follow ? Number.POSITIVE_INFINITY : undefined;
   // It takes f+1 replicas to say where the order ends, and any one to send it.
   warnWhenCutOff(replicas, () => (end === undefined ? replicas.faults + 1 : 1));
@@ -110,8 +140,12 @@ async function run(flags: TailFlags): Promise<void> {
     end ??= await currentPosition(replicas, signal);
     if (end === undefined) throw stopped();
     const last = Math.min(end, flags.to ?? end);
-    if (last < flags.from) return;
-    for await (const commitment of client.subscribe({ from: flags.from, signal })) {
+    if (last < next) return;
+    const order =
+      flags.from === undefined
+        ? fromOldest(replicas, readSettings(options), flags.to, last, signal)
+        : client.subscribe({ from: flags.from, signal });
+    for await (const commitment of order) {
       clearTimeout(patience);
       print(commitment, flags);
       if (commitment.position === last) return;
@@ -120,7 +154,12 @@ async function run(flags: TailFlags): Promise<void> {
       expectMore();
     }
     // A signal is the only way to end a tail that has no last position.
-    if (Number.isFinite(last)) throw stopped();
+    if (Number.isFinite(last) && signal.aborted) throw stopped();
+  } catch (error) {
+    if (!isPruned(error)) throw error;
+    throw new PhalanxError(error.code, error.message, {
+      remedy: `The order can be read from position ${error.oldest}. To skip what is gone, add --from ${error.oldest}.`,
+    });
   } finally {
     clearTimeout(patience);
     await client.close();
@@ -131,7 +170,7 @@ export function register(program: Command): void {
   program
     .command('tail')
     .description('follow the order, verified against f+1 signatures, one request a line')
-    .option('--from <position>', 'the first position', wholeNumber(1), 1)
+    .option('--from <position>', 'the first position (default: the oldest that is kept)', wholeNumber(1))
     .option('--to <position>', 'stop after this position', wholeNumber(1))
     .option('--no-follow', 'stop at the present end of the order')
     .option(

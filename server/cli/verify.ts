@@ -68,7 +68,21 @@ interface Finding {
 async function readJson(path: string): Promise<[value: Record<string, unknown>, source: string]> {
   const source = path === '-' ? 'standard input' : path;
   const content = path === '-' ? await buffer(process.stdin) : readWholeFile(path);
-  return [parseDocument(z.looseObject({}), content, source), source];
+  const value = parseDocument(z.looseObject({}), content, source);
+  // What curl saves when it asks a replica for a position that is gone.
+  if (value.code === 'pruned') {
+    const start = Number.isSafeInteger(value.oldest)
+      ? `: its history begins at position ${value.oldest}`
+      : '';
+    throw new PhalanxError(
+      'pruned',
+      `${source} holds only a replica's answer that the record is pruned${start}`,
+      {
+        remedy: 'Ask a replica that keeps more. A receipt that was saved earlier still verifies.',
+      },
+    );
+  }
+  return [value, source];
 }
 
 /** A command's results are hashed together, so one result can be checked alone only if the others are empty. */

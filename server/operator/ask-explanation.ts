@@ -40,32 +40,40 @@ async function askOne(api: string, position: number, dispatcher: Agent): Promise
   throw new PhalanxError(problem?.code ?? 'unreadable', detail);
 }
 
-/** It does not wait for the slowest replica. Without f+1 alike, it gives the commonest. */
+/** It does not wait for the slowest replica. Without f+1 alike that still have the logs, it gives the commonest. */
 export async function askForExplanation({ replicas, numbers }: Epoch, position: number): Promise<Account> {
   const dispatcher = new Agent({ maxResponseSize: MAX_ANSWER_BYTES, connectTimeout: TIMEOUT_MS });
   const accounts = new Map<string, Account>();
   const faults = new Set<string>();
+  const tolerated = faultsTolerated(replicas.length);
+  let prunedAt = 0;
+  const isWhole = ({ explanation, from }: Account): boolean => from.length > tolerated && !explanation.pruned;
   const ask = async (api: string, replica: number): Promise<void> => {
     try {
       const explanation = await askOne(api, position, dispatcher);
       const essence = essenceOf(explanation);
       const account = accounts.get(essence) ?? { explanation, from: [] };
       accounts.set(essence, account);
-      if (account.from.push(replica) > faultsTolerated(replicas.length)) await dispatcher.destroy();
+      account.from.push(replica);
+      if (isWhole(account)) await dispatcher.destroy();
     } catch (error) {
+      if (error instanceof PhalanxError && error.code === 'pruned') prunedAt++;
       faults.add(error instanceof PhalanxError ? error.message : 'no answer');
     }
   };
   await Promise.all(replicas.map(({ api }, place) => ask(api, numbers[place] as number)));
   await dispatcher.destroy();
-  const [best] = [...accounts.values()].sort((a, b) => b.from.length - a.from.length);
-  if (best) return { ...best, from: best.from.sort((a, b) => a - b) };
-  throw new PhalanxError(
-    'no-explanation',
-    `no replica explains position ${position}: ${[...faults].sort().join('; ')}`,
-    {
-      remedy:
-        'Run "phalanx status" to see which replicas are up, and their last position. If all have been replaced, name a present one with --via.',
-    },
+  const [best] = [...accounts.values()].sort(
+    (a, b) => Number(isWhole(b)) - Number(isWhole(a)) || b.from.length - a.from.length,
   );
+  if (best) return { ...best, from: best.from.sort((a, b) => a - b) };
+  const message = `no replica explains position ${position}: ${[...faults].sort().join('; ')}`;
+  if (prunedAt > tolerated)
+    throw new PhalanxError('pruned', message, {
+      remedy: 'Choose a later position. "phalanx status" shows the oldest that each replica keeps.',
+    });
+  throw new PhalanxError('no-explanation', message, {
+    remedy:
+      'Run "phalanx status" to see which replicas are up, and their last position. If all have been replaced, name a present one with --via.',
+  });
 }

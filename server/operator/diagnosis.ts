@@ -139,12 +139,30 @@ function codeFindings(cluster: Epoch, statuses: readonly Status[]): Finding[] {
     }));
 }
 
+function joinInWords({ reason, snapshot, waitsFor }: NonNullable<Status['joining']>): string {
+  const share = snapshot && Math.floor((100 * snapshot.bytes) / Math.max(1, snapshot.size));
+  return [
+    `needs a snapshot, since ${reason.slice(0, 400)}`,
+    ...(snapshot
+      ? [`It has ${share}% of the ${snapshot.size} bytes of that of position ${snapshot.position}`]
+      : []),
+    ...(waitsFor ? [`It waits for ${waitsFor.slice(0, 400)}`] : []),
+  ].join('. ');
+}
+
+function pruningFindings({ replica, pruningHeldBy }: Status): Finding[] {
+  if (!pruningHeldBy) return [];
+  const message = `Replica ${replica} keeps more than its retention asks for: ${pruningHeldBy.slice(0, 400)}.`;
+  return [{ code: 'pruning-held', replica, message }];
+}
+
 function ownFindings(cluster: Epoch, replica: number, { answers }: Survey): Finding[] {
   const { status, fault } = answers.get(replica) ?? {};
   const finding = (code: string, words: string): Finding[] => [
     { code, replica, message: `Replica ${replica} ${words}.` },
   ];
   if (fault) return finding(fault.code, `at ${apiOf(cluster, replica)} ${fault.detail}`);
+  if (status?.joining) return finding('joining', joinInWords(status.joining));
   if (status?.recovering) {
     const quorum = quorumSize(cluster.replicas.length);
     return finding('recovering', `is recovering, for which it needs ${quorum} peers that are not`);
@@ -172,12 +190,14 @@ export function diagnose(cluster: Epoch, survey: Survey): Diagnosis {
     ...answered.flatMap((status) => epochFindings(cluster, status)),
     ...codeFindings(cluster, statuses),
     ...answered.flatMap(damageFindings),
+    ...answered.flatMap(pruningFindings),
     ...agreedTimeFindings(cluster, statuses),
   );
   // An API may be closed to this machine while its replica orders, so peers can speak for it.
   const isPresent = (replica: number): boolean => {
     const status = survey.answers.get(replica)?.status;
-    if (status) return !status.recovering && !status.abstaining && !isBehind(status, cluster);
+    if (status)
+      return !status.recovering && !status.joining && !status.abstaining && !isBehind(status, cluster);
     return statuses.some((observer) => viewOf(observer, replica)?.connected);
   };
   const groupOf = (status: Status): number[] =>

@@ -24,6 +24,7 @@ const PROBLEM_OF: Partial<Record<SubmitError['code'], ProblemCode>> = {
   'history-replaced': 'shutting-down',
   'wrong-cluster': 'shutting-down',
   'key-in-use': 'slot-conflict',
+  pruned: 'pruned',
   overtaken: 'slot-conflict',
   'sealed-only': 'sealed-only',
   'too-large': 'too-large',

@@ -96,3 +96,17 @@ test('each frame has a mask of its own, on loopback too', async () => {
   const masks = Array.from({ length: 8 }, (_, i) => frames.readUInt32BE(HELLO_BYTES + 7 * i + 2));
   expect(new Set(masks).size).toBe(8);
 });
+
+test('a replica that hangs up at once is dialled less and less often, whatever it has sent', async () => {
+  const { link, deliver, silence } = await openLink();
+  const pauses = [];
+  for (let attempt = 0; attempt < 4; attempt++) {
+    await deliver(heartbeat, heartbeat, replies);
+    pauses.push(link.retryMs);
+    await silence();
+  }
+  expect(pauses).toEqual([50, 100, 200, 400]);
+  link.welcomedAtMs -= 2000;
+  await deliver(heartbeat);
+  expect(link.retryMs).toBe(50);
+});
