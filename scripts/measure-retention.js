@@ -143,15 +143,15 @@ const cases = {
           pending.add(sent);
           void sent.then(() => pending.delete(sent));
         }, 10);
-        const snapshots = async () =>
-          (await Promise.all(ALL.map((replica) => statusOf(local, replica)))).map(
-            (status) => status.snapshots,
-          );
+        const statuses = () =>
+          Promise.all(ALL.map((replica) => sleep(500).then(() => statusOf(local, replica))));
         const startMs = Date.now();
-        await waitFor('a snapshot to begin', async () => (await snapshots()).some(({ taking }) => taking));
-        const beganMs = Date.now();
+        await waitFor('a snapshot to begin', async () =>
+          (await statuses()).some(({ takingSnapshot }) => takingSnapshot),
+        );
+        const beganMs = Date.now() - 600;
         await waitFor('it to end', async () =>
-          (await sleep(500).then(snapshots)).every(({ held }) => held.length > 0),
+          (await statuses()).every(({ snapshots }) => snapshots.length > 0),
         );
         const endedMs = Date.now();
         clearInterval(timer);
