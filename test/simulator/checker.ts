@@ -124,7 +124,8 @@ export class Checker {
   afterTurn(machine, { executed }) {
     this.checkLinks(machine);
     if (!machine.honest) return;
-    this.checkDecisions(machine);
+    const status = machine.core.status();
+    this.checkDecisions(machine, status);
     // A replica that crashed between its sync and its answer has executed more than it announced.
     if (this.startedIn.get(machine) !== machine.life) this.checkStored(machine, this.order.length + 1);
     this.startedIn.set(machine, machine.life);
@@ -133,7 +134,7 @@ export class Checker {
         this.checkCommitment(machine, commitment);
         this.onExecuted?.(machine, commitment);
       }
-    this.checkBounds(machine);
+    this.checkBounds(machine, status);
   }
 
   /** There is one line of epochs, and each link holds for a client that has only the first file. */
@@ -151,17 +152,17 @@ export class Checker {
     }
   }
 
-  checkDecisions({ store, core, index }) {
+  checkDecisions({ store, index }, { decidedHeight }) {
     const last = this.checkedHeight.get(store);
     const { epoch } = store;
     const pruned = store.floor.epoch === epoch ? store.floor.firstDecision - 1 : 0;
     const checked = Math.max(pruned, last?.epoch === epoch ? last.height : 0);
-    if (core.status().decidedHeight <= checked) return;
+    if (decidedHeight <= checked) return;
     for (const { height, payload } of store.consensus.decisions(checked + 1, 1e6, 1e9)) {
       const where = `height ${height} of epoch ${epoch}`;
-      if (!this.decisions.has(where)) this.decisions.set(where, toHex(payload));
+      if (!this.decisions.has(where)) this.decisions.set(where, payload);
       assert(
-        this.decisions.get(where) === toHex(payload),
+        Buffer.compare(this.decisions.get(where), payload) === 0,
         `replica ${index} disagrees on the decision at ${where}`,
       );
       this.checkedHeight.set(store, { epoch, height });
@@ -199,9 +200,8 @@ export class Checker {
     this.lastSequence.set(proposer, sequence);
   }
 
-  checkBounds({ core, index }) {
+  checkBounds({ core, index }, { backlog, heldBack, open, recovering, executedHeight, decidedHeight }) {
     const { tuning, epochs } = this.world;
-    const { backlog, heldBack, open, recovering, executedHeight, decidedHeight } = core.status();
     const { epoch } = core.tenure;
     const { backlogCommands } = epoch.limits;
     // What loses its place at a cut is held back, whatever the room.

@@ -1,5 +1,3 @@
-import { createHash } from 'node:crypto';
-
 /** Delays, drops, duplicates and reorders messages between machines. Two are linked if each wants the other's key. */
 export class Network {
   delayMs = () => 1;
@@ -13,7 +11,8 @@ export class Network {
   drop = undefined;
   /** (message, from, to), for every message that is sent. */
   watch = undefined;
-  trace = createHash('sha256');
+  /** A hash that is given every message with its time, if one is set. */
+  trace = undefined;
   links = new Map();
 
   constructor(world) {
@@ -48,7 +47,7 @@ export class Network {
     const { agenda, random, machines } = this.world;
     const [fromKey, toKey] = [from.linkKey, from.core.directory.keyOf(peer)];
     const [message, to] = [from.read(bytes), this.world.indexOf(toKey)];
-    this.trace.update(`${agenda.nowMs}/${from.index}/${to}/`).update(bytes);
+    this.trace?.update(`${agenda.nowMs}/${from.index}/${to}/`).update(bytes);
     this.world.checker.secrecy.sent(from, bytes);
     this.watch?.(message, from.index, to);
     if (this.drop?.(message, from.index, to)) return;

@@ -78,7 +78,10 @@ export function checkSnapshots({ checker }, honest) {
       for (const [number, { section }] of snapshot.chunks.entries())
         for (const row of section === SECTION.decisions ? rowsOf(snapshot.chunk(number)) : []) {
           const { height, payload } = decisionIn(row);
-          assert.equal(toHex(payload), checker.decisions.get(`height ${height} of epoch ${header.epoch}`));
+          assert.equal(
+            toHex(payload),
+            toHex(checker.decisions.get(`height ${height} of epoch ${header.epoch}`)),
+          );
         }
     }
   }

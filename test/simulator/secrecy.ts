@@ -14,13 +14,18 @@ export class Secrecy {
   secrets = new Map();
   /** By digest, the least height that an honest replica had decided when it showed a secret. */
   shownAtHeight = new Map();
+  /** By their first two bytes, whether there is one. Nearly every look ends here. */
+  mayStartWith = new Uint8Array(2 ** 16);
   verdicts = new Map();
   searched = new WeakSet();
 
   /** `verdict` is what it must get in the epoch that it was made in. */
   expect(digest, epoch, verdict, secrets = []) {
     this.verdicts.set(digest, { epoch, verdict });
-    for (const secret of secrets) this.secrets.set(startOf(secret), { digest, secret });
+    for (const secret of secrets) {
+      this.secrets.set(startOf(secret), { digest, secret });
+      this.mayStartWith[startOf(secret) >> 8] = 1;
+    }
   }
 
   /** It searches the bytes, so that it also finds a secret in a message that should have none. */
@@ -28,7 +33,8 @@ export class Secrecy {
     if (!machine.honest || this.secrets.size === 0 || this.searched.has(bytes)) return;
     this.searched.add(bytes);
     for (let at = 0; at + SECRET_BYTES <= bytes.length; at++) {
-      const found = this.secrets.get(startOf(bytes, at));
+      const start = startOf(bytes, at);
+      const found = this.mayStartWith[start >> 8] && this.secrets.get(start);
       if (!found || Buffer.compare(found.secret, bytes.subarray(at, at + SECRET_BYTES)) !== 0) continue;
       const height = heightIn(machine.store.epoch, machine.store.consensus.decidedHeight());
       this.shownAtHeight.set(found.digest, Math.min(height, this.shownAtHeight.get(found.digest) ?? height));

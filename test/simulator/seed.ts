@@ -268,7 +268,7 @@ function survive(world, story, hasCuts) {
   if (world.machines.every((machine) => machine.honest)) demandSilence(world);
 }
 
-/** Throws if a promise is broken. The same seed always gives the same `trace`. */
+/** Throws if a promise is broken. The same seed always sends the same messages at the same times. */
 export function runSeed(seed, watch = undefined) {
   const world = isTimed(seed) ? new World({ seed, cluster: TIMED_TERMS[seed % 2] }) : createWorld(seed);
   let faults = [];
@@ -279,7 +279,6 @@ export function runSeed(seed, watch = undefined) {
     watch?.(world, faults);
     const addedMs = isTimed(seed) ? checkLatency(world, faults) : survive(world, faults, hasChanges(seed));
     return {
-      trace: world.network.trace.digest('hex'),
       commitments: world.checker.order.length,
       epochs: world.cluster.epoch,
       joins: world.machines.reduce((joins, machine) => joins + machine.joins, 0),

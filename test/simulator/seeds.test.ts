@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { runSeed } from './seed.js';
 
@@ -9,7 +10,11 @@ test.each(firstSeeds)(`${GROUP} seeds from %i keep every promise`, (first) => {
 });
 
 test('one seed gives one trace', () => {
-  const traces = [7, 8, 7, 8].map((seed) => runSeed(seed).trace);
+  const traces = [7, 8, 7, 8].map((seed) => {
+    const trace = createHash('sha256');
+    runSeed(seed, ({ network }) => Object.assign(network, { trace }));
+    return trace.digest('hex');
+  });
   expect(traces.slice(2)).toEqual(traces.slice(0, 2));
   expect(traces[0]).not.toBe(traces[1]);
 });
