@@ -3,6 +3,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { Replica } from '../../server/replica/replica.js';
 import { createFaultyCore } from '../../server/simulation/faulty.js';
 import { clusterWith, newKey, postCommand, postRequest, range, sign } from '../api/helpers.js';
+import { PRUNES, prunePast } from '../pruning/readers-support.js';
 import { commitEachVerdict, put, sealedCommand } from '../storage/sealed-history.js';
 import { until } from '../support/basics.js';
 import { changeEpoch, QUICK } from '../support/epochs.js';
@@ -277,4 +278,24 @@ test('follows a change of members and terms, and can then reach the newcomers', 
   await page.click('#burst');
   await shows(page, '#outcome', '24 sealed commands from 4 proposers');
   expect(new Set(reached)).toEqual(new Set(net.urls.slice(1).map((url) => new URL(url).port)));
+});
+
+test('on a pruned replica it says where history begins, and a held view moves on when that overtakes it', async () => {
+  const net = await clusterWith({}, { settings: PRUNES });
+  await postRequest(net.urls[0], 'first');
+  const page = await open(net.urls[0]);
+  await page.click('#order [data-position="1"]');
+  await shows(page, '#explanation', 'Position 1');
+  await prunePast(net);
+  await until(async () => {
+    const { oldest } = await net.status(0);
+    const shown = await drawnIn(page, 4);
+    return (
+      Number(shown[0]) === oldest &&
+      (await page.textContent('#progress')).endsWith(`history begins at ${oldest}`)
+    );
+  });
+  expect(await page.getAttribute('#earlier', 'aria-disabled')).toBe('true');
+  await page.click('#order button');
+  await shows(page, '#explanation', 'Its front then');
 });
