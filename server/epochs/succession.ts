@@ -11,7 +11,7 @@
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Member } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
-import { parseMessage } from '../../sdk/protocol/documents.js';
+import { exceedsItems, parseMessage } from '../../sdk/protocol/documents.js';
 import { type Epoch, placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { type Link, linkSchema } from '../../sdk/protocol/epochs/link.js';
@@ -53,6 +53,8 @@ import { Tenure } from './tenure.js';
 
 /** While a plan waits, readiness is looked at so often. */
 const PLAN_CHECK_MS = 100;
+/** Far more than a true link has. Parsing a message of tiny items would take long, and much memory. */
+const MAX_LINK_ITEMS = 2000;
 
 export type CreateCore = (options: ReplicaOptions, now: Instant) => Core;
 
@@ -141,6 +143,7 @@ export class Succession implements Core {
         store,
         epochs,
         peers: this.directory,
+        planned: () => this.plans.all.map(({ plan }) => plan.terms),
         tuning,
         retention,
         chunkBytes,
@@ -329,6 +332,8 @@ export class Succession implements Core {
       epoch: this.tenure.epoch.epoch,
       height: status.executedHeight,
       position: status.position,
+      peerPositions: status.peers.map(({ position }) => position),
+      isAwaitingCode: this.lacks !== undefined,
     };
     const lacks = (): string | undefined => equipment.lacks(newest, seat);
     const arrival = snapshots.advance(
@@ -432,7 +437,8 @@ export class Succession implements Core {
         return false;
       case 'link': {
         const isNext = message.epoch === epochs.newest.epoch + 1;
-        return isNext && this.learn(parseMessage(linkSchema, message.json, 'link'));
+        if (!isNext || exceedsItems(message.json, MAX_LINK_ITEMS)) return false;
+        return this.learn(parseMessage(linkSchema, message.json, 'link'));
       }
       case 'plan':
         this.propose(message.request, false, now);

@@ -175,7 +175,7 @@ export class Mempool {
 
   /** Each key takes a row of the state for ever. */
   private submitNew(command: Command, origin: Origin): Admission {
-    if (command.sequence > 1 || this.pool.find(claimOf(command)))
+    if (command.sequence > 1 || origin.isUrgent || this.pool.find(claimOf(command)))
       return this.forwarder.submit(command, origin);
     const { nowMs } = this.context;
     if (this.newKeys.balance(nowMs) < 1)

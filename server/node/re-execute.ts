@@ -39,6 +39,7 @@ export function reExecute(store: Store, epochs: Epochs, equipment: NodeEquipment
   let previous = ZERO_HASH;
   store.begin();
   store.applicationState.clear();
+  store.snapshots.dropAll();
   let next = read(1);
   let fitted = fit(epochs.at(1), equipment);
   for (let old = checkpoints.covering(1); old; old = checkpoints.covering(old.first + old.count)) {
@@ -54,6 +55,8 @@ export function reExecute(store: Store, epochs: Epochs, equipment: NodeEquipment
       const results = replay(commitment);
       previous = chainHash(previous, { ...commitment, resultsHash: hashResults(results) });
       if (previous !== commitment.chain) commitments.replaceResults(position, results, previous);
+      const grownBytes = results.length - commitment.results.length;
+      if (grownBytes !== 0 && cluster.epoch === store.epoch) store.tally.reweigh(position, grownBytes);
       chains.push(previous);
     }
     const checkpoint = { first, count, root: new MerkleTree(chains).root };

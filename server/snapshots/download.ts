@@ -44,7 +44,10 @@ export class Download {
     if (snapshot) this.takeStock(snapshot);
   }
 
-  /** Nothing, once it is whole. */
+  get isWhole(): boolean {
+    return this.wanted().next().done === true;
+  }
+
   *wanted(): Generator<Piece> {
     const { snapshot } = this;
     if (!snapshot) return yield { part: 'manifest', author: 0, index: 0 };

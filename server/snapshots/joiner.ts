@@ -22,6 +22,10 @@ const CHECK_MS = 250;
 /** Where this replica stands. */
 export interface Situation extends Point {
   position: number;
+  /** As the members of its epoch have reported them. */
+  peerPositions: number[];
+  /** It rests at a cut until its operator equips it for the next epoch. */
+  isAwaitingCode: boolean;
   /** Of its epoch's history so far. */
   weight: number;
   /** It has a seat in the newest epoch. */
@@ -59,7 +63,8 @@ export class Joiner {
   private sources = new Sources();
   private freshness: Freshness | undefined;
   private readonly givenUp = new Set<Hex>();
-  private readonly startedEmpty: boolean;
+  /** It started with no history, and has not yet been level with its peers. */
+  private isNew: boolean;
   private replayed: { epoch: number; weight: number; atMs: number } | undefined;
   private gainedAtMs: number | undefined;
   private told = { message: '', atMs: 0 };
@@ -75,7 +80,7 @@ export class Joiner {
     if (epoch) this.download = new Download(store, epoch, snapshot.signedName, snapshot);
     else snapshot?.setStage('dropped');
     this.isStagingClean = this.download !== undefined;
-    this.startedEmpty = store.commitments.tip().position === 0;
+    this.isNew = store.commitments.tip().position === 0;
   }
 
   /** True if the message brought something that was needed. */
@@ -100,6 +105,7 @@ export class Joiner {
   advance(own: Situation, now: Instant, wakeAt: (atMs: number) => void): Arrival | undefined {
     const nowMs = now.elapsedMs;
     const candidates = this.candidatesFor(own);
+    this.isNew &&= !this.isLevel(own);
     this.isCutOff = this.arePeersPast(own, nowMs);
     if (this.download && !this.isWorthGoingOn(this.download, own, candidates, nowMs)) this.finish();
     const reason = own.hasLeft ? undefined : this.reasonToJoin(own, candidates[0]);
@@ -118,7 +124,7 @@ export class Joiner {
 
     const { name, epoch, snapshot, bytes } = download;
     const status = { reason, snapshot: { position: name.position, bytes, size: name.size } };
-    if (!snapshot || !download.wanted().next().done) {
+    if (!snapshot || !download.isWhole) {
       const peers = this.offers.sourcesOf(name);
       wakeAt(
         this.sources.ask(download, peers, nowMs, (peer, piece) =>
@@ -146,6 +152,12 @@ export class Joiner {
     this.isStagingClean = false;
   }
 
+  private isLevel({ epoch, position, peerPositions }: Situation): boolean {
+    const { newest } = this.parts.epochs;
+    const level = peerPositions.filter((theirs) => theirs <= position);
+    return epoch === newest.epoch && position > 0 && level.length > faultsTolerated(newest.replicas.length);
+  }
+
   /** Newest first. */
   private candidatesFor(own: Situation): Vouched[] {
     const { newest } = this.parts.epochs;
@@ -165,29 +177,32 @@ export class Joiner {
       return false;
     }
     const hasGained = replayed?.epoch !== own.epoch || own.weight >= replayed.weight + LEAST_GAIN_BYTES;
-    if (hasGained) this.replayed = { epoch: own.epoch, weight: own.weight, atMs: nowMs };
+    const isStalled = !hasGained && !own.isAwaitingCode;
+    if (!isStalled) this.replayed = { epoch: own.epoch, weight: own.weight, atMs: nowMs };
     const others = peers.peersOf(epochs.newest).filter((peer) => peers.wanted.has(peer));
     const areAllPast = offers.ofMembers().filter(isPast).length === others.length;
-    return isPruning(retention) || areAllPast || (!hasGained && nowMs >= replayed.atMs + STALL_MS);
+    return isPruning(retention) || areAllPast || (isStalled && nowMs >= replayed.atMs + STALL_MS);
   }
 
   private reasonToJoin(own: Situation, newest: Vouched | undefined): string | undefined {
     if (own.blocked) return own.blocked;
     if (this.isCutOff) return 'its peers have pruned the history that it needs';
     if (this.download) return this.status?.reason ?? 'it had begun to take a snapshot';
-    const lacksMost = this.startedEmpty && 2 * own.position < (newest?.position ?? 0);
+    const lacksMost = this.isNew && 2 * own.position < (newest?.position ?? 0);
     return lacksMost && isPruning(this.parts.retention)
       ? 'it has no history, and need not keep all'
       : undefined;
   }
 
-  private isWorthGoingOn({ epoch, name }: Download, own: Situation, all: Vouched[], nowMs: number): boolean {
+  private isWorthGoingOn(download: Download, own: Situation, all: Vouched[], nowMs: number): boolean {
+    const { epoch, name } = download;
     const point = { epoch: epoch.epoch, height: name.height };
     if (own.hasLeft || epoch !== this.parts.epochs.newest || comparePoints(point, own) <= 0) return false;
     this.gainedAtMs ??= nowMs;
     if (all.every(({ manifest }) => manifest === name.manifest)) return true;
     const isDropped = this.offers.isSaid(({ snapshots: [oldest] }) => (oldest?.height ?? 0) > name.height);
-    const isStalled = !this.freshness && nowMs >= this.gainedAtMs + (isDropped ? 2 * CHECK_MS : STALL_MS);
+    const isOverdue = nowMs >= this.gainedAtMs + (isDropped ? 2 * CHECK_MS : STALL_MS);
+    const isStalled = isOverdue && !download.isWhole;
     if (isStalled) this.givenUp.add(name.manifest);
     return !isStalled;
   }

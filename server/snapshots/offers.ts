@@ -1,8 +1,9 @@
 // What peers say that they hold and have pruned. Only the signatures in it prove anything.
 import { toHex } from '../../sdk/protocol/bytes.js';
-import { faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
+import { type Cluster, faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { verifySignature } from '../crypto/ed25519.js';
+import { comparePoints, type Point } from '../storage/floor.js';
 import { type SnapshotName, snapshotStatement } from './format.js';
 import type { Offer, SignedName } from './messages.js';
 import type { Surroundings } from './ports.js';
@@ -11,6 +12,8 @@ import type { Surroundings } from './ports.js';
 export interface Vouched extends SignedName {
   epoch: number;
 }
+
+const newestIn = ({ epoch, snapshots }: Offer): Point => ({ epoch, height: snapshots.at(-1)?.height ?? 0 });
 
 export class Offers {
   /** Rises with every offer that is heard or forgotten. */
@@ -54,6 +57,17 @@ export class Offers {
   /** Whether so many members say it that an honest one does. */
   isSaid(holds: (offer: Offer) => boolean): boolean {
     return this.ofMembers().filter(holds).length > faultsTolerated(this.parts.epochs.newest.replicas.length);
+  }
+
+  /** Whether so many of these members have executed up to a point that f+1 honest ones have. */
+  haveReached(terms: Pick<Cluster, 'replicas'>, point: Point): boolean {
+    const { peers } = this.parts;
+    const hasReached = (peer: number): boolean => {
+      const offer = this.byPeer.get(peer)?.offer;
+      const isSelf = !peers.wanted.has(peer);
+      return isSelf || (offer !== undefined && comparePoints(newestIn(offer), point) >= 0);
+    };
+    return peers.peersOf(terms).filter(hasReached).length > 2 * faultsTolerated(terms.replicas.length);
   }
 
   /** False at the first bad signature, so a forged offer costs one check. */

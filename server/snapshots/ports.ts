@@ -28,6 +28,8 @@ export interface Surroundings {
   store: Store;
   epochs: Epochs;
   peers: Peers;
+  /** The terms of the plans that may yet take effect. */
+  planned(): Pick<Cluster, 'replicas'>[];
   tuning: Tuning;
   retention: Retention;
   portability: Portability;

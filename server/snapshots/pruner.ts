@@ -3,10 +3,13 @@ import type { Tip } from '../execution/ports.js';
 import { comparePoints, type Point } from '../storage/floor.js';
 import { ifReadable } from '../storage/integrity.js';
 import { firstLogsOf } from './format.js';
+import type { Offers } from './offers.js';
 import { isPruning, type Surroundings } from './ports.js';
 import type { Shelf } from './shelf.js';
 
 const NO_SNAPSHOTS = 'it keeps all that follows the older of the last two snapshots that a quorum has signed';
+const SUCCESSORS_BEHIND =
+  'too few members of the next epoch have caught up, and the others may need this history';
 
 export class Pruner {
   /** Why more is kept than the retention asks for. */
@@ -16,6 +19,7 @@ export class Pruner {
   constructor(
     private readonly parts: Surroundings,
     private readonly shelf: Shelf,
+    private readonly offers: Offers,
   ) {}
 
   /** Works through about so many bytes. False if there was nothing to do. */
@@ -41,7 +45,8 @@ export class Pruner {
   private raise(bytes: number, wallUs: number): boolean {
     const { store, retention } = this.parts;
     const { floor, sweeper } = store;
-    const { limit } = this.shelf;
+    const isAwaited = this.shelf.limit !== undefined && !this.areSuccessorsPast(this.shelf.limit);
+    const limit = isAwaited ? undefined : this.shelf.limit;
     const isTooLarge = sweeper.usedBytes() - this.shelf.bytes > (retention.bytes ?? Number.POSITIVE_INFINITY);
     // Agreed time, so that one clock which jumps ahead costs no history.
     const nowUs = Math.min(wallUs, sweeper.lastTimestamp() ?? floor.timestamp);
@@ -52,13 +57,20 @@ export class Pruner {
       // Batches that release nothing take room too.
       if (limit && comparePoints(floor, limit) < 0 && isDue(limit.timestamp)) return this.raiseTo(limit);
       const isNextDue = sweeper.sliceEnd(floor.position, floor.position + 1, 1, isDue) > floor.position;
-      return isNextDue && this.hold(NO_SNAPSHOTS);
+      return isNextDue && this.hold(isAwaited ? SUCCESSORS_BEHIND : NO_SNAPSHOTS);
     }
     const end = sweeper.sliceEnd(floor.position, limit.position, bytes / 2, isDue);
     if (end === floor.position) return false;
     const batch = sweeper.batchAround(end);
     const through = batch && !isDue(batch.timestamp) ? batch.first - 1 : end;
     return through > floor.position && this.forgetThrough(through);
+  }
+
+  /** After a cut only the new members can vouch for state, so f+1 honest ones must be able to replay up to it. */
+  private areSuccessorsPast(limit: Point): boolean {
+    const { epochs, planned } = this.parts;
+    const successors = limit.epoch < epochs.newest.epoch ? [epochs.newest, ...planned()] : planned();
+    return successors.every((terms) => this.offers.haveReached(terms, limit));
   }
 
   private raiseTo({ epoch, height, position, chain, timestamp }: Point & Tip): boolean {

@@ -41,7 +41,7 @@ export class Shelf {
   /** Oldest first. */
   held: Snapshot[];
   scan: Scan | undefined;
-  /** Rises whenever what it would offer changes. */
+  /** Rises whenever what it would offer changes, or there are rows to delete. */
   version = 0;
   halt: PhalanxError | undefined;
   /** Of what an older version executed in this epoch. No snapshot is due until it is known. */
@@ -118,13 +118,13 @@ export class Shelf {
     if (!scan || scan.header.position > receiptPosition) return false;
     const manifest = scan.advance(bytes);
     if (!manifest) return true;
-    this.scan = undefined;
     const { snapshots } = this.parts.store;
     if (manifest.chunks.length > MAX_CHUNKS) {
       this.parts.notify('warn', 'the state is too large for a snapshot, so nothing more can be pruned');
-      scan.abandon();
+      this.abandonScan();
       return true;
     }
+    this.scan = undefined;
     snapshots.update(scan.id, { stage: 'whole', resume: null, manifest: encodeManifest(manifest) });
     this.put(new Snapshot(snapshots, snapshots.get(scan.id)));
     return true;
@@ -141,9 +141,10 @@ export class Shelf {
         else if (other.position === position && other.size === size && own.addSignatures(other.signatures))
           this.version++;
       }
-      if (own.stage === 'kept' || own.signatures.length < quorumSize(epoch.replicas.length)) continue;
+      if (own.stage !== 'whole' || own.signatures.length < quorumSize(epoch.replicas.length)) continue;
       own.setStage('kept');
       this.misses = 0;
+      this.drop(({ stage, id }) => stage === 'whole' && id < own.id);
     }
     const { limit } = this;
     if (limit) this.drop(({ header }) => comparePoints(header, limit) < 0);
@@ -170,7 +171,6 @@ export class Shelf {
     this.oldWeight = this.misses = 0;
     this.abandonScan();
     this.drop(({ stage }) => stage === 'whole');
-    this.version++;
   }
 
   private weigh(bytes: number): true {
@@ -189,7 +189,12 @@ export class Shelf {
       ? undefined
       : unlessDamaged(() => this.recall(header.height));
     if (!decisions) return;
-    if (this.drop(({ stage }) => stage === 'whole')) this.misses = Math.min(MAX_DOUBLINGS, this.misses + 1);
+    if (this.held.at(-1)?.stage === 'whole') this.misses = Math.min(MAX_DOUBLINGS, this.misses + 1);
+    // Until a quorum signs a later one, only the epoch's first is sure to be one that f+1 honest members share.
+    this.drop(({ stage, header }) => stage === 'whole' && header.height > 0);
+    // It then takes the room of the oldest, which no joiner would accept.
+    const { limit } = this;
+    if (this.held.at(-1)?.stage === 'whole') this.drop(({ header }) => header === limit);
     const parked = store.rule.parked();
     this.scan = Scan.begin(this.parts, header, decisions, parked.map(parkedRow));
     store.snapshots.update(this.scan.id, {
@@ -218,19 +223,18 @@ export class Shelf {
     this.compare();
   }
 
-  /** True if there was one to drop. */
-  private drop(isUseless: (snapshot: Snapshot) => boolean): boolean {
+  private drop(isUseless: (snapshot: Snapshot) => boolean): void {
     const useless = this.held.filter(isUseless);
-    if (useless.length === 0) return false;
+    if (useless.length === 0) return;
     for (const snapshot of useless) snapshot.setStage('dropped');
     this.held = this.held.filter(({ stage }) => stage !== 'dropped');
     this.version++;
-    return true;
   }
 
   private abandonScan(): void {
     this.scan?.abandon();
     this.scan = undefined;
+    this.version++;
   }
 
   /** The terms of epoch 0 may name no code, and state that no result shows was never promised to be alike there. */

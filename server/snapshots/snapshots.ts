@@ -64,7 +64,7 @@ export class Snapshots {
     };
     this.offers = new Offers(this.parts);
     this.shelf = new Shelf(this.parts, this.offers, membership);
-    this.pruner = new Pruner(this.parts, this.shelf);
+    this.pruner = new Pruner(this.parts, this.shelf, this.offers);
     this.joiner = new Joiner(this.parts, this.offers);
     this.weight = options.store.rule.lastCursors()?.weight ?? 0;
   }

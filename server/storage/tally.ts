@@ -78,6 +78,15 @@ export class Tally {
     return undefined;
   }
 
+  /** For a position of the current epoch whose results were replaced by ones that are so much longer. */
+  reweigh(position: number, bytes: number): void {
+    this.sql.run(
+      'UPDATE tally SET old_weight = old_weight + ? WHERE unweighed_position < ?',
+      bytes,
+      position,
+    );
+  }
+
   /** For a new epoch, whose weight starts at 0, or a snapshot, which says its own. */
   forgetOldWeight(): void {
     this.sql.run('UPDATE tally SET unweighed_position = 0, unweighed_height = 0, old_weight = 0');

@@ -9,11 +9,13 @@ import { decodeClientFrame, encodeClientFrame } from '../../sdk/protocol/frames.
 import { FairQueue } from '../../server/api/scheduling/fair-queue.js';
 import { ballotFor, GENESIS_QC } from '../../server/consensus/hotstuff/block.js';
 import { decodeEpochMessage } from '../../server/epochs/messages.js';
-import { ABOUT_EPOCHS, CHANNELS } from '../../server/replica/messages.js';
+import { ABOUT_EPOCHS, ABOUT_SNAPSHOTS, CHANNELS } from '../../server/replica/messages.js';
+import { decodeSnapshotMessage, MAX_PIECE_ITEMS } from '../../server/snapshots/messages.js';
 import { clusterWith, newKey, openClientSocket, postCommand, sign } from '../api/helpers.js';
 import { changeEpoch, planChange, prepareChange } from '../simulator/changes.js';
 import { CODECS, write } from '../simulator/wire.js';
 import { until } from '../support/basics.js';
+import { newestOf, PruningScript } from './pruned.js';
 import { entryFor, Script } from './script.js';
 
 const times = (count, item) => Array(count).fill(item);
@@ -151,6 +153,38 @@ describe('a message about epochs, from a replica that has left', () => {
   test.each(Object.keys(MESSAGES))('%s is charged to its sender, and costs few signature checks', (kind) => {
     const [fields, mostChecks] = MESSAGES[kind];
     expectCost(world, { ...fields, type: `epochs/${kind}` }, mostChecks);
+  });
+});
+
+describe('a message about snapshots, to a replica that is joining', () => {
+  const world = new PruningScript();
+  const machine = world.leaveBehind();
+  const isOfLogs = ({ type, piece }) => type === 'snapshots/piece' && piece.part === 'logs';
+  world.network.drop = isOfLogs;
+  machine.start();
+  world.until('it asks for logs', () => world.said.some(isOfLogs));
+  const { manifest, piece, items } = world.said.find(isOfLogs);
+  const nearly = Buffer.concat([items[1].subarray(0, -64), items[1].subarray(1, 65)]);
+  const { signedName } = newestOf(world.machines[1]);
+  const invented = [1, 2, 3].map((more) => ({ ...signedName, height: signedName.height + more }));
+
+  // As above. True signatures cost at most a quorum of checks for each of the three snapshots in an offer.
+  const MESSAGES = {
+    offer: [{ offer: { epoch: 0, floor: world.machines[1].store.floor, snapshots: invented } }, 1],
+    fetch: [{ manifest, piece }, 0],
+    piece: [{ manifest, piece, items: times(MAX_PIECE_ITEMS / 2, [items[0], nearly]).flat() }, 3],
+    challenge: [{ nonce: ZERO_HASH }, 0],
+    newest: [{ nonce: ZERO_HASH, epochId: ZERO_HASH }, 0],
+  };
+
+  test('of every kind has a row', () => {
+    const decode = (bytes) => decodeSnapshotMessage(Uint8Array.of(ABOUT_SNAPSHOTS, ...bytes));
+    expect(Object.keys(MESSAGES)).toHaveLength(kindsKnownTo(decode));
+  });
+
+  test.each(Object.keys(MESSAGES))('%s is charged to its sender, and costs few signature checks', (kind) => {
+    const [fields, mostChecks] = MESSAGES[kind];
+    expectCost(world, { ...fields, type: `snapshots/${kind}` }, mostChecks);
   });
 });
 

@@ -4,7 +4,9 @@ import { FormatError } from '../../sdk/protocol/errors.js';
 import { GENESIS_QC, readDecision } from '../../server/consensus/hotstuff/block.js';
 import { decodeOrderBatch, encodeOrderBatch } from '../../server/consensus/order-batch.js';
 import { CHANNELS } from '../../server/replica/messages.js';
+import { decodeSnapshotMessage, encodeSnapshotMessage } from '../../server/snapshots/messages.js';
 import { CODECS, write } from '../simulator/wire.js';
+import { isAboutSnapshots, PruningScript } from './pruned.js';
 import { alone, entryFor, Script } from './script.js';
 
 /** Real messages of every kind, from a cluster that times out, relays, catches up and recovers. */
@@ -91,6 +93,40 @@ describe('decoders', () => {
     }
     target.order('r', 3);
     expect(target.checker.order).toHaveLength(6);
+  });
+});
+
+describe('messages about snapshots', () => {
+  /** The same each time, so that one run's messages fit another's snapshots. */
+  function beginJoin() {
+    const world = new PruningScript();
+    world.leaveBehind().start();
+    return world;
+  }
+  const joined = beginJoin();
+  joined.awaitJoin();
+  const said = joined.said.filter((message) => isAboutSnapshots(message) && message.from * message.to === 0);
+  const originals = said.map(write);
+
+  test('decode to what encodes to them again, or are refused as malformed', () => {
+    expect(new Set(said.map(({ type }) => type)).size).toBe(5);
+    const check = (bytes) => {
+      const message = tryDecode(() => decodeSnapshotMessage(bytes));
+      return !message || Buffer.compare(encodeSnapshotMessage(message).subarray(1), bytes.subarray(1)) === 0;
+    };
+    expect(originals.every(check)).toBe(true);
+    fc.assert(fc.property(damaged(originals), check), { seed: 4, numRuns: 3000 });
+  });
+
+  test('from a faulty member neither crash a joiner or its source, nor mislead them', () => {
+    const target = beginJoin();
+    target.network.delayMs = () => 20;
+    for (const [i, bytes] of fc.sample(damaged(originals), { seed: 5, numRuns: 2000 }).entries()) {
+      target.machines[i % 2].loop.receive(3, bytes);
+      target.run(0.2);
+    }
+    target.awaitJoin();
+    target.assertLevel();
   });
 });
 

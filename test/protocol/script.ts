@@ -44,7 +44,7 @@ export class Script extends World {
 
   /** Delivers a message, in the newest epoch unless it names one, and lets the replica answer. */
   tell(from, to, message, thenMs = 5) {
-    const epoch = message.type.startsWith('epochs/') ? 0 : (message.epoch ?? this.cluster.epoch);
+    const epoch = /^(epochs|snapshots)\//.test(message.type) ? 0 : (message.epoch ?? this.cluster.epoch);
     this.machines[to].loop.receive(from, inEpoch(epoch, write(message)));
     this.run(thenMs);
   }

@@ -10,7 +10,7 @@ import { buildLog, decodeLog, logStatement } from '../../server/mempool/log.js';
 import { Replica } from '../../server/replica/replica.js';
 import { fuzz } from './fuzzer.js';
 import { SLOWDOWNS } from './slowdowns.js';
-import { SPOILERS } from './spoilers.js';
+import { lieAboutSnapshots, SPOILERS } from './spoilers.js';
 import { read, write } from './wire.js';
 
 const JUNK = sha256(utf8('junk'));
@@ -30,7 +30,10 @@ function otherBlock(block) {
   return buildBlock(block, block.payload.length > 0 ? NO_BYTES : encodeOrderBatch([]));
 }
 
-/** Each returns hooks: `incoming` is false to drop a message, and `outgoing` gives what to send in its place. */
+/**
+ * Each returns hooks: `incoming` is false to drop a message, and `outgoing` gives what to send in its place.
+ * `aboutSnapshots` gives a list in place of a message that is sent from outside the core.
+ */
 export const BYZANTINE = {
   ...SLOWDOWNS,
   ...SPOILERS,
@@ -127,6 +130,7 @@ export const BYZANTINE = {
           secret.includes(message.type) || (message.type === 'engine/proposal' && random.next() < 0.3);
         return hidden && to !== favourite ? undefined : message;
       },
+      aboutSnapshots: (message, to) => (to === favourite ? [message] : []),
     };
   },
 
@@ -192,7 +196,10 @@ export const BYZANTINE = {
         })),
       }),
     };
-    return { outgoing: (message) => ({ ...message, ...lies[message.type]?.(message) }) };
+    return {
+      outgoing: (message) => ({ ...message, ...lies[message.type]?.(message) }),
+      aboutSnapshots: lieAboutSnapshots({ self, key, cluster, random }),
+    };
   },
 
   garbage({ random, sendBytes }) {
@@ -207,6 +214,28 @@ export const BYZANTINE = {
     };
   },
 };
+
+const tapped = new WeakMap();
+
+/** Snapshots outlive the cores, so the hooks of the newest core take the place of earlier ones. */
+function tapSnapshots(machine, hooks) {
+  const { snapshots } = machine.core;
+  if (tapped.get(snapshots) === hooks) return;
+  tapped.set(snapshots, hooks);
+  const rewriters = hooks.flatMap(({ aboutSnapshots }) => aboutSnapshots ?? []);
+  if (rewriters.length === 0) return;
+  snapshots.drainInto = (effects) => {
+    const drained = { ...effects, messages: [] };
+    Object.getPrototypeOf(snapshots).drainInto.call(snapshots, drained);
+    for (const { to, message: bytes } of drained.messages) {
+      const messages = rewriters.reduce(
+        (sofar, rewrite) => sofar.flatMap((message) => rewrite(message, to)),
+        [machine.read(bytes)],
+      );
+      for (const message of messages) effects.messages.push({ to, message: write(message) });
+    }
+  };
+}
 
 /** Makes a machine faulty. With no behaviours it only stops heeding alarms, as a twin must. */
 export function corrupt(machine, behaviours, createInner = (options, now) => new Replica(options, now)) {
@@ -239,7 +268,7 @@ export function corrupt(machine, behaviours, createInner = (options, now) => new
       signBlock: (block) => certificates.share(voteStatement(cluster.epochId, ballotFor(block))),
     };
     const hooks = behaviours.map((behaviour) => (BYZANTINE[behaviour] ?? behaviour)(tools));
-    const seams = Object.assign({}, ...hooks.map(({ incoming, outgoing, ...rest }) => rest));
+    const seams = Object.assign({}, ...hooks.map(({ incoming, outgoing, aboutSnapshots, ...rest }) => rest));
     const inner = createInner({ ...options, ...seams }, now);
     const rewrite = ({ to, message: bytes }) => {
       const original = read(bytes, replicas);
@@ -260,6 +289,7 @@ export function corrupt(machine, behaviours, createInner = (options, now) => new
           inner.receive(from, bytes, at);
       },
       advance(at) {
+        tapSnapshots(machine, hooks);
         const effects = inner.advance(at);
         const messages = [...effects.messages.flatMap(rewrite), ...extra];
         extra = [];

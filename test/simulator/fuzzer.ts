@@ -5,6 +5,7 @@ import { checkpointStatement } from '../../sdk/protocol/commitment.js';
 import { buildBlock, voteStatement } from '../../server/consensus/hotstuff/block.js';
 import { timeoutStatement } from '../../server/consensus/hotstuff/timeout.js';
 import { buildLog } from '../../server/mempool/log.js';
+import { snapshotStatement } from '../../server/snapshots/format.js';
 import { write } from './wire.js';
 
 const LARGEST = Number.MAX_SAFE_INTEGER;
@@ -84,6 +85,13 @@ export function fuzz({ self, replicas, random, sendBytes, signLog, signBlock, ke
       const signature = key.sign(checkpointStatement(cluster.id, checkpoint));
       return { checkpoint: { ...checkpoint, signatures: [{ replica: self, signature }] } };
     },
+    'snapshots/offer'({ offer }) {
+      const snapshots = offer.snapshots.map((name) => ({
+        ...name,
+        signatures: [{ place: self, signature: key.sign(snapshotStatement(cluster.epochId, name)) }],
+      }));
+      return random.next() < 0.5 ? { offer: { ...offer, snapshots } } : {};
+    },
   };
   // The requests that a quiet run would never show it.
   const heard = [
@@ -96,16 +104,32 @@ export function fuzz({ self, replicas, random, sendBytes, signLog, signBlock, ke
   ];
   const requests = [...heard];
 
-  function sendVariant(message) {
-    let bytes;
+  /** Not every variant has an encoding. */
+  function variantOf(message) {
     try {
-      const variant = mutate(message, '', pick([0.01, 0.05, 0.15]));
-      bytes = write({ ...variant, ...signAgain[variant.type]?.(variant) });
+      const mutated = mutate(message, '', pick([0.01, 0.05, 0.15]));
+      const variant = { ...mutated, ...signAgain[mutated.type]?.(mutated) };
+      return { variant, bytes: write(variant) };
     } catch {
-      // Not every variant has an encoding.
-      return;
+      return {};
     }
-    sendBytes((self + 1 + random.below(replicas - 1)) % replicas, bytes);
+  }
+
+  function sendVariant(message) {
+    const { bytes } = variantOf(message);
+    if (bytes) sendBytes((self + 1 + random.below(replicas - 1)) % replicas, bytes);
+  }
+
+  /** What a joiner and its sources might say of a snapshot on offer. */
+  function talkOf({ manifest }) {
+    const part = pick(['manifest', 'chunk', 'logs', 'bodies']);
+    const piece = { part, author: random.below(replicas), index: random.below(4) };
+    return pick([
+      { type: 'snapshots/fetch', manifest, piece },
+      { type: 'snapshots/piece', manifest, piece, items: [utf8(manifest), utf8(part)] },
+      { type: 'snapshots/challenge', nonce: manifest },
+      { type: 'snapshots/newest', nonce: manifest, epochId: cluster.epochId },
+    ]);
   }
 
   function spray(message) {
@@ -124,6 +148,11 @@ export function fuzz({ self, replicas, random, sendBytes, signLog, signBlock, ke
     outgoing(message) {
       spray(message);
       return message;
+    },
+    aboutSnapshots(message) {
+      remember(message, '');
+      const bases = [message, ...(message.offer?.snapshots.map(talkOf) ?? [])];
+      return [message, ...bases.flatMap((base) => variantOf(base).variant ?? [])];
     },
   };
 }
