@@ -1,4 +1,5 @@
 // Measures what one client or one replica of four can add to an honest client's median commit, with real processes.
+// The cases named honest-… measure the reverse: how much ordinary use gets through beside that client.
 // Run it after a build, on a quiet machine: node scripts/measure-attacks.js [attack ...]
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
@@ -7,6 +8,7 @@ import { connect } from '../dist/sdk/index.js';
 import { signCommand } from '../dist/server/crypto/ed25519.js';
 import { replicaFolderIn } from '../dist/server/node/folder.js';
 import { CLIENT_ATTACKS, commandsFrame, newKey, openSocket } from './attacks/clients.js';
+import { HONEST_LOADS } from './attacks/honest.js';
 import { PEER_ATTACKS } from './attacks/peers.js';
 import { withLocalCluster } from './local-cluster.js';
 
@@ -17,7 +19,7 @@ const REST_MS = 5500;
 const BURSTS = 20;
 const BURST_COMMANDS = 512;
 
-const all = [...Object.keys(CLIENT_ATTACKS), ...Object.keys(PEER_ATTACKS)];
+const all = [HONEST_LOADS, CLIENT_ATTACKS, PEER_ATTACKS].flatMap(Object.keys);
 const names = process.argv.length > 2 ? process.argv.slice(2) : all;
 if (!names.every((name) => all.includes(name))) {
   console.error(`The attacks are: ${all.join(', ')}`);

@@ -25,7 +25,7 @@ const BATCH = times(200, () => Buffer.alloc(128));
 export const EMPTY_REQUESTS = times(4096, () => Buffer.alloc(0));
 
 /** The honest client is at 127.0.0.1. Linux has every address of 127/8, and macOS needs an alias for this one. */
-const OWN_ADDRESS = '127.0.0.2';
+export const OWN_ADDRESS = '127.0.0.2';
 
 export async function openSocket(api, proposer, onFrame = undefined, localAddress = undefined) {
   const socket = new WebSocket(`${api.replace('http', 'ws')}/v1/client`, { localAddress }).on(
@@ -174,7 +174,7 @@ export function spreadOverKeys(
 }
 
 /** Each key posts to one replica, and waits for every answer. */
-function postCommands({ apis, id, shared }, keys, localAddress = undefined) {
+export function postCommands({ apis, id, shared }, keys, localAddress = undefined) {
   if (shared.isSpread) return;
   shared.isSpread = true;
   const options = { method: 'POST', agent: new Agent({ keepAlive: true, localAddress }) };

@@ -25,6 +25,7 @@ import { registerEpochs } from './read/epochs.js';
 import { registerExplanation } from './read/explanation.js';
 import { registerExplorer } from './read/explorer.js';
 import { registerSubscribe } from './read/subscribe.js';
+import { paceOf } from './scheduling/pace.js';
 import { createQueues } from './scheduling/queues.js';
 import { clientOf, registerScheduling } from './scheduling/register.js';
 import { RightOfWay } from './scheduling/right-of-way.js';
@@ -64,7 +65,7 @@ function createContext(options: ApiOptions): ApiContext {
     subscriptions,
     bodies: new BodyLimits(settings),
     queues,
-    rightOfWay: new RightOfWay(service),
+    rightOfWay: new RightOfWay(service, paceOf(service)),
     watcher: new CommitWatcher(service, queues.reads),
   };
 }

@@ -87,6 +87,8 @@ export interface Core {
   status(): CoreStatus;
   /** About how many commands are on their way. */
   readonly load: number;
+  /** The shortest that a quorum has taken to answer. */
+  readonly roundTripMs?: number;
   proposer(key: Hex): ProposerStatus;
   /** Whether a proposer has so much of the backlog that no more of its commands should be read for now. */
   hasUsedItsPart(proposer: Hex): boolean;

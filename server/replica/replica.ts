@@ -226,6 +226,10 @@ export class Replica implements Core {
     return this.mempool.load;
   }
 
+  get roundTripMs(): number {
+    return this.context.roundTrip.leastMs;
+  }
+
   isPending(digest: Hex): boolean {
     return this.mempool.pool.byDigest(digest) !== undefined;
   }

@@ -1,14 +1,12 @@
 // Puts the API's sockets and routes under the queues.
 import type { Server, Socket } from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Server as TlsServer } from 'node:tls';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { refuseWith } from '../http/body-limits.js';
 import { Problem } from '../http/problems.js';
-import { type Client, type FairQueue, MAX_WAIT_MS } from './fair-queue.js';
+import type { Client, FairQueue } from './fair-queue.js';
 import { MeteredSocket, wideBuffers } from './metered-socket.js';
 import { BULK_BYTES, type Queues } from './queues.js';
-import type { Turn } from './right-of-way.js';
 
 declare module 'fastify' {
   interface FastifyContextConfig {
@@ -27,18 +25,6 @@ const clientAt = (socket: Socket): Client => ({ address: socket.remoteAddress ??
 
 export const noTimeFor = (what: keyof Queues): Problem =>
   new Problem('too-many-requests', `this replica has no more time for ${what} just now`);
-
-/** Undefined if the turn has come, so that a light client's request goes on in the job that read it. */
-export function waitFor(turn: Turn, queue: FairQueue, client: Client): Promise<void> | undefined {
-  const waitMs = turn.waitMs();
-  if (waitMs === 0) return undefined;
-  if (waitMs <= MAX_WAIT_MS) return sleep(waitMs).then(() => queue.turnOf(client));
-  turn.cancel();
-  throw new Problem(
-    'too-many-requests',
-    'this address has had its part of the time, and others are submitting',
-  );
-}
 
 /** A handshake costs as much as dozens of requests, and TLS does it when it is given the client's hello. */
 function queueHandshakes(server: Server, queue: FairQueue): void {

@@ -1,5 +1,6 @@
 // One client can keep the whole cluster busy, and every other client's command then queues behind its own. So while a
 // light client is submitting, a heavy one is held to a part of the replica's time. Among themselves they are not.
+// That part is earned by the clock in pace.ts, so it is small only while ordering is slow.
 // Keys and connections are free, so "one client" is taken in three ways, and each gives way to a light one of its kind:
 // a connection, the busy connections of an address together, and an address.
 import type { Command } from '../../../sdk/protocol/command.js';
@@ -8,6 +9,7 @@ import { Allowance } from '../../context/allowance.js';
 import { Cadence } from './cadence.js';
 import type { Client } from './fair-queue.js';
 import { LightClients } from './light-clients.js';
+import type { Pace } from './pace.js';
 import { type Orderer, Spread } from './spread.js';
 
 /** Taking a command in is about a quarter of all that it costs a replica. */
@@ -28,10 +30,16 @@ const FIRST_COMMAND_MS = 0.15;
 const BYTES_A_UNIT = 32 * 1024;
 const REQUESTS_A_UNIT = 256;
 const FORGET_ADDRESS_MS = 10_000;
+/** So that a client that gives way is read a few commands at a time, and not woken for each. */
+const LEAST_SLEEP_MS = 5;
+/** A wait gets shorter when the pace rises or the light clients leave. */
+const LONGEST_SLEEP_MS = 100;
+
+export const lookAgainMs = (waitMs: number): number => Math.min(waitMs + LEAST_SLEEP_MS, LONGEST_SLEEP_MS);
 
 /** A place in line for one command or request. Call one of the last three, once. */
 export interface Turn {
-  /** It ends early if the light clients leave. */
+  /** An estimate. Ask again until it is 0. */
   waitMs(): number;
   /** `isNew` if no peer had brought the command here already, and `hasMore` if more has arrived behind it. */
   tookCommand(command: Command, spentMs: number, isNew: boolean, hasMore?: boolean): void;
@@ -63,13 +71,18 @@ export class RightOfWay {
   private readonly lightAddresses = new LightClients();
   private readonly spread: Spread;
 
-  constructor(private readonly replica: Orderer) {
+  constructor(
+    private readonly replica: Orderer,
+    private readonly pace: Pace,
+  ) {
     this.spread = new Spread(replica);
   }
 
   /** The likely cost is charged at once, so connections that share an allowance are served in the order of asking. */
   book(client: Client, bytes: number, isCommand = true): Turn {
+    const { pace } = this;
     const bookedAtMs = performance.now();
+    const pacedMs = pace.now();
     const connection = this.connectionOf(client);
     const address = this.addressOf(client, bookedAtMs);
     const members = this.replica.cluster.replicas.length;
@@ -78,20 +91,20 @@ export class RightOfWay {
       ? Math.max(connection.lastMs, bytes * MS_A_BYTE)
       : members * (MS_A_REQUEST + bytes * MS_A_BYTE);
     const cadenceLeft = connection.cadence.left(bookedAtMs);
-    const addressLeft = address.time.balance(bookedAtMs) / BURST_MS;
-    this.lightConnections.note(connection, connection.time.balance(bookedAtMs) / BURST_MS, bookedAtMs);
+    const addressLeft = address.time.balance(pacedMs) / BURST_MS;
+    this.lightConnections.note(connection, connection.time.balance(pacedMs) / BURST_MS, bookedAtMs);
     this.calmConnections.note(connection, cadenceLeft, bookedAtMs);
     this.lightAddresses.note(address, addressLeft, bookedAtMs);
 
     const lineFor = (time: Allowance, light: LightClients) => {
       // A client that had the replica to itself owes little for that.
       if (!light.isAnyPresent(bookedAtMs))
-        time.grant(Math.max(0, -BURST_MS - time.balance(bookedAtMs)), 0, bookedAtMs);
-      const untilMs = bookedAtMs + time.waitMs(bookedAtMs);
+        time.grant(Math.max(0, -BURST_MS - time.balance(pacedMs)), 0, pacedMs);
+      const untilMs = pacedMs + time.waitMs(pacedMs);
       const takesTurns = isCommand && (this.lastInLine.get(time) ?? connection) !== connection;
       const factor = takesTurns ? COST_OF_TAKING_TURNS : 1;
       this.lastInLine.set(time, connection);
-      time.spend(factor * bookedMs, bookedAtMs);
+      time.spend(factor * bookedMs, pacedMs);
       return { time, light, untilMs, factor };
     };
     const lines = [
@@ -102,13 +115,13 @@ export class RightOfWay {
 
     let wasHeld = false;
     const settle = (costMs: number, units: number, hasMore = false): void => {
-      const nowMs = performance.now();
+      const nowMs = pace.now();
       for (const { time, factor } of lines) {
         if (costMs < bookedMs) time.grant(factor * (bookedMs - costMs), 0, nowMs);
         // More may be a stall of the whole process.
         else time.spend(Math.min(factor * (costMs - bookedMs), 2 * BURST_MS), nowMs);
       }
-      if (wasHeld) connection.cadence.wasHeldUntil(nowMs);
+      if (wasHeld) connection.cadence.wasHeldUntil(performance.now());
       if (units > 0) connection.cadence.count(units, hasMore);
     };
     return {
@@ -116,7 +129,8 @@ export class RightOfWay {
         const nowMs = performance.now();
         let waitMs = 0;
         for (const { light, untilMs } of lines)
-          if (untilMs - nowMs > waitMs && light.isAnyPresent(nowMs)) waitMs = untilMs - nowMs;
+          if (untilMs > pacedMs && light.isAnyPresent(nowMs))
+            waitMs = Math.max(waitMs, pace.msUntil(untilMs));
         wasHeld ||= waitMs > 0;
         return waitMs;
       },

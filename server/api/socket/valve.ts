@@ -4,10 +4,9 @@ import type { WebSocket } from 'ws';
 import { ITEM_OVERHEAD_BYTES, type SocketMemory } from '../http/socket-memory.js';
 import type { Client, FairQueue, Job } from '../scheduling/fair-queue.js';
 import { BULK_BYTES, type Queues } from '../scheduling/queues.js';
+import { lookAgainMs } from '../scheduling/right-of-way.js';
 
 const JOB_MS = 0.5;
-/** So that a client that gives way is read a few commands at a time, and not woken for each. */
-const LEAST_YIELD_MS = 5;
 /** Queries and repeated replies that may wait in their queues while the socket is read on. */
 const MAX_ASIDE = 64;
 /** Heartbeats without an execution, after which no room is expected, and a client is read and refused. */
@@ -116,7 +115,7 @@ export class Valve {
     this.timer = setTimeout(() => {
       this.timer = undefined;
       this.settle();
-    }, yieldMs + LEAST_YIELD_MS).unref();
+    }, lookAgainMs(yieldMs)).unref();
   }
 
   private readonly work = (): void => {

@@ -23,8 +23,9 @@ import type { Outcome } from '../read/commit-watcher.js';
 import { resultFields, resultsJson, sealedField, sealedJson } from '../read/commitment-json.js';
 
 import { prunedSlot } from '../read/pruned.js';
+import { waitFor } from '../scheduling/http-line.js';
 import { BULK_BYTES } from '../scheduling/queues.js';
-import { clientOf, waitFor } from '../scheduling/register.js';
+import { clientOf } from '../scheduling/register.js';
 
 import { refuseIfPlain } from './sealed-only.js';
 import { hasMissedCut, roleOf, termsAhead, whyNoMember, widest } from './standing.js';

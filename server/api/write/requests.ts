@@ -19,7 +19,8 @@ import { bytesJson, bytesSchema, type Encoding } from '../read/bytes-json.js';
 import type { CommandName, Outcome } from '../read/commit-watcher.js';
 import { verdictJson, verdictSchema } from '../read/commitment-json.js';
 import type { Client } from '../scheduling/fair-queue.js';
-import { clientOf, waitFor } from '../scheduling/register.js';
+import { waitFor } from '../scheduling/http-line.js';
+import { clientOf } from '../scheduling/register.js';
 import { fateIn, type Placed } from './fates.js';
 import { Gateway, INSTEAD, prunedRequest, whyShut } from './gateway.js';
 import { idempotencyHeaders } from './idempotency-key.js';
@@ -183,7 +184,7 @@ export function registerRequests(app: Routes, context: ApiContext, outbox: Outbo
     );
   }
 
-  function giveWay(request: FastifyRequest, _: FastifyReply, done: () => void): void {
+  function giveWay(request: FastifyRequest, _: FastifyReply, done: (error?: Error) => void): void {
     const client = clientOf(request);
     const turn = rightOfWay.book(client, bodyBytes(request.body).length, false);
     const go = (): void => {
@@ -191,7 +192,7 @@ export function registerRequests(app: Routes, context: ApiContext, outbox: Outbo
       done();
     };
     const waiting = waitFor(turn, queues.intake, client);
-    if (waiting) void waiting.then(go);
+    if (waiting) void waiting.then(go, done);
     else go();
   }
 
