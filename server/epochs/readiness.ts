@@ -33,8 +33,8 @@ export class Readiness {
     // More than f of them would run the switch as a request, and give that result a receipt.
     const old = status.peers.filter(({ replica }) => !this.gossip.knowsEpochs(replicas[replica]?.key ?? ''));
     const names = old
-      .map(({ replica }) => numbers[replica])
-      .sort()
+      .map(({ replica }) => numbers[replica] as number)
+      .sort((a, b) => a - b)
       .join(', ');
     this.tooOld =
       old.length > faultsTolerated(replicas.length)

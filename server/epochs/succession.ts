@@ -47,12 +47,11 @@ import { Gossip } from './gossip.js';
 import { Handover, takeOver } from './handover.js';
 import { decodeEpochMessage, type EpochMessage, epochOf, inEpoch } from './messages.js';
 import { checkCut, crossCut, leap, linkAfter } from './passage.js';
+import { Planner } from './planner.js';
 import { Plans, type Proposal } from './plans.js';
 import { Readiness } from './readiness.js';
 import { Tenure } from './tenure.js';
 
-/** While a plan waits, readiness is looked at so often. */
-const PLAN_CHECK_MS = 100;
 /** Far more than a true link has. Parsing a message of tiny items would take long, and much memory. */
 const MAX_LINK_ITEMS = 2000;
 
@@ -100,13 +99,12 @@ export class Succession implements Core {
   /** The caller takes them after each turn. */
   readonly events: EpochEvent[] = [];
   private readonly store: Store;
-  private readonly readiness: Readiness;
+  private readonly planner: Planner;
   private archive: Archive;
   private readonly gossip: Gossip;
   private readonly circle: Circle;
   private readonly messages: Outgoing[] = [];
   private readonly notices: Notice[] = [];
-  private plansAtMs = 0;
   private isRetired = false;
   /** Why replaying will not take it to the newest epoch. */
   private blocked: string | undefined;
@@ -128,7 +126,10 @@ export class Succession implements Core {
     this.directory = new Directory(epochs.first);
     this.gossip = new Gossip(epochs, this.plans, this.directory);
     this.circle = new Circle(epochs, this.plans, this.directory, equipment);
-    this.readiness = new Readiness(equipment, this.gossip, tuning.listenSeconds * 1000);
+    const readiness = new Readiness(equipment, this.gossip, tuning.listenSeconds * 1000);
+    this.planner = new Planner(epochs, this.plans, this.gossip, readiness, (notice) =>
+      this.notices.push(notice),
+    );
     const epoch = epochs.get(store.epoch);
     if (!epoch) throw new DamageError(`the link to epoch ${store.epoch}`);
     const lacks = equipment.lacks(epoch, seatIn(epoch, equipment));
@@ -167,18 +168,13 @@ export class Succession implements Core {
     const verified = this.epochs.linkTo(link.epoch) as Link;
     this.store.links.add(verified);
     this.events.push({ kind: 'link', link: verified });
-    this.hurry();
+    this.planner.hurry();
     return true;
   }
 
   /** Takes a plan from an operator, who may also ask for its switch. Throws a FormatError that says what is wrong. */
   propose(request: Uint8Array, isApplied: boolean, now: Instant): Proposal {
-    const { version } = this.plans;
-    const proposal = this.plans.add(request, now.wallUs);
-    // A repeat must not make this replica call all its peers.
-    if (version !== this.plans.version || (isApplied && !proposal.isApplied)) this.hurry();
-    if (isApplied) this.plans.apply(proposal);
-    return proposal;
+    return this.planner.propose(request, isApplied, now);
   }
 
   receive(from: number, bytes: Uint8Array, now: Instant): boolean {
@@ -225,7 +221,7 @@ export class Succession implements Core {
       status = this.status();
     }
     const { tenure } = this;
-    this.advancePlans(status, now, wakeAt);
+    this.planner.advance(tenure, status, now, wakeAt);
     this.choosePeers(now);
     if (handover) this.leave(handover, now, wakeAt);
     else if (circle.learners.length > 0 && tenure.seat.self >= 0)
@@ -380,29 +376,6 @@ export class Succession implements Core {
     // Peers that have not seen the last decision would otherwise wait for their next heartbeat's answer.
     const farewell = inEpoch(ended.epoch, this.archive.heartbeat(ended, last, now));
     for (const to of this.directory.wanted.keys()) this.messages.push({ to, message: farewell });
-  }
-
-  private advancePlans(status: CoreStatus, now: Instant, wakeAt: (atMs: number) => void): void {
-    const { plans, readiness, tenure, epochs } = this;
-    if (now.elapsedMs >= this.plansAtMs) {
-      this.plansAtMs = now.elapsedMs + PLAN_CHECK_MS;
-      for (const { epochId, follows } of plans.prune(now.wallUs)) {
-        if (epochs.get(follows.epoch + 1)?.epochId === epochId) continue;
-        const reason = follows === epochs.newest ? 'it has expired' : 'another plan took effect';
-        this.notices.push({ level: 'warn', message: `the plan for epoch ${epochId} is dropped: ${reason}` });
-      }
-      readiness.observe(tenure, tenure.epoch === epochs.newest, now);
-      for (const proposal of plans.all) if (readiness.sign(proposal, now)) this.gossip.hurry();
-    }
-    for (const proposal of plans.all) {
-      wakeAt(this.plansAtMs);
-      if (!status.isCut) wakeAt(readiness.submit(proposal, tenure, now));
-    }
-  }
-
-  private hurry(): void {
-    this.plansAtMs = 0;
-    this.gossip.hurry();
   }
 
   private choosePeers(now: Instant): void {

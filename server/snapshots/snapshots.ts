@@ -198,7 +198,10 @@ export class Snapshots {
 
   /** A position can get no receipt once the peers have pruned its signatures, and every later one would wait for it. */
   private forgetUnprovable({ position, receiptPosition }: CoreStatus, nowMs: number): void {
-    if (receiptPosition === position || receiptPosition !== this.receipted.position)
+    // Time without links does not count, as a peer that keeps all its history could not be asked then.
+    const isAtRisk =
+      receiptPosition < position && this.offers.isSaid(({ floor }) => floor.position > receiptPosition);
+    if (!isAtRisk || receiptPosition !== this.receipted.position)
       this.receipted = { position: receiptPosition, atMs: nowMs };
     if (nowMs < this.receipted.atMs + STALL_MS) return;
     const floors = this.offers.ofMembers().map(({ floor }) => floor.position);

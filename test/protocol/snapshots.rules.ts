@@ -8,7 +8,7 @@ import { rowsOf, SECTION } from '../../server/snapshots/format.js';
 import { STALL_MS } from '../../server/snapshots/joiner.js';
 import { applyChange, changeEpoch, postPlan, prepareChange } from '../simulator/changes.js';
 import { statefulRunner } from '../simulator/pruning.js';
-import { crashAtEverySync, newestOf, PruningScript, rowCount, shelfOf } from './pruned.js';
+import { crashAtEverySync, newestOf, PRUNES_ALL, PruningScript, rowCount, shelfOf } from './pruned.js';
 import { HOUR_MS, Script } from './script.js';
 
 const SHELF = 'server/snapshots/shelf.ts';
@@ -315,6 +315,22 @@ export const rules = {
       assert.equal(world.status(0).receiptPosition, 0);
       world.run(STALL_MS);
       assert.equal(world.status(0).receiptPosition, world.checker.order.length);
+    },
+  },
+
+  'it first waits for a peer that still has them, however long it was cut off': {
+    bug: ['server/snapshots/snapshots.ts', '!isAtRisk ||', 'receiptPosition === position ||'],
+    run() {
+      const world = new PruningScript({ retentionOf: (index) => (index % 3 === 0 ? {} : PRUNES_ALL) });
+      const isSignature = ({ type }) => type.startsWith('checkpoints/');
+      world.network.drop = (message, _from, to) => to === 0 && (isSignature(message) || isOffer(message));
+      world.step(2);
+      world.run(STALL_MS);
+      world.network.drop = (message, _from, to) => to === 0 && isSignature(message);
+      world.run(OFFERED_MS);
+      world.network.drop = undefined;
+      world.until('it has every receipt', () => world.status(0).receiptPosition === world.status(0).position);
+      assert.equal(world.machines[0].store.floor.position, 0);
     },
   },
 
