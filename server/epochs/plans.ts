@@ -1,7 +1,7 @@
 // The approved plans that follow the newest epoch, and who is ready for each.
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Command } from '../../sdk/protocol/command.js';
-import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
+import { type Epoch, placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { type Plan, readyStatement } from '../../sdk/protocol/epochs/plan.js';
 import {
@@ -54,6 +54,14 @@ export class Proposal {
 
   get areEnoughReady(): boolean {
     return areEnoughReady([...this.readies.keys()], this.plan.terms, this.follows);
+  }
+
+  /** False until a newcomer has said that it is ready, if there is one. Until then none relies on replaying to the cut. */
+  get isUnderWay(): boolean {
+    const newcomers = [...this.plan.terms.replicas.entries()].filter(
+      ([, { key }]) => placeOf(this.follows, key) < 0,
+    );
+    return newcomers.length === 0 || newcomers.some(([place]) => this.readies.has(place));
   }
 
   /** With the readies so far. */

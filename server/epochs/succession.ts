@@ -144,7 +144,7 @@ export class Succession implements Core {
         store,
         epochs,
         peers: this.directory,
-        planned: () => this.plans.all.map(({ plan }) => plan.terms),
+        planned: () => this.plans.all.filter(({ isUnderWay }) => isUnderWay).map(({ plan }) => plan.terms),
         tuning,
         retention,
         chunkBytes,

@@ -28,7 +28,7 @@ export interface Surroundings {
   store: Store;
   epochs: Epochs;
   peers: Peers;
-  /** The terms of the plans that may yet take effect. */
+  /** The terms of the plans that may soon take effect. */
   planned(): Pick<Cluster, 'replicas'>[];
   tuning: Tuning;
   retention: Retention;

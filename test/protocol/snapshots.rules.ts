@@ -6,7 +6,7 @@ import { encodeResults } from '../../sdk/protocol/results.js';
 import { reExecute } from '../../server/node/re-execute.js';
 import { rowsOf, SECTION } from '../../server/snapshots/format.js';
 import { STALL_MS } from '../../server/snapshots/joiner.js';
-import { applyChange, changeEpoch, postPlan, prepareChange } from '../simulator/changes.js';
+import { applyChange, changeEpoch, planChange, postPlan, prepareChange } from '../simulator/changes.js';
 import { statefulRunner } from '../simulator/pruning.js';
 import { crashAtEverySync, newestOf, PRUNES_ALL, PruningScript, rowCount, shelfOf } from './pruned.js';
 import { HOUR_MS, Script } from './script.js';
@@ -244,6 +244,17 @@ export const rules = {
       world.assertLevel();
       assert.match(reason, /members of the next epoch/);
       world.until('pruning goes on', () => world.machines[0].store.floor.position > 0);
+    },
+  },
+
+  'a plan whose newcomers never start does not hold pruning': {
+    bug: ['server/epochs/succession.ts', '.filter(({ isUnderWay }) => isUnderWay)', ''],
+    run() {
+      const world = new PruningScript();
+      postPlan(world, planChange(world, { remove: [1, 2, 3], add: 3 }), false);
+      world.step(4);
+      assert.equal(world.machines[0].core.plans.all.length, 1);
+      assert(world.machines[0].store.floor.position > 0);
     },
   },
 

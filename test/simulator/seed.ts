@@ -244,8 +244,12 @@ function demandSilence(world) {
   const heights = () =>
     new Set(world.honest.map(({ core, up }) => up && core.status().executedHeight).filter(Boolean));
   world.until('every replica has the last decision', () => heights().size === 1);
+  // History still grows old for a replica whose clock has yet to reach the agreed time.
+  const isAging = (machine) =>
+    machine.retention.age && machine.now().wallUs < machine.store.commitments.tip().timestamp;
+  const silent = world.members.filter((machine) => !isAging(machine));
   const changes = () =>
-    world.members.map(({ store }) => store.database.prepare('SELECT total_changes()').pluck().get());
+    silent.map(({ store }) => store.database.prepare('SELECT total_changes()').pluck().get());
   const before = changes();
   world.run(4000);
   assert.deepEqual(changes(), before, 'an idle cluster wrote to disk');
