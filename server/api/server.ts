@@ -24,6 +24,7 @@ import { registerCommitments } from './read/commitments.js';
 import { registerEpochs } from './read/epochs.js';
 import { registerExplanation } from './read/explanation.js';
 import { registerExplorer } from './read/explorer.js';
+import { registerSnapshots } from './read/snapshots.js';
 import { registerSubscribe } from './read/subscribe.js';
 import { paceOf } from './scheduling/pace.js';
 import { createQueues } from './scheduling/queues.js';
@@ -141,6 +142,7 @@ export async function createApi(options: ApiOptions): Promise<FastifyInstance> {
   registerAudit(app, context);
   registerExplanation(app, context);
   registerEpochs(app, context);
+  registerSnapshots(app, context);
   registerPlans(app, context);
   registerOperations(app, context);
   registerExplorer(app, context);

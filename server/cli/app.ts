@@ -83,7 +83,7 @@ async function check(file: string, folder: string, flags: AppFlags): Promise<voi
   const version = await loadVersion(file);
   if (version.warning) printWarning(version.warning);
   const progress = new Progress();
-  const { position, difference } = await checkAgainstHistory(settings, version.application, {
+  const { position, unchecked, difference } = await checkAgainstHistory(settings, version.application, {
     fromEpoch: flags.fromEpoch,
     onProgress: (done, last) =>
       progress.update(() => `position ${formatCount(done)} of ${formatCount(last)}`),
@@ -93,11 +93,21 @@ async function check(file: string, folder: string, flags: AppFlags): Promise<voi
     return printJson({
       ...termsOfVersion(version),
       position,
+      unchecked,
       difference: difference ? differenceJson(difference) : null,
     });
   if (difference) print(describe(difference));
   else if (position === 0) print('The history is empty, so nothing was compared.');
-  else print(`Every result is the same, up to position ${position}.`);
+  else if (unchecked[0]?.first === 1 && unchecked[0].last === position)
+    print('The history is pruned, and no position follows a signed snapshot, so nothing was compared.');
+  else
+    print(
+      `Every result ${unchecked.length > 0 ? 'that was checked ' : ''}is the same, up to position ${position}.`,
+    );
+  for (const { first, last } of unchecked)
+    print(
+      `Positions ${first} to ${last} were not checked, since the replica has pruned what it takes to run them.`,
+    );
 }
 
 export function register(program: Command): void {

@@ -3,19 +3,23 @@ import type { Command } from 'commander';
 import { readClusterFile } from '../node/files.js';
 import { jsonOption } from './flags/options.js';
 import { addSettingFlags, type SettingFlags, settingsOf } from './flags/settings.js';
+import { countVersions, printStart } from './output/describe-copy.js';
 import { print } from './output/stdout.js';
-import { formatCount, printJson } from './output/terminal.js';
+import { formatCount, printJson, printWarning } from './output/terminal.js';
 
 async function run(folder: string, file: string, flags: SettingFlags & { json?: boolean }): Promise<void> {
   const { settings } = await settingsOf(folder, flags);
   const { backUp } = await import('../operator/backup.js');
   const cluster = existsSync(settings.cluster) ? readClusterFile(settings.cluster) : undefined;
-  const position = await backUp(settings.database, file, cluster);
+  const { oldest, position, versions, warnings } = await backUp(settings.database, file, cluster);
   const bytes = statSync(file).size;
-  if (flags.json) return printJson({ file, position, bytes });
+  for (const warning of warnings) printWarning(warning);
+  if (flags.json) return printJson({ file, oldest, position, bytes, versions });
   print(
     `Wrote ${file}: ${formatCount(bytes)} bytes, up to position ${position}. The replica's key is not in it.`,
   );
+  printStart(oldest);
+  if (versions.length > 0) print(`It holds ${countVersions(versions)}.`);
 }
 
 export function register(program: Command): void {

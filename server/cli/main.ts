@@ -30,6 +30,7 @@ const COMMANDS: Record<string, CommandEntry> = {
   app: { load: () => import('./app.js'), needs: SIGNING_AND_SQLITE },
   backup: { load: () => import('./backup.js'), needs: SIGNING_AND_SQLITE },
   restore: { load: () => import('./restore.js'), needs: SIGNING_AND_SQLITE },
+  compact: { load: () => import('./compact.js'), needs: SIGNING_AND_SQLITE },
   restart: { load: () => import('./restart.js'), needs: SIGNING_AND_SQLITE },
   audit: { load: () => import('./audit.js'), needs: SIGNING_AND_SQLITE },
   replay: { load: () => import('./replay.js') },

@@ -74,13 +74,16 @@ async function run(folder: string, flags: StartFlags): Promise<void> {
   const createCore = flags.baseline ? await baselineCore() : faulty;
   if (flags.join !== undefined)
     (await import('../operator/epochs/join.js')).prepareToJoin(settings, flags.join);
-  if (flags.recover) await (await import('../operator/recovery-guard.js')).checkRecovery(settings);
+  const learnt = flags.recover
+    ? await (await import('../operator/recovery-guard.js')).checkRecovery(settings)
+    : undefined;
   const { startNode } = await import('../node/node.js');
   const node = await startNode({
     settings,
     logger,
     droppedLogLines: droppedLines,
     recover: flags.recover,
+    learnt,
     reExecute: flags.reExecute,
     code: { isNamedNow: flags.app !== undefined, patch: flags.patchedApplication, isWatched: flags.watched },
     createCore,

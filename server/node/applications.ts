@@ -32,6 +32,8 @@ export interface CodeOptions {
 export interface Situation {
   /** The epoch in which the replica resumes. */
   current: Epoch;
+  /** The newest, if the replica may get there by a snapshot, for which that epoch's code is enough. Else `current`. */
+  joinable: Epoch;
   /** The epoch whose code a patch replaces. */
   patched: Epoch;
   /** The terms of every epoch and plan that it knows of. */
@@ -72,7 +74,7 @@ export class Applications {
   private patch: { run: Hex; version: Version } | undefined;
   private readonly known: readonly Terms[];
 
-  /** Throws unless there is code for the current epoch. The caller holds the database's lock. */
+  /** Throws unless there is code for the current epoch or the joinable one. The caller holds the database's lock. */
   static async load(
     settings: Settings,
     situation: Situation,
@@ -137,7 +139,10 @@ export class Applications {
     const version = this.versionFor(terms);
     const applicationHash = version?.pack?.hash;
     const isOwn = !terms.applicationHash && version !== this.patch?.version;
-    return { applicationHash, patched: !isOwn && applicationHash !== terms.applicationHash };
+    return {
+      applicationHash,
+      patched: version !== undefined && !isOwn && applicationHash !== terms.applicationHash,
+    };
   }
 
   private versionFor(terms: Terms): Version | undefined {
@@ -149,12 +154,13 @@ export class Applications {
     return version?.application.name === terms.application ? version : undefined;
   }
 
-  private async open(given: string | undefined, { current, patched }: Situation): Promise<void> {
+  private async open(given: string | undefined, { current, joinable, patched }: Situation): Promise<void> {
     const { kept, options } = this;
     rmSync(kept.workFolder, { recursive: true, force: true });
     if (options.patch) await this.takePatch(options.patch, patched);
     if (given !== undefined) {
-      const canDoWithout = this.patch || builtIn(current.application) || kept.has(keptNameFor(kept, current));
+      const isAtHand = (epoch: Epoch) => builtIn(epoch.application) || kept.has(keptNameFor(kept, epoch));
+      const canDoWithout = this.patch || [current, joinable].some(isAtHand);
       await this.takeGiven(given, current).catch((error: Error) => {
         if (options.isNamedNow || !(error instanceof PhalanxError)) throw error;
         if (!canDoWithout)
@@ -166,8 +172,9 @@ export class Applications {
       });
     }
     await this.refresh([current]);
-    const version = this.versionFor(current);
-    if (!version) throw this.missing(current);
+    if (!this.versionFor(current)) await this.refresh([joinable]);
+    const version = this.versionFor(current) ?? this.versionFor(joinable);
+    if (!version) throw this.missing(current, joinable);
     if (version.warning) this.tell(version.warning);
   }
 
@@ -253,7 +260,10 @@ export class Applications {
       : '';
   }
 
-  private missing(current: Epoch): PhalanxError {
+  private missing(current: Epoch, joinable: Epoch): PhalanxError {
+    const enough = isSameCode(current, joinable)
+      ? ''
+      : ` To join by a snapshot, it needs only ${describeCode(joinable)}.`;
     const fault = this.faults.get(keptNameFor(this.kept, current));
     return new PhalanxError(
       'wrong-application',
@@ -261,7 +271,7 @@ export class Applications {
         ? `cannot run epoch ${current.epoch}: ${this.lacks(current)}`
         : `the cluster runs the application "${current.application}", which is not built in`,
       {
-        remedy: `Name its file with --app, or as "application" in settings.json, or give it with "phalanx app add".${this.absent()}`,
+        remedy: `Name its file with --app, or as "application" in settings.json, or give it with "phalanx app add".${this.absent()}${enough}`,
       },
     );
   }

@@ -18,6 +18,8 @@ export const UNHASHED = 'unhashed';
 /** The code that ran in place of the terms' own, from this epoch until they named another. */
 export const patchName = (epochId: Hex): string => `patch-${epochId}`;
 
+export const isKeptName = (name: string): boolean => /^(unhashed|(patch-)?[0-9a-f]{64})$/.test(name);
+
 /** A version's name is its hash, or one of the two above. */
 export class KeptCode {
   readonly folder: string;
@@ -47,9 +49,13 @@ export class KeptCode {
     return stats && `${stats.ino} ${stats.mtimeMs}`;
   }
 
+  names(): string[] {
+    const files = existsSync(this.folder) ? readdirSync(this.folder) : [];
+    return files.flatMap((file) => /^(.*)\.json$/.exec(file)?.[1] ?? []).filter(isKeptName);
+  }
+
   hashes(): Hex[] {
-    const names = existsSync(this.folder) ? readdirSync(this.folder) : [];
-    return names.flatMap((name) => /^([0-9a-f]{64})\.json$/.exec(name)?.[1] ?? []);
+    return this.names().filter((name) => /^[0-9a-f]{64}$/.test(name));
   }
 
   /** Throws if it is missing or damaged. */

@@ -3,6 +3,7 @@
 import type { FastifyInstance } from 'fastify';
 import type { Logger } from 'pino';
 import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { createApi } from '../api/server.js';
 import { seatIn } from '../epochs/equipment.js';
@@ -11,6 +12,7 @@ import { describeThrown, reportStraysTo } from '../execution/containment.js';
 import { DivergedError } from '../execution/divergence.js';
 import { Mesh } from '../peers/mesh.js';
 import { ReplicaService } from '../service/service.js';
+import { isPruning } from '../snapshots/ports.js';
 import { explainStorageError } from '../storage/database.js';
 import { refuseDiverged, setDispute } from '../storage/dispute.js';
 import { hostAndPort, portOf } from './addresses.js';
@@ -20,7 +22,7 @@ import { beginRecovery, memberIn, openStore, readMembership } from './identity.j
 import { findLinks } from './link-finder.js';
 import { LinkLog } from './link-log.js';
 import { startupWarnings } from './preflight.js';
-import { reExecute } from './re-execute.js';
+import { describeReExecution, reExecute } from './re-execute.js';
 import type { Settings } from './settings.js';
 
 export type { CreateCore };
@@ -33,6 +35,8 @@ export interface NodeOptions {
   logger: Logger;
   /** The database was lost, or is an old copy. */
   recover?: boolean;
+  /** What the peers know. A lost disk has lost its links too, and they say which code is needed. */
+  learnt?: Epochs;
   /** Computes the results of the stored order again before it starts. */
   reExecute?: boolean;
   code?: CodeOptions;
@@ -107,6 +111,13 @@ function keepEquipped(service: ReplicaService, equipment: NodeEquipment, logger:
   return () => clearInterval(timer);
 }
 
+function catchUp(epochs: Epochs, learnt: Epochs): void {
+  for (const { epoch } of learnt.all.slice(epochs.newest.epoch + 1)) {
+    const link = learnt.linkTo(epoch);
+    if (link) epochs.extend(link);
+  }
+}
+
 export async function startNode(options: NodeOptions): Promise<RunningNode> {
   const { settings, createCore } = options;
   const membership = readMembership(settings);
@@ -118,6 +129,8 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     for (const step of undo.reverse()) await step();
   };
   try {
+    const isEmpty = store.commitments.tip().position === 0;
+    if (isEmpty && options.learnt) catchUp(epochs, options.learnt);
     const member = memberIn(membership, settings);
     const number = epochs.numberOf(member.key);
     const logger = options.logger.child({ replica: number });
@@ -127,10 +140,11 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     const current = epochs.get(store.epoch) ?? epochs.newest;
     const known = [...epochs.all, ...(membership.joining ? [membership.joining.plan.terms] : [])];
     // A replica that has yet to replay is patched for today's epoch, not for the first.
-    const patched = options.recover || store.commitments.tip().position === 0 ? epochs.newest : current;
+    const patched = options.recover || isEmpty ? epochs.newest : current;
+    const joinable = isEmpty || isPruning(settings.retention) ? epochs.newest : current;
     const applications = await Applications.load(
       settings,
-      { current, patched, known },
+      { current, joinable, patched, known },
       options.code ?? {},
       logger,
     );
@@ -141,13 +155,13 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
         'the application threw, so the request is refused',
       ),
     );
-    equipment.certificatesOf(current, seatIn(current, equipment));
+    // Or it would take a snapshot for want of code that it has not looked for yet.
+    await equipment.refresh(epochs.all.slice(current.epoch + 1));
+    const toRun = equipment.lacks(current, seatIn(current, equipment)) ? joinable : current;
+    equipment.certificatesOf(toRun, seatIn(toRun, equipment));
     if (options.reExecute) {
       await equipment.refresh(epochs.all);
-      const changedFrom = reExecute(store, epochs, equipment);
-      logger.warn(
-        `ran the history again: ${changedFrom ? `results changed from position ${changedFrom}` : 'no result changed'}`,
-      );
+      logger.warn(describeReExecution(reExecute(store, epochs, equipment)));
     }
     refuseDiverged(store.meta);
     store.bodies.checkPending();

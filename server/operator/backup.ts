@@ -17,7 +17,7 @@ import {
 } from '../storage/drafts.js';
 import { type Lock, lockDatabase, realPathOf, tryLock } from '../storage/lock.js';
 import type { ReplicaName } from '../storage/owner.js';
-import type { CopyJob, CopyOutcome } from './copy-worker.js';
+import type { Copied, CopyJob, CopyOutcome } from './copy-worker.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
@@ -36,19 +36,19 @@ async function withDraft<T>(draft: string, work: () => Promise<T>): Promise<T> {
   }
 }
 
-async function runJob(job: CopyJob): Promise<number> {
+async function runJob(job: CopyJob): Promise<Copied> {
   const worker = new Worker(new URL('./copy-worker.js', import.meta.url), { workerData: job });
   const [outcome] = (await once(worker, 'message')) as [CopyOutcome];
-  if ('position' in outcome) return outcome.position;
+  if ('position' in outcome) return outcome;
   throw new PhalanxError(outcome.code, outcome.message, { remedy: outcome.remedy });
 }
 
-/** Returns the last position in the copy. The destination appears only once it is whole, checked and on disk. */
+/** The destination appears only once it is whole, checked and on disk. */
 export async function backUp(
   database: string,
   destination: string,
   cluster: Cluster | undefined,
-): Promise<number> {
+): Promise<Copied> {
   if (!existsSync(database)) {
     throw new PhalanxError('no-database', `${database} does not exist, so there is nothing to copy`, {
       remedy: "Name a replica's folder. Its database is made when it first starts.",
@@ -71,10 +71,10 @@ export async function backUp(
   return withDraft(draft, async () => {
     try {
       lock = tryLock(`${draft}.lock`);
-      const position = await runJob({ kind: 'backup', source: database, draft, cluster });
+      const copied = await runJob({ kind: 'backup', source: database, draft, cluster });
       renameSync(draft, destination);
       syncPath(dirname(draft));
-      return position;
+      return copied;
     } finally {
       lock?.close();
     }
@@ -93,8 +93,7 @@ function formerNames({ epochs, keyring }: Membership): ReplicaName[] {
     .map(({ key }) => (placeOf(epochs.first, key) < 0 ? key : placeOf(epochs.first, key)));
 }
 
-export interface Restored {
-  position: number;
+export interface Restored extends Copied {
   /** Where the database that was in place has gone. */
   replaced: string | undefined;
 }
@@ -118,8 +117,15 @@ export async function restore(source: string, path: string, membership: Membersh
   try {
     removeDraft(draft);
     return await withDraft(draft, async () => {
-      const position = await runJob({ kind: 'restore', source, draft, cluster: epochs.toFile(), owner });
-      return { position, replaced: swapIn(draft, database) };
+      const copied = await runJob({
+        kind: 'restore',
+        source,
+        draft,
+        cluster: epochs.toFile(),
+        owner,
+        database: path,
+      });
+      return { ...copied, replaced: swapIn(draft, database) };
     });
   } finally {
     lock.close();

@@ -16,6 +16,7 @@ import { readEpochs } from '../node/files.js';
 import { KeptCode } from '../node/kept-code.js';
 import { type Replay, replayIn } from '../node/replay.js';
 import type { Settings } from '../node/settings.js';
+import { loadState, startingPoint } from '../node/starting-point.js';
 import { ApplicationStateTable } from '../storage/application-state.js';
 import type { FullCommitment } from '../storage/commitments.js';
 import { openDatabase } from '../storage/database.js';
@@ -42,6 +43,14 @@ export interface CheckOptions {
   /** Earlier epochs run on the code that the replica has kept for them. */
   fromEpoch?: number;
   onProgress?(position: number, last: number): void;
+}
+
+export interface Checked {
+  /** The last one of the history. */
+  position: number;
+  /** The positions that were pruned, or lay before the snapshot that it had to go on from. */
+  unchecked: { first: number; last: number }[];
+  difference?: Difference;
 }
 
 function differenceIn(epoch: Epoch, commitment: FullCommitment, results: Uint8Array): Difference {
@@ -75,12 +84,11 @@ async function keptFor(kept: KeptCode, epoch: Epoch): Promise<Application> {
   );
 }
 
-/** `position` is the last one of the history. */
 export async function checkAgainstHistory(
   settings: Settings,
   application: Application,
   { fromEpoch = 0, onProgress }: CheckOptions = {},
-): Promise<{ position: number; difference?: Difference }> {
+): Promise<Checked> {
   if (!existsSync(settings.database)) {
     throw new PhalanxError(
       'no-history',
@@ -91,7 +99,7 @@ export async function checkAgainstHistory(
     );
   }
   const epochs = readEpochs(settings.cluster);
-  const { commitments, position: last, close } = openHistory(settings.database, epochs);
+  const { read, position: last, close } = openHistory(settings.database, epochs);
   // With no name, SQLite keeps it in a temporary file.
   const scratch = openDatabase('');
   try {
@@ -103,9 +111,22 @@ export async function checkAgainstHistory(
     const [kept, state] = [new KeptCode(settings.database), new ApplicationStateTable(scratch)];
     let running: { epoch: Epoch; replay: Replay } | undefined;
     let thrown: string | undefined;
+    const unchecked: Checked['unchecked'] = [];
     scratch.exec('BEGIN');
     for (let next = 1; next <= last; ) {
-      const page = commitments.page(next, Math.min(PAGE_COMMANDS, last + 1 - next), PAGE_BYTES);
+      // In the same read as a page, so that each snapshot that is loaded gets something checked.
+      const page = read((moment) => {
+        if (next <= moment.floor.position) {
+          const start = startingPoint(moment, epochs, ({ position }) => position < last);
+          unchecked.push({ first: next, last: start?.header.position ?? last });
+          if (!start) return undefined;
+          loadState(state, start);
+          next = start.header.position + 1;
+          running = undefined;
+        }
+        return moment.commitments.page(next, Math.min(PAGE_COMMANDS, last + 1 - next), PAGE_BYTES);
+      });
+      if (!page) break;
       if (page.length === 0) throw new DamageError(`position ${next}`);
       for (const commitment of page) {
         const epoch = epochs.at(next++);
@@ -119,11 +140,15 @@ export async function checkAgainstHistory(
         thrown = undefined;
         const results = running.replay(commitment);
         if (!equalBytes(results, commitment.results))
-          return { position: last, difference: { ...differenceIn(epoch, commitment, results), thrown } };
+          return {
+            position: last,
+            unchecked,
+            difference: { ...differenceIn(epoch, commitment, results), thrown },
+          };
       }
       onProgress?.(next - 1, last);
     }
-    return { position: last };
+    return { position: last, unchecked };
   } finally {
     scratch.close();
     close();

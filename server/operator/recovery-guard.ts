@@ -2,14 +2,15 @@
 
 import { fetchLinks } from '../../sdk/fetch-links.js';
 import { quorumSize } from '../../sdk/protocol/cluster.js';
+import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { readMembership } from '../node/identity.js';
 import type { Settings } from '../node/settings.js';
 import { LINKS_TIMEOUT_MS, saveLinksToOwnKey } from './own-links.js';
 import { askEach } from './survey.js';
 
-/** A peer that does not answer may come back, and so is no reason to refuse. */
-export async function checkRecovery(settings: Settings): Promise<void> {
+/** A peer that does not answer may come back, and so is no reason to refuse. Returns the epochs that the peers know. */
+export async function checkRecovery(settings: Settings): Promise<Epochs> {
   await saveLinksToOwnKey(settings);
   const { epochs, keyring } = readMembership(settings);
   await fetchLinks(epochs, LINKS_TIMEOUT_MS);
@@ -20,7 +21,7 @@ export async function checkRecovery(settings: Settings): Promise<void> {
   const answers = await askEach(cluster, others);
   const recovering = others.filter((_, index) => answers[index]?.status?.recovering);
   const quorum = quorumSize(cluster.replicas.length);
-  if (recovering.length === 0 || others.length - recovering.length >= quorum) return;
+  if (recovering.length === 0 || others.length - recovering.length >= quorum) return epochs;
   const who = recovering.length > 1 ? `replicas ${recovering.join(', ')} are` : `replica ${recovering[0]} is`;
   throw new PhalanxError(
     'too-many-recovering',

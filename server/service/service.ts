@@ -12,6 +12,7 @@ import type { Admission, Origin } from '../mempool/admission.js';
 import type { Core, Effects, ExecutedBatch, Notice } from '../replica/core.js';
 import { Loop } from '../replica/loop.js';
 import type { Receipts } from '../replica/receipts.js';
+import type { Snapshot } from '../snapshots/snapshot.js';
 import type { Store } from '../storage/store.js';
 
 export interface ServiceEvents {
@@ -97,6 +98,10 @@ export class ReplicaService extends EventEmitter<ServiceEvents> {
 
   get planned(): Member[] {
     return this.core.plans.all.flatMap(({ plan }) => plan.terms.replicas);
+  }
+
+  get snapshots(): readonly Snapshot[] {
+    return this.core.snapshots.shelf.held;
   }
 
   get position(): number {

@@ -41,6 +41,12 @@ export interface Row {
 const MANIFEST_TAG = utf8('phalanx/manifest/v1');
 const STATEMENT_TAG = utf8('phalanx/snapshot/v1');
 
+/** Of the snapshot that an epoch starts with. */
+export function firstHeader(tip: Tip, epoch: number, replicas: number): Header {
+  const cursors = Array.from({ length: replicas }, () => ({ agreed: 0, oldestOpen: 1, stampUs: 0 }));
+  return { ...tip, epoch, height: 0, weight: 0, cursors };
+}
+
 export function writeHeader(writer: Writer, header: Header): Writer {
   writer.u32(header.epoch).u64(header.height).u64(header.position).hex(header.chain);
   return writeCursors(writer.u64(header.timestamp).u64(header.weight), header.cursors);

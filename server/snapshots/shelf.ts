@@ -11,6 +11,7 @@ import { comparePoints, type Point } from '../storage/floor.js';
 import {
   decisionRow,
   encodeManifest,
+  firstHeader,
   type Header,
   MAX_CHUNKS,
   parkedRow,
@@ -83,8 +84,7 @@ export class Shelf {
   enter(membership: Membership, bodyIdOf: BatchEnd['bodyIdOf']): void {
     this.start(membership);
     const { epoch, replicas } = membership.epoch;
-    const cursors = replicas.map(() => ({ agreed: 0, oldestOpen: 1, stampUs: 0 }));
-    this.begin({ ...this.parts.store.commitments.tip(), epoch, height: 0, weight: 0, cursors }, bodyIdOf);
+    this.begin(firstHeader(this.parts.store.commitments.tip(), epoch, replicas.length), bodyIdOf);
   }
 
   /** Call once a peer's snapshot is installed. */

@@ -20,7 +20,9 @@ function checkCuts(database: Database, integrity: Integrity, epochs: Epochs, las
   );
   const end = epochs.get(current.epoch + 1)?.after ?? lastPosition;
   if (lastPosition < current.after || lastPosition > end) throw new DamageError('the number of the epoch');
-  for (let epoch = 0; epoch <= current.epoch; epoch++) {
+  const { floor } = integrity;
+  if (floor.epoch > current.epoch) throw new DamageError('the number of the epoch');
+  for (let epoch = floor.epoch; epoch <= current.epoch; epoch++) {
     const rule = new RuleTables(database, epoch);
     const [cut, next, link] = [rule.cut(), epochs.get(epoch + 1), epochs.linkTo(epoch + 1)];
     if (!cut && epoch === current.epoch) return;
@@ -32,7 +34,7 @@ function checkCuts(database: Database, integrity: Integrity, epochs: Epochs, las
       !link ||
       (cut?.position === link.receipt.position &&
         cut.height === rule.lastCursors()?.height &&
-        commitments.at(cut.position)?.digest === link.receipt.digest);
+        (cut.position <= floor.position || commitments.at(cut.position)?.digest === link.receipt.digest));
     if (!fitsNext || !fitsLink) throw new DamageError(`the end of epoch ${epoch}`);
   }
 }

@@ -41,8 +41,8 @@ export class EvidenceCheck {
   }
 
   /** Call after the last commitment. Throws if there is evidence that none of them needs. */
-  finish(): void {
-    if (this.table.count() !== this.sound) throw new DamageError('the table of evidence');
+  finish(prunedThrough: number): void {
+    if (this.table.count(prunedThrough) !== this.sound) throw new DamageError('the table of evidence');
   }
 
   private proves(evidence: Evidence, commitment: FullCommitment, seal: Seal, envelope: Uint8Array): boolean {

@@ -12,6 +12,7 @@ import { checkEpochs } from './check-epochs.js';
 import { checkHistory } from './check-history.js';
 import { type Database, explainStorageError, hasTable } from './database.js';
 import { refuseDiverged } from './dispute.js';
+import { floorIn } from './floor.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
 import { MetaTable } from './meta.js';
@@ -27,6 +28,12 @@ function using<T>(path: string, use: (database: Database) => T): T {
   }
 }
 
+function explainCopyError(error: unknown, source: string, destination: string): unknown {
+  const isFull = error instanceof Sqlite.SqliteError && error.code === 'SQLITE_FULL';
+  if (!isFull) return explainStorageError(error, source);
+  return new PhalanxError('disk-full', `the disk that holds ${destination} is full`, { cause: error });
+}
+
 /**
  * Writes one synced moment of a database into an empty file, without holding up its writer. SQLite's backup
  * API starts again whenever another process writes, so it might never end on a busy replica.
@@ -35,10 +42,30 @@ export function copyDatabase(source: string, destination: string): void {
   try {
     using(source, (database) => database.prepare('VACUUM INTO ?').run(destination));
   } catch (error) {
-    const isFull = error instanceof Sqlite.SqliteError && error.code === 'SQLITE_FULL';
-    if (!isFull) throw explainStorageError(error, source);
-    throw new PhalanxError('disk-full', `the disk that holds ${destination} is full`, { cause: error });
+    throw explainCopyError(error, source, destination);
   }
+}
+
+/** A backup carries the application's versions among its named values, so that it stays one file of the same schema. */
+const CODE_PREFIX = 'application/';
+
+/** `versions` are files, by their kept names. */
+export function packCode(path: string, versions: Iterable<[string, Uint8Array]>): void {
+  try {
+    using(path, (database) => {
+      const meta = new MetaTable(database);
+      for (const [name, bytes] of versions) meta.set(CODE_PREFIX + name, bytes);
+    });
+  } catch (error) {
+    throw explainCopyError(error, path, path);
+  }
+}
+
+/** Takes the versions out of a copy. */
+export function unpackCode(database: Database): [string, Uint8Array][] {
+  const sql = 'DELETE FROM meta WHERE key GLOB ? RETURNING key, value';
+  const rows = database.prepare<[string], [string, Uint8Array]>(sql).raw().all(`${CODE_PREFIX}*`);
+  return rows.map(([key, bytes]) => [key.slice(CODE_PREFIX.length), bytes]);
 }
 
 /** Adds a database's links to the epochs of its cluster, also while its replica runs. */
@@ -53,8 +80,15 @@ export function readLinks(path: string, epochs: Epochs): void {
   }
 }
 
-/** Checks the structure of every page of a copy and all of its history, and returns its last position. */
-export function inspectCopy(path: string, cluster: Cluster | undefined): number {
+/**
+ * Checks the structure of every page of a copy and all of its history, and returns its last position. `inspectMore` is
+ * for what storage cannot read, and may throw a DamageError too.
+ */
+export function inspectCopy(
+  path: string,
+  cluster: Cluster | undefined,
+  inspectMore?: (database: Database, integrity: Integrity) => void,
+): number {
   try {
     return using(path, (database) => {
       const verdict = database.pragma('quick_check(1)', { simple: true });
@@ -71,10 +105,12 @@ export function inspectCopy(path: string, cluster: Cluster | undefined): number 
       // The copy's own links lead as far as its history. Later ones could ask for tables that it does not have.
       const epochs = cluster?.id === id ? Epochs.parse(cluster, verifySignature).copy(0) : undefined;
       const integrity = new Integrity(id, epochs);
+      integrity.floor = integrity.checked('the start of the history', () => floorIn(meta));
       const hasEpochs = hasTable(database, 'links');
       if (epochs && hasEpochs) new LinkTable(database, integrity).load(epochs);
       const position = checkHistory(database, integrity);
       if (hasEpochs) checkEpochs(database, integrity, position);
+      inspectMore?.(database, integrity);
       return position;
     });
   } catch (error) {

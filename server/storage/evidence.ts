@@ -13,7 +13,9 @@ export class EvidenceTable implements EvidenceStore {
   constructor(database: Database) {
     // A damaged row may lie at a position that is still to come.
     this.insert = database.prepare('INSERT OR REPLACE INTO evidence VALUES (?, ?)');
-    this.selectCount = database.prepare<unknown[], number>('SELECT count(*) FROM evidence').pluck();
+    this.selectCount = database
+      .prepare<unknown[], number>('SELECT count(*) FROM evidence WHERE position > ?')
+      .pluck();
     this.select = database.prepare('SELECT * FROM evidence WHERE position >= ? ORDER BY position LIMIT ?');
   }
 
@@ -21,9 +23,9 @@ export class EvidenceTable implements EvidenceStore {
     this.insert.run(position, encode(evidence, writeEvidence));
   }
 
-  /** Of all rows, damaged ones too. */
-  count(): number {
-    return this.selectCount.get() ?? 0;
+  /** Of the rows after a position, damaged ones too. */
+  count(after: number): number {
+    return this.selectCount.get(after) ?? 0;
   }
 
   /** Peers check what they get from here. So a damaged row is left out, and another peer's serves. */

@@ -2,21 +2,27 @@
 import { createHash } from 'node:crypto';
 import type { Hex } from '../../sdk/protocol/bytes.js';
 import { Writer } from '../../sdk/protocol/codec.js';
-import type { StateEntry } from '../execution/application.js';
 import { type Database, openDatabase } from './database.js';
 import { heightBase, placeBase } from './epoch-keys.js';
+import { stateEntries, sweepBelowFloor } from './rewind.js';
 import { IN_MEMORY, type Store } from './store.js';
 
-/** Leaves only the history up to a position, which the order-batch at this height of this epoch released. */
+/**
+ * Leaves only the history from the floor up to a position, which the order-batch at this height of this epoch released.
+ * The state, the proposers and the snapshots must then be computed again.
+ */
 export function truncate(store: Store, epoch: number, height: number, position: number): void {
   const [last, later] = [Math.trunc(position), Math.trunc(epoch) + 1];
   store.abandonedPicks.takeParked(store);
+  // No check covers a row below the floor, and it would still use up its slot.
+  store.database.prepare('DELETE FROM commitments WHERE position <= ?').run(store.floor.position);
+  sweepBelowFloor(store);
   store.database.exec(`
     INSERT OR IGNORE INTO abandoned_picks
       SELECT digest, command FROM commitments WHERE position > ${last} AND picked_at <= ${Math.trunc(height)};
     DELETE FROM outbox; DELETE FROM fates; DELETE FROM idempotency_keys;
     DELETE FROM pending; DELETE FROM parked; DELETE FROM plans; DELETE FROM engine_state;
-    DELETE FROM meta WHERE key NOT IN ('owner', 'epoch');
+    DELETE FROM meta WHERE key NOT IN ('owner', 'epoch', 'floor');
     DELETE FROM commitments WHERE position > ${last};
     DELETE FROM checkpoints WHERE first > ${last};
     DELETE FROM evidence WHERE position > ${last};
@@ -32,8 +38,8 @@ export function truncate(store: Store, epoch: number, height: number, position: 
 
 export function stateDigest(database: Database): Hex {
   const hash = createHash('sha256').update('phalanx/state/v1');
-  const rows = database.prepare<[], StateEntry>('SELECT key, value FROM application_state ORDER BY key');
-  for (const { key, value } of rows.iterate()) hash.update(new Writer().bytes(key).bytes(value).finish());
+  for (const { key, value } of stateEntries({ database }))
+    hash.update(new Writer().bytes(key).bytes(value).finish());
   return hash.digest('hex');
 }
 

@@ -180,7 +180,7 @@ test('decisions and conflicts are served as stored', async () => {
 test('every route is in /openapi.json, and answers as it says', async () => {
   const { paths, components } = await net.get(0, '/openapi.json');
   const { digest } = await net.get(0, '/v1/commitments/1');
-  const values = { position: 1, digest, key: ann.publicKey, replica: 0 };
+  const values = { position: 1, digest, key: ann.publicKey, replica: 0, manifest: digest, number: 0 };
   const bodies = { '/v1/commands': JSON.stringify(commandJson(sign(net, bob, 1, 'bob 1'))) };
   const statuses = {};
   for (const [path, methods] of Object.entries(paths)) {
@@ -212,6 +212,9 @@ test('every route is in /openapi.json, and answers as it says', async () => {
     '/v1/decisions': 200,
     '/v1/conflicts': 200,
     '/v1/epochs': 200,
+    '/v1/snapshots': 200,
+    '/v1/snapshots/{manifest}': 404,
+    '/v1/snapshots/{manifest}/chunks/{number}': 404,
     '/v1/plans': 400,
     '/v1/cluster': 200,
     '/v1/status': 200,

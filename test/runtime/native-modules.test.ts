@@ -15,6 +15,7 @@ const COMMANDS = {
     'start folder',
     'backup folder file',
     'restore folder file',
+    'compact folder',
     'audit',
     'epoch status',
     'restart apply file',

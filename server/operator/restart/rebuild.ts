@@ -8,8 +8,11 @@ import { NodeEquipment } from '../../node/equipment.js';
 import { Keyring } from '../../node/keyring.js';
 import { reExecute } from '../../node/re-execute.js';
 import type { Settings } from '../../node/settings.js';
+import { wholeSnapshots } from '../../node/starting-point.js';
+import { isVouched } from '../../snapshots/signers.js';
 import { checkHistory } from '../../storage/check-history.js';
 import { stateDigest, truncate } from '../../storage/restart.js';
+import { keepOnlySnapshots } from '../../storage/rewind.js';
 import type { Store } from '../../storage/store.js';
 
 export interface Rebuilt {
@@ -17,11 +20,13 @@ export interface Rebuilt {
   state: Hex;
   /** Of the order-batch that released the position, in the newest epoch. */
   height: number;
+  /** The position of the snapshot that the state was computed from, or 0. */
+  after: number;
 }
 
 /** Returns the last checkpoint's positions. */
-function checkReceipts({ checkpoints }: Store, epochs: Epochs, position: number): number[] {
-  let [first, count] = [1, 0];
+function checkReceipts({ checkpoints, floor }: Store, epochs: Epochs, position: number): number[] {
+  let [first, count] = [floor.position + 1, 0];
   while (first + count <= position) {
     first += count;
     const checkpoint = checkpoints.covering(first);
@@ -37,6 +42,18 @@ function checkReceipts({ checkpoints }: Store, epochs: Epochs, position: number)
   return Array.from({ length: count }, (_, i) => first + i);
 }
 
+/** The stage of a snapshot is the copy's word, so only signatures count. */
+function keepVouchedSnapshots(store: Store, epochs: Epochs): void {
+  const vouched = wholeSnapshots(store.snapshots).filter(({ header, signedName }) =>
+    isVouched(epochs.get(header.epoch), signedName),
+  );
+  keepOnlySnapshots(
+    store,
+    vouched.map(({ id }) => id),
+  );
+  for (const snapshot of vouched) snapshot.setStage('kept');
+}
+
 /** `epochs` end with the one that is cut off. `settings` are of a new member, whose folder has the application's code. */
 export async function rebuild(
   store: Store,
@@ -45,15 +62,22 @@ export async function rebuild(
   settings: Settings,
 ): Promise<Rebuilt> {
   const { newest } = epochs;
+  const { floor } = store;
+  if (position < floor.position || floor.epoch > newest.epoch)
+    throw new DamageError('the start of the history');
   const batch = checkReceipts(store, epochs, position).filter((at) => at > newest.after);
-  const height = batch.reduce((most, at) => Math.max(most, store.commitments.at(at)?.pickedAtHeight ?? 0), 0);
+  const height = batch.reduce(
+    (most, at) => Math.max(most, store.commitments.at(at)?.pickedAtHeight ?? 0),
+    floor.epoch === newest.epoch ? floor.height : 0,
+  );
   store.begin();
   truncate(store, newest.epoch, height, position);
+  keepVouchedSnapshots(store, epochs);
   store.sync();
   if (checkHistory(store.database, store.integrity) !== position)
     throw new DamageError(`position ${position}`);
 
-  const situation = { current: newest, patched: newest, known: epochs.all };
+  const situation = { current: newest, joinable: newest, patched: newest, known: epochs.all };
   const applications = await Applications.load(settings, situation, {}, { info() {}, warn() {} });
   const equipment = new NodeEquipment(
     new Keyring(settings.key),
@@ -62,6 +86,6 @@ export async function rebuild(
     () => {},
   );
   await equipment.refresh(epochs.all);
-  reExecute(store, epochs, equipment);
-  return { chain: store.commitments.tip().chain, state: stateDigest(store.database), height };
+  const { after } = reExecute(store, epochs, equipment);
+  return { chain: store.commitments.tip().chain, state: stateDigest(store.database), height, after };
 }

@@ -78,12 +78,15 @@ export function gatherReceipts({ store, epochs }: Remains, all: readonly Remains
   return store.commitments.tip().position;
 }
 
-/** Throws if two copies hold receipts for different histories. */
-export function checkOneHistory(chosen: Remains, other: Remains, position: number): void {
-  const [ours, theirs] = [chosen, other].map(
-    ({ store }) => unlessDamaged(() => store.commitments.at(position))?.chain,
+/** Throws if two copies hold receipts for different histories. False if one of them has pruned the position. */
+export function checkOneHistory(chosen: Remains, other: Remains, position: number): boolean {
+  if ([chosen, other].some(({ store }) => position < store.floor.position)) return false;
+  const [ours, theirs] = [chosen, other].map(({ store }) =>
+    position === store.floor.position
+      ? store.floor.chain
+      : unlessDamaged(() => store.commitments.at(position))?.chain,
   );
-  if (!ours || !theirs || ours === theirs) return;
+  if (!ours || !theirs || ours === theirs) return true;
   throw new PhalanxError(
     'two-histories',
     `${chosen.source} and ${other.source} hold different histories by position ${position}, each with a receipt`,

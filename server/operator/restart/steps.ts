@@ -9,11 +9,13 @@ import { DamageError } from '../../context/damage.js';
 import { PRIVATE_FILE, PRIVATE_FOLDER, syncPath } from '../../node/files.js';
 import { Keyring } from '../../node/keyring.js';
 import type { Settings } from '../../node/settings.js';
+import { CHUNK_BYTES, firstHeader } from '../../snapshots/format.js';
+import { Scan } from '../../snapshots/scan.js';
 import { copyDatabase } from '../../storage/copies.js';
 import { setOwner } from '../../storage/owner.js';
 import { standingOf } from '../epochs/call-members.js';
 import { type Change, makePlan } from '../epochs/make-plan.js';
-import { rebuild } from './rebuild.js';
+import { type Rebuilt, rebuild } from './rebuild.js';
 import { checkOneHistory, gatherReceipts, openCopy, type Remains } from './remains.js';
 import { RestartFile } from './restart-file.js';
 
@@ -50,7 +52,7 @@ class Workshop {
     return remains;
   }
 
-  /** By how far their receipts reach, the farthest first. One that cannot be read must not stop a rescue. */
+  /** By how far their receipts reach, the farthest first, and then by how much they keep. One that cannot be read must not stop a rescue. */
   survey({ paths, tell }: Sources, epochs: Epochs): { remains: Remains; position: number }[] {
     const usable = <T>(source: string, work: () => T): T[] => {
       try {
@@ -65,11 +67,15 @@ class Workshop {
     const found = all.flatMap((remains) =>
       usable(remains.source, () => {
         const [position, last] = [gatherReceipts(remains, all), remains.store.commitments.tip().position];
-        tell(`${remains.source} reaches position ${last}, with receipts up to ${position}`);
+        const pruned = remains.store.floor.position;
+        const start = pruned > 0 ? `. Its history begins at position ${pruned + 1}` : '';
+        tell(`${remains.source} reaches position ${last}, with receipts up to ${position}${start}`);
         return { remains, position };
       }),
     );
-    return found.sort((a, b) => b.position - a.position);
+    return found.sort(
+      (a, b) => b.position - a.position || a.remains.store.floor.position - b.remains.store.floor.position,
+    );
   }
 
   /** The new file has none of the rows that were deleted, such as a gateway's key. */
@@ -98,6 +104,21 @@ async function checkStopped({ newest }: Epochs): Promise<void> {
   );
 }
 
+const isPruned = (error: unknown): error is PhalanxError =>
+  error instanceof PhalanxError && error.code === 'pruned';
+
+function compare(chosen: Remains, other: Remains, position: number, { tell }: Sources): void {
+  if (!checkOneHistory(chosen, other, position))
+    tell(`${other.source} cannot be compared with ${chosen.source}, since position ${position} is pruned`);
+}
+
+function tellStart({ after }: Rebuilt, { tell }: Sources): void {
+  if (after > 0)
+    tell(
+      `The state is computed from the snapshot of position ${after}, on the word of the f+1 old members that signed it`,
+    );
+}
+
 /** Writes the history that the restart names to `historyPath`. */
 export function planRestart(
   settings: Settings,
@@ -110,7 +131,7 @@ export function planRestart(
     await checkStopped(known);
     const found = workshop.survey(sources, known);
     for (const { remains, position } of found) {
-      for (const other of found) checkOneHistory(remains, other.remains, Math.min(position, other.position));
+      for (const other of found) compare(remains, other.remains, Math.min(position, other.position), sources);
       const epochs = remains.epochs.copy(remains.epochs.all.findLastIndex(({ after }) => after <= position));
       const { plan } = makePlan(epochs, {
         ...change,
@@ -119,15 +140,18 @@ export function planRestart(
       });
       await checkStopped(epochs);
       try {
-        const { chain, state } = await rebuild(remains.store, epochs, position, settings);
+        const rebuilt = await rebuild(remains.store, epochs, position, settings);
+        const { chain, state } = rebuilt;
+        tellStart(rebuilt, sources);
         workshop.export(remains, historyPath);
         const newest = Math.max(...found.map((other) => other.remains.epochs.newest.epoch));
         if (newest > epochs.newest.epoch)
           sources.tell(`the cluster had reached epoch ${newest}, which no copy holds the history for`);
         return new RestartFile(epochs, { plan, position, chain, state });
       } catch (error) {
-        if (!(error instanceof DamageError)) throw error;
-        sources.tell(`${remains.source} is left out: ${error.what} is damaged`);
+        if (!(error instanceof DamageError) && !isPruned(error)) throw error;
+        const why = error instanceof DamageError ? `${error.what} is damaged` : error.message;
+        sources.tell(`${remains.source} is left out: ${why}`);
       }
     }
     throw new PhalanxError('no-database', 'none of the copies can be used', {
@@ -159,7 +183,7 @@ export async function signRestart(
     await checkStopped(epochs);
     const history = workshop.open(historyPath, epochs);
     for (const other of workshop.survey(own, epochs)) {
-      checkOneHistory(history, other.remains, Math.min(position, other.position));
+      compare(history, other.remains, Math.min(position, other.position), own);
       if (other.position <= position) continue;
       throw new PhalanxError(
         'bad-plan',
@@ -170,7 +194,12 @@ export async function signRestart(
       );
     }
     const { store } = history;
-    const { chain, state, height } = await rebuild(store, epochs, position, settings);
+    const rebuilt = await rebuild(store, epochs, position, settings).catch((error: unknown) => {
+      if (!isPruned(error)) throw error;
+      throw new PhalanxError('bad-plan', `${historyPath} cannot be trusted: ${error.message}`);
+    });
+    const { chain, state, height } = rebuilt;
+    tellStart(rebuilt, own);
     if (chain !== restart.chain || state !== restart.state)
       throw new PhalanxError(
         'bad-plan',
@@ -179,6 +208,9 @@ export async function signRestart(
     store.begin();
     store.tablesOf(epochs.newest.epoch).rule.saveCut({ height, position, last: position, epochId });
     store.enter(epochs.newest.epoch + 1);
+    // The replica starts inside the epoch, so it would not begin the snapshot that a wiped member joins by.
+    const header = firstHeader(store.commitments.tip(), store.epoch, restart.plan.terms.replicas.length);
+    Scan.begin({ store, chunkBytes: CHUNK_BYTES }, header, [], []);
     setOwner(store.meta, { clusterId: epochs.first.id, replica: key.publicKey });
     store.sync();
     workshop.export(history, settings.database);
