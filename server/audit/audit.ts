@@ -10,14 +10,26 @@ import { proveConflict } from './conflicts.js';
 import { Derivation } from './derivation.js';
 import { DisagreementMeter } from './disagreement.js';
 import { type AskOthers, gatherClaims } from './ends.js';
-import { type AuditReport, type Outcome, type Place, type Progress, type Proof, Stop } from './report.js';
+import {
+  type AuditReport,
+  type Outcome,
+  type Place,
+  type Progress,
+  type Proof,
+  type SnapshotSummary,
+  Stop,
+} from './report.js';
 import { SequenceCheck } from './sequence.js';
 import { SignedOrder } from './signed-order.js';
+import { type Choice, chooseSnapshot, fetchSnapshot } from './snapshot-start.js';
 import { type SourceAt, Sources } from './sources.js';
 import { Verdicts } from './verdicts.js';
 
 /** Derived positions wait until there are enough to be worth a page and its receipt. */
 const MATCH_POSITIONS = 1000;
+
+/** The replicas may prune what an audit is about to read. It then begins again, with the next of these. */
+const CHOICES: Choice[] = ['oldest', 'oldest-held', 'oldest-held', 'newest-held', 'newest-held'];
 
 export interface AuditOptions {
   /** It is extended with the links that the replicas serve. */
@@ -28,21 +40,26 @@ export interface AuditOptions {
   firstSource?: number;
   /** By position, the seed of a sender who holds that its command was wrongly called void. */
   seeds?: ReadonlyMap<number, Uint8Array>;
+  /** Begins at the oldest snapshot that f+1 members have signed, if there is one. */
+  fromSnapshot?: boolean;
   onProgress?: (progress: Progress) => void;
 }
 
 export async function audit(options: AuditOptions): Promise<AuditReport> {
-  const scratch = new AuditScratch();
-  try {
-    return await new Audit(options, scratch).run();
-  } finally {
-    scratch.close();
+  const sources = new Sources(options.epochs, options.sourceAt, options.firstSource);
+  for (const choices = options.fromSnapshot ? [...CHOICES] : []; ; ) {
+    const scratch = new AuditScratch();
+    try {
+      const report = await new Audit(options, sources, scratch, choices.shift()).run();
+      if (report.verdict !== 'incomplete' || !report.pruned || choices.length === 0) return report;
+    } finally {
+      scratch.close();
+    }
   }
 }
 
 class Audit {
   private readonly epochs: Epochs;
-  private readonly sources: Sources;
   private readonly verdicts: Verdicts;
   private readonly signed: SignedOrder;
   private readonly sequences: SequenceCheck;
@@ -52,14 +69,16 @@ class Audit {
   /** Derived, and not yet compared. */
   private unmatched: Place[] = [];
   private timestamp = 0;
+  private snapshot: SnapshotSummary | undefined;
 
   constructor(
     private readonly options: AuditOptions,
+    private readonly sources: Sources,
     private readonly scratch: AuditScratch,
+    private readonly choice: Choice | undefined,
   ) {
     const { epochs } = options;
     this.epochs = epochs;
-    this.sources = new Sources(epochs, options.sourceAt, options.firstSource);
     this.verdicts = new Verdicts(epochs, options.seeds ?? new Map());
     this.signed = new SignedOrder(epochs, this.sources, this.verdicts);
     this.sequences = new SequenceCheck(scratch);
@@ -74,6 +93,7 @@ class Audit {
     return {
       ...outcome,
       cluster: this.epochs.first.id,
+      ...(this.snapshot && { fromSnapshot: this.snapshot }),
       ...this.progress,
       epochs: this.epochs.all.map(({ epoch, epochId, after, numbers, restart }) => ({
         epoch,
@@ -102,13 +122,14 @@ class Audit {
   }
 
   private async check(): Promise<Outcome> {
+    const resumed = this.choice && (await this.resume(this.choice));
     const ends = await this.signed.findEnds(
       await gatherClaims(this.epochs, this.sources, this.options.askOthers),
     );
     const { replicas, after } = this.epochs.newest;
-    this.counts.signedPositions = Math.max(after, ...ends);
+    this.counts.signedPositions = Math.max(after, this.derived, ...ends);
     try {
-      await this.derive();
+      await this.derive(resumed ?? this.enter(this.epochs.at(0), []));
     } finally {
       // What was derived before the sources ran dry still counts, and a difference in it comes first.
       await this.match(1);
@@ -120,8 +141,25 @@ class Audit {
     return { verdict: 'incomplete', reason };
   }
 
-  private async derive(): Promise<void> {
-    let derivation = this.enter(this.epochs.at(0), []);
+  /** Undefined if no snapshot is signed yet. */
+  private async resume(choice: Choice): Promise<Derivation | undefined> {
+    const { epochs, sources } = this;
+    // For the links, without which no signature can be checked.
+    await gatherClaims(epochs, sources, this.options.askOthers);
+    const snapshot = await chooseSnapshot(epochs, sources, choice);
+    if (!snapshot) return undefined;
+    const epoch = epochs.get(snapshot.epoch) as Epoch;
+    const start = await fetchSnapshot(snapshot, epoch, sources, this.scratch);
+    const derivation = this.enter(epoch, start.parked);
+    await derivation.resume(start);
+    this.snapshot = snapshot;
+    this.signed.resumeAfter(start.header);
+    this.timestamp = start.header.timestamp;
+    return derivation;
+  }
+
+  private async derive(first: Derivation): Promise<void> {
+    let derivation = first;
     while (this.derived < this.counts.signedPositions) {
       const ending = await this.apply(derivation);
       // A page ends with its epoch, so that the members of that epoch vouch for it.
@@ -144,8 +182,10 @@ class Audit {
     const atOnce = endingOf(this.epochs, epoch, before, before);
     if (atOnce) return atOnce;
     const { logs, released } = await derivation.next();
+    // Without the start of a chain, an honest rival for an old slot looks like a first entry that comes too late.
+    const hasWholeChains = this.snapshot?.epoch !== epoch.epoch || this.snapshot.height === 0;
     for (const log of logs) {
-      this.sequences.add(epoch, log);
+      if (hasWholeChains) this.sequences.add(epoch, log);
       this.meter.add(log);
     }
     const ending = endingOf(this.epochs, epoch, before, before + released.length);

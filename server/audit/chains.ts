@@ -1,5 +1,5 @@
 // Streams each author's chain of certified logs, as far as order-batches agree on it.
-import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
+import { type Hex, ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { CertificateVerifier } from '../crypto/certificates.js';
 import { decodeLog, type Log, type LogCertificate, logStatement } from '../mempool/log.js';
@@ -7,7 +7,8 @@ import { inEpoch, Stop } from './report.js';
 import { Lie, type Source, type Sources } from './sources.js';
 
 export class ChainReader {
-  private agreed: Pick<Log, 'number' | 'digest'> = { number: 0, digest: ZERO_HASH };
+  /** The digest is unknown before the first log that is read after a snapshot. Its certificate is enough. */
+  private agreed: { number: number; digest?: Hex } = { number: 0, digest: ZERO_HASH };
   /** Checked, and not yet agreed. Newest first. */
   private ahead: Log[] = [];
 
@@ -23,8 +24,22 @@ export class ChainReader {
     const name = `block ${height} names a ${this.nameOf(head.number)}`;
     if (!this.isCertified(head))
       throw new Stop({ verdict: 'broken', reason: `${name} that is not certified` });
+    const logs = await this.readThrough(head.number);
+    if (head.number === this.agreed.number && head.digest !== this.agreed.digest) {
+      throw new Stop({ verdict: 'broken', reason: `${name}, and a different one is certified too` });
+    }
+    return logs;
+  }
+
+  /** The logs that were agreed at a snapshot, from the oldest with an open entry. */
+  resume(first: number, agreed: number): Promise<Log[]> {
+    if (first > 1) this.agreed = { number: first - 1 };
+    return this.readThrough(agreed);
+  }
+
+  private async readThrough(number: number): Promise<Log[]> {
     const logs: Log[] = [];
-    while (this.agreed.number < head.number) {
+    while (this.agreed.number < number) {
       if (this.ahead.length === 0) {
         const what = this.nameOf(this.agreed.number + 1);
         this.ahead = await this.sources.any(what, (source) => this.readPage(source));
@@ -32,9 +47,6 @@ export class ChainReader {
       const log = this.ahead.pop() as Log;
       logs.push(log);
       this.agreed = log;
-    }
-    if (head.number === this.agreed.number && head.digest !== this.agreed.digest) {
-      throw new Stop({ verdict: 'broken', reason: `${name}, and a different one is certified too` });
     }
     return logs;
   }
@@ -50,7 +62,11 @@ export class ChainReader {
       const before = logs.at(-1) ?? this.agreed;
       const log = decodeLog(bytes, epoch.replicas.length);
       const name = this.nameOf(before.number + 1);
-      if (log.author !== author || log.number !== before.number + 1 || log.previous !== before.digest) {
+      if (
+        log.author !== author ||
+        log.number !== before.number + 1 ||
+        log.previous !== (before.digest ?? log.previous)
+      ) {
         throw new Lie(`served a ${name} that does not follow the log before it`);
       }
       if (!this.isCertified({ ...log, certificate })) throw new Lie(`served a ${name} that is not certified`);

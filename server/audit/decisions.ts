@@ -16,6 +16,10 @@ export class DecidedBlocks {
     private readonly sources: Sources,
   ) {}
 
+  resumeAfter(block: Block): void {
+    this.head = block;
+  }
+
   /** The next blocks, at least one. */
   async next(): Promise<Block[]> {
     const what = `a proof that block ${this.head.height + 1}${inEpoch(this.epoch)} is decided`;

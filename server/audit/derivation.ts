@@ -8,9 +8,11 @@ import type { Log } from '../mempool/log.js';
 import { OrderingRule } from '../ordering/rule.js';
 import { slotKey } from '../ordering/slot-key.js';
 import type { Picked, Released } from '../ordering/types.js';
+import { firstLogsOf } from '../snapshots/format.js';
 import { ChainReader } from './chains.js';
 import { DecidedBlocks } from './decisions.js';
 import { inEpoch, Stop } from './report.js';
+import type { SnapshotStart } from './snapshot-start.js';
 import type { Sources } from './sources.js';
 
 export class Derivation {
@@ -38,6 +40,18 @@ export class Derivation {
 
   get parked(): Picked[] {
     return [...this.waiting.values()];
+  }
+
+  /** The rule's queues are the agreed logs, less the taken slots. */
+  async resume({ header, block }: SnapshotStart): Promise<void> {
+    if (block) this.decided.resumeAfter(block);
+    const firsts = firstLogsOf(header.cursors);
+    const logs: Log[][] = [];
+    for (const [author, chain] of this.chains.entries())
+      logs.push(await chain.resume(firsts[author] ?? 1, header.cursors[author]?.agreed ?? 0));
+    if (this.rule.apply(logs.flat()).picked.length === 0) return;
+    const reason = `the snapshot of position ${header.position} is signed, but does not fit the certified logs`;
+    throw new Stop({ verdict: 'broken', reason });
   }
 
   /** As a replica's executor does: one order-batch at a time, since their bounds affect the order. */

@@ -17,7 +17,15 @@ import type { Decision } from '../consensus/engine.js';
 import type { Conflict } from '../context/context.js';
 import type { StoredLog } from '../mempool/messages.js';
 import { MAX_CONFLICTS_A_REPLICA } from '../storage/conflicts.js';
-import { type Claim, type ServedCommitment, type Source, Unavailable } from './sources.js';
+import { ifReadable } from '../storage/integrity.js';
+import {
+  type Claim,
+  type ListedSnapshot,
+  Pruned,
+  type ServedCommitment,
+  type Source,
+  Unavailable,
+} from './sources.js';
 
 interface AnswerLimits {
   bytes: number;
@@ -34,6 +42,8 @@ const MAX_PAGE_COMMITMENTS = 1000;
 /** A page's certificates are checked in one go, and with BLS each takes a millisecond. */
 const PAGE_ITEMS = 256;
 const PAGE_LINKS = 100;
+/** A replica holds about three. */
+const MAX_SNAPSHOTS = 8;
 const BUSY_TRIES = 3;
 const BUSY_WAIT_MS = 1000;
 
@@ -104,6 +114,40 @@ const conflictsSchema = z.object({
   ),
 });
 
+const snapshotsSchema = z.object({
+  snapshots: list(
+    MAX_SNAPSHOTS,
+    z.object({
+      epoch: integerField(0),
+      height: integerField(0),
+      position: integerField(0),
+      manifest: hexField(32),
+      size: integerField(0),
+      signatures: list(
+        MAX_REPLICAS,
+        z.object({
+          replica: integerField(0),
+          signature: z.pipe(
+            hexField(64),
+            z.transform((hex: string) => fromHex(hex)),
+          ),
+        }),
+      ),
+    }),
+  ),
+});
+const pieceSchema = z.object({ bytes });
+const prunedSchema = z.object({ oldest: integerField(1) });
+
+function prunedIn(body: Uint8Array, path: string): Pruned {
+  const said = exceedsItems(body, SMALL.items)
+    ? undefined
+    : ifReadable(() => parseMessage(prunedSchema, body, path));
+  return new Pruned(
+    said ? `says that its history begins at position ${said.oldest}` : `answered ${path} with status 410`,
+  );
+}
+
 /** Epoch 0 is asked for as the first release knows it. */
 const epochQuery = (epoch: number, joint: '?' | '&'): string => (epoch > 0 ? `${joint}epoch=${epoch}` : '');
 
@@ -165,6 +209,31 @@ export class HttpSource implements Source {
     return (await this.get(path, conflictsSchema, CONFLICTS, ifLater(epoch, { conflicts: [] }))).conflicts;
   }
 
+  /** A replica of the first release has no such route, and no snapshots. */
+  async snapshots(): Promise<ListedSnapshot[]> {
+    return (await this.get('/v1/snapshots', snapshotsSchema, SMALL, { snapshots: [] })).snapshots;
+  }
+
+  manifest(manifest: Hex): Promise<Uint8Array> {
+    return this.piece(manifest, '');
+  }
+
+  chunk(manifest: Hex, number: number): Promise<Uint8Array> {
+    return this.piece(manifest, `/chunks/${number}`);
+  }
+
+  private async piece(manifest: Hex, rest: string): Promise<Uint8Array> {
+    const limits = { ...SMALL, bytes: PAGE.bytes };
+    const { bytes } = await this.get<{ bytes?: Uint8Array }>(
+      `/v1/snapshots/${manifest}${rest}`,
+      pieceSchema,
+      limits,
+      {},
+    );
+    if (!bytes) throw new Pruned(`does not hold the snapshot ${manifest}`);
+    return bytes;
+  }
+
   private async get<T>(
     path: string,
     schema: z.core.$ZodType<T>,
@@ -180,6 +249,7 @@ export class HttpSource implements Source {
         return parseMessage(schema, body, source);
       }
       if (status === 404 && notFound) return notFound;
+      if (status === 410) throw prunedIn(body, path);
       if (status !== 429 || tries === BUSY_TRIES)
         throw new Unavailable(`answered ${path} with status ${status}`);
       await sleep(BUSY_WAIT_MS);

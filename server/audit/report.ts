@@ -20,8 +20,8 @@ export type Outcome =
   | { verdict: 'misjudged'; reason: string; position: number }
   /** A quorum certified what no honest replica would, or signed a link that the order does not give. */
   | { verdict: 'broken'; reason: string }
-  /** Nothing checked was wrong, but it may not be the whole history. */
-  | { verdict: 'incomplete'; reason: string };
+  /** Nothing checked was wrong, but it may not be the whole history. `pruned` is a replica's word for why. */
+  | { verdict: 'incomplete'; reason: string; pruned?: true };
 
 export type Failure = Exclude<Outcome, { verdict: 'verified' }>;
 
@@ -31,7 +31,7 @@ export const inEpoch = ({ epoch }: Epoch): string => (epoch > 0 ? ` in epoch ${e
 /** How a replica failed the audit as a source. Answers are not signed, so this convinces only the auditor. */
 export interface SourceProblem {
   replica: number;
-  kind: 'lied' | 'unavailable' | 'behind';
+  kind: 'lied' | 'unavailable' | 'behind' | 'pruned';
   detail: string;
   /** The first position at which the commitments that it served are not the signed ones. */
   position?: number;
@@ -88,8 +88,17 @@ export interface EpochSummary {
   restart?: true;
 }
 
+/** The positions up to `position` were not checked, and rest on the signatures of `replicas`. */
+export interface SnapshotSummary {
+  epoch: number;
+  height: number;
+  position: number;
+  manifest: Hex;
+  replicas: number[];
+}
+
 export interface Progress {
-  /** Every position up to here is derived and matches its signed commitment. */
+  /** Every position up to here, after any snapshot that the audit began with, is derived and matches its signed commitment. */
   positions: number;
   /** The highest position for which a replica showed a receipt when the audit began. */
   signedPositions: number;
@@ -100,6 +109,7 @@ export interface Progress {
 export type AuditReport = Outcome &
   Progress & {
     cluster: Hex;
+    fromSnapshot?: SnapshotSummary;
     epochs: EpochSummary[];
     switches: { applied: number; refused: number };
     paths: Record<Path, number>;

@@ -6,10 +6,22 @@ import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { VerificationError } from '../../sdk/protocol/errors.js';
 import type { Receipt } from '../../sdk/protocol/receipt.js';
 import { checkReceipt } from '../../sdk/verify.js';
+import type { Tip } from '../execution/ports.js';
 import { SwitchCheck, type SwitchFinding } from './boundaries.js';
 import { type Failure, type Place, Stop } from './report.js';
-import { type Claim, Lie, type ServedCommitment, type Source, type Sources, Unavailable } from './sources.js';
+import {
+  type Claim,
+  Lie,
+  Pruned,
+  type ServedCommitment,
+  type Source,
+  type Sources,
+  Unavailable,
+} from './sources.js';
 import type { Judgement, Verdicts } from './verdicts.js';
+
+/** How often a replica is asked for its end, if it prunes each before it is asked for the receipt. */
+const END_TRIES = 3;
 
 /** The last position of a replica's history, with the chain value that its receipt proves. */
 interface End {
@@ -57,6 +69,8 @@ export class SignedOrder {
   readonly switches = { applied: 0, refused: 0 };
   private readonly switchCheck: SwitchCheck;
   private chain = ZERO_HASH;
+  /** Nothing up to here is checked. */
+  private start = 0;
   private ends: End[] = [];
 
   constructor(
@@ -70,14 +84,22 @@ export class SignedOrder {
   /** Returns the positions of the replicas that could prove where their history ends. */
   async findEnds(claims: ReadonlyMap<number, Claim>): Promise<number[]> {
     const ends = await this.sources.each(async (source, replica) => {
-      const { receiptPosition: position, epoch } = claims.get(replica) ?? {};
-      if (position === undefined || epoch === undefined) return undefined;
-      if (!this.epochs.get(epoch)) throw new Unavailable(`is in epoch ${epoch}, and served no link to it`);
-      const chain = position === 0 ? ZERO_HASH : chainOf(await this.receipt(source, position));
-      return { replica, position, chain };
+      const claim = claims.get(replica);
+      return claim && { replica, ...(await this.proveEnd(source, claim, END_TRIES)) };
     });
     this.ends = ends.filter((end) => end !== undefined);
+    const other = this.ends.find(({ position, chain }) => position === this.position && chain !== this.chain);
+    if (other) {
+      const reason = `f+1 replicas signed a snapshot of position ${other.position}, and a receipt with another history`;
+      throw new Stop({ verdict: 'broken', reason });
+    }
     return this.ends.map(({ position }) => position);
+  }
+
+  /** Call before anything else. */
+  resumeAfter({ position, chain }: Tip): void {
+    this.position = this.start = position;
+    this.chain = chain;
   }
 
   /** Checks the first of the places that follow `position`, and moves it on by at least one. */
@@ -91,6 +113,20 @@ export class SignedOrder {
     for (const end of this.ends) {
       const chain = chains[end.position - before - 1];
       if (chain !== undefined && chain !== end.chain) await this.stopAtFork(end, chain);
+    }
+  }
+
+  private async proveEnd(
+    source: Source,
+    { receiptPosition: position, epoch }: Claim,
+    tries: number,
+  ): Promise<Omit<End, 'replica'>> {
+    if (!this.epochs.get(epoch)) throw new Unavailable(`is in epoch ${epoch}, and served no link to it`);
+    try {
+      return { position, chain: position === 0 ? ZERO_HASH : chainOf(await this.receipt(source, position)) };
+    } catch (error) {
+      if (!(error instanceof Pruned) || tries === 1) throw error;
+      return this.proveEnd(source, await source.claim(), tries - 1);
     }
   }
 
@@ -157,7 +193,7 @@ export class SignedOrder {
         return this.sources.one(end.replica, async (theirs) => {
           const both = (position: number): Promise<[Receipt, Receipt]> =>
             Promise.all([this.receipt(ours, position), this.receipt(theirs, position)]);
-          const position = await bisect(0, end.position, async (middle) => {
+          const position = await bisect(this.start, end.position, async (middle) => {
             const [a, b] = await both(middle);
             return chainOf(a) === chainOf(b);
           });

@@ -8,6 +8,7 @@ import type { Receipt } from '../../sdk/protocol/receipt.js';
 import type { Decision } from '../consensus/engine.js';
 import type { Conflict } from '../context/context.js';
 import type { StoredLog } from '../mempool/messages.js';
+import type { SnapshotName } from '../snapshots/format.js';
 import { type SourceProblem, Stop } from './report.js';
 
 /** Replicas take turns of this much reading, or one that drips valid pages could hold the audit up for ever. */
@@ -32,6 +33,11 @@ export interface Claim {
   epoch: number;
 }
 
+export interface ListedSnapshot extends SnapshotName {
+  epoch: number;
+  signatures: { replica: number; signature: Uint8Array }[];
+}
+
 /** Replicas are named by their numbers. Pages are empty past the end. Throws Unavailable, or a FormatError for an answer of the wrong form. */
 export interface Source {
   claim(): Promise<Claim>;
@@ -41,11 +47,17 @@ export interface Source {
   commitments(from: number, limit: number): Promise<ServedCommitment[]>;
   receipt(position: number): Promise<Receipt>;
   conflicts(epoch: number): Promise<Conflict[]>;
+  snapshots(): Promise<ListedSnapshot[]>;
+  manifest(manifest: Hex): Promise<Uint8Array>;
+  chunk(manifest: Hex, number: number): Promise<Uint8Array>;
 }
 
 export type SourceAt = (api: string, replica: number) => Source;
 
 export class Unavailable extends Error {}
+
+/** The source says that it no longer has something. It may have all that follows. */
+export class Pruned extends Unavailable {}
 
 export class Lie extends Error {
   constructor(
@@ -76,10 +88,16 @@ export class Sources {
 
   /** Asks one replica after another, until `read` returns something. It returns undefined for "not there". */
   async any<T>(what: string, read: (source: Source, replica: number) => Promise<T | undefined>): Promise<T> {
+    const pruned: number[] = [];
     for (const replica of this.inTurn()) {
       if (this.problems.get(replica)?.kind === 'lied') continue;
       const startMs = performance.now();
-      const value = await this.one(replica, (source) => read(source, replica));
+      const value = await this.one(replica, (source) =>
+        read(source, replica).catch((error: unknown) => {
+          if (error instanceof Pruned) pruned.push(replica);
+          throw error;
+        }),
+      );
       if (value !== undefined) {
         this.turnSpentMs += performance.now() - startMs;
         const isOver = this.turnSpentMs > TURN_MS;
@@ -91,7 +109,13 @@ export class Sources {
         this.problems.set(replica, { replica, kind: 'behind', detail: `did not have ${what}` });
       }
     }
-    throw new Stop({ verdict: 'incomplete', reason: `no replica served ${what}` });
+    const reason = `no replica served ${what}`;
+    if (pruned.length === 0) throw new Stop({ verdict: 'incomplete', reason });
+    const who =
+      pruned.length > 1
+        ? `replicas ${pruned.sort((a, b) => a - b).join(', ')} say that they have`
+        : `replica ${pruned[0]} says that it has`;
+    throw new Stop({ verdict: 'incomplete', reason: `${reason}, and ${who} pruned it`, pruned: true });
   }
 
   /** Asks all of the newest epoch's members at once, except those that are known to be unavailable. */
@@ -112,7 +136,8 @@ export class Sources {
     } catch (error) {
       const lied = error instanceof Lie || error instanceof FormatError || error instanceof VerificationError;
       if (!lied && !(error instanceof Unavailable)) throw error;
-      const problem: SourceProblem = { replica, kind: lied ? 'lied' : 'unavailable', detail: error.message };
+      const kind = lied ? 'lied' : error instanceof Pruned ? 'pruned' : 'unavailable';
+      const problem: SourceProblem = { replica, kind, detail: error.message };
       if (error instanceof Lie && error.position !== undefined) problem.position = error.position;
       if (this.problems.get(replica)?.kind !== 'lied') this.problems.set(replica, problem);
       return undefined;

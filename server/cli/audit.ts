@@ -16,6 +16,7 @@ interface AuditFlags {
   via?: string[];
   timeout: number;
   seed?: Map<number, Uint8Array>;
+  fromSnapshot?: boolean;
   json?: boolean;
 }
 
@@ -30,7 +31,7 @@ const SEED_FINDINGS: Record<SeedCheck['finding'], string> = {
   refutes: 'opens the envelope, so the verdict void is wrong',
   'does-not-open': 'does not open the envelope, so it proves nothing',
   'not-void': 'was not needed, since the command is not void',
-  'not-reached': 'was not tried, since the audit ended before that position',
+  'not-reached': 'was not tried, since the audit did not cover that position',
 };
 
 function addSeed(text: string, earlier = new Map<number, Uint8Array>()): Map<number, Uint8Array> {
@@ -53,8 +54,13 @@ const placeRow = (label: string, { digest, path, timestamp }: Place): (string | 
 
 function verdictOf(report: AuditReport): string {
   const positions = formatCount(report.positions);
+  const after = report.fromSnapshot?.position;
   if (report.verdict === 'verified') {
     const evidence = `${formatCount(report.logs)} certified logs in ${formatCount(report.blocks)} decided blocks`;
+    if (after === report.positions)
+      return `Verified from a snapshot: no signed position follows it, so none was checked.`;
+    if (after !== undefined)
+      return `Verified from a snapshot: the signed positions ${formatCount(after + 1)} to ${positions} follow from ${evidence}.`;
     return `Verified: all ${positions} signed positions follow from ${evidence}.`;
   }
   const reason = terminalSafe(report.reason);
@@ -63,9 +69,26 @@ function verdictOf(report: AuditReport): string {
     return `Position ${report.position} differs: ${reason}.\n${formatColumns(rows)}`;
   }
   if (report.verdict === 'misjudged') return `Position ${report.position} is misjudged: ${reason}.`;
-  const checked = `The first ${positions} of ${formatCount(report.signedPositions)} signed positions match.`;
+  const checked =
+    after === undefined
+      ? `The first ${positions} of ${formatCount(report.signedPositions)} signed positions match.`
+      : `After the snapshot, the first ${formatCount(report.positions - after)} signed positions match.`;
   if (report.verdict === 'incomplete') return `Incomplete: ${reason}.\n${checked}`;
   return `Broken, so more than f replicas are faulty: ${reason}.\n${checked}`;
+}
+
+function describeStart(report: AuditReport, { fromSnapshot: isAsked }: AuditFlags): string {
+  const { position = 0, epoch, replicas = [] } = report.fromSnapshot ?? {};
+  const lines = [
+    position > 0 &&
+      `Positions 1 to ${formatCount(position)} were not checked. They rest on a snapshot of epoch ${epoch}, which replicas ${replicas.join(', ')} signed.`,
+    report.verdict === 'incomplete' &&
+      report.pruned &&
+      (isAsked
+        ? 'The replicas pruned what the audit needed, each time that it began. Try again when the cluster is less busy, or have one replica keep more.'
+        : 'A whole audit needs a replica that keeps all of the history. Add --from-snapshot to check what follows the oldest signed snapshot.'),
+  ];
+  return lines.filter(Boolean).join('\n');
 }
 
 function describeEpochs({ epochs, switches, signedPositions }: AuditReport): string {
@@ -85,11 +108,12 @@ function describeEpochs({ epochs, switches, signedPositions }: AuditReport): str
   return `Epochs\n${formatColumns(rows)}${refused}`;
 }
 
-function describe(report: AuditReport): string {
+function describe(report: AuditReport, flags: AuditFlags): string {
+  const checked = report.positions - (report.fromSnapshot?.position ?? 0);
   const paths = PATHS.map((path) => [
     `  ${path}`,
     formatCount(report.paths[path]),
-    percent(report.paths[path], report.positions),
+    percent(report.paths[path], checked),
   ]);
   const sealing = (Object.keys(TREATMENTS) as (keyof typeof TREATMENTS)[])
     .filter((name) => report.sealing[name] > 0)
@@ -109,11 +133,12 @@ function describe(report: AuditReport): string {
   const isUnanswered = down.length === report.epochs.at(-1)?.replicas.length;
   const sections = [
     verdictOf(report),
+    describeStart(report, flags),
     isUnanswered &&
       'If these members have all been replaced, name a present one with --via, or take a newer cluster file.',
     seeds.join('\n'),
     report.epochs.length + report.switches.refused > 1 && describeEpochs(report),
-    report.positions > 0 && `Paths\n${formatColumns(paths)}`,
+    checked > 0 && `Paths\n${formatColumns(paths)}`,
     sealing.length > 0 && `Sealing\n${formatColumns(sealing)}`,
     report.logs + proofs.length > 0 && `Proof of misbehaviour\n${formatColumns(proofs) || '  none'}`,
     report.logs > 0 &&
@@ -143,6 +168,7 @@ async function run(flags: AuditFlags): Promise<void> {
     },
     firstSource: flags.replica,
     seeds: flags.seed,
+    fromSnapshot: flags.fromSnapshot,
     onProgress: ({ positions, signedPositions, blocks }) =>
       progress.update(
         () =>
@@ -150,7 +176,7 @@ async function run(flags: AuditFlags): Promise<void> {
       ),
   }).finally(() => progress.clear());
   if (flags.json) printJson(report);
-  else print(describe(report));
+  else print(describe(report, flags));
   if (report.verdict !== 'verified') process.exitCode = EXIT_FAILED;
 }
 
@@ -163,6 +189,7 @@ export function register(program: Command): void {
     .option('--replica <number>', 'the replica to read from first', wholeNumber(0), 0)
     .option('--timeout <seconds>', 'how long a replica may take over one page', wholeNumber(1, 3600), 10)
     .option('--seed <position=hex>', "a sender's seed, to refute the verdict void; may be repeated", addSeed)
+    .option('--from-snapshot', 'check only what follows the oldest snapshot that f+1 members have signed')
     .addOption(jsonOption())
     .action(run);
 }

@@ -184,7 +184,7 @@ test('every route is in /openapi.json, and answers as it says', async () => {
   const bodies = { '/v1/commands': JSON.stringify(commandJson(sign(net, bob, 1, 'bob 1'))) };
   const statuses = {};
   for (const [path, methods] of Object.entries(paths)) {
-    const target = url + path.replace(/{(\w+)}/, (_, name) => values[name]);
+    const target = url + path.replace(/{(\w+)}/g, (_, name) => values[name]);
     const answer = await call(target, methods.post ? { body: bodies[path] ?? 'x' } : {});
     const type = answer.headers['content-type'].split(';')[0];
     const { schema } = (methods.post ?? methods.get).responses[answer.status].content[type];

@@ -26,20 +26,28 @@ export async function orderUntil(net, holds, request = (i) => put(`k${i % 5}`)) 
   throw new Error(`still false: ${holds}`);
 }
 
-/** Waits until the running replicas have a receipt for a position, and have nothing left to scan or to prune. */
-export const settle = (net, position) =>
-  until(() =>
-    net.nodes.filter(Boolean).every(({ service }) => {
-      const { shelf } = service.core.snapshots;
-      const isPruning = service.core.options.retention.bytes !== undefined;
-      return (
-        service.receiptPosition >= position &&
-        !shelf.scan &&
-        shelf.held.every(({ stage }) => stage === 'kept') &&
-        (!isPruning || service.store.floor.position === (shelf.limit?.position ?? 0))
-      );
-    }),
-  );
+/**
+ * Orders until the running replicas hold the same snapshots, and have nothing left to scan or to prune. Returns the
+ * last position. A replica that is still scanning skips a snapshot, so they may differ for a while.
+ */
+export async function settle(net) {
+  const services = net.nodes.flatMap((node) => node?.service ?? []);
+  const namesOf = ({ snapshots }) => snapshots.map(({ name }) => name.manifest).join();
+  const isPruned = ({ core, store, snapshots }) =>
+    snapshots.every(({ stage }) => stage === 'kept') &&
+    (!core.options.retention.bytes || store.floor.position === core.snapshots.shelf.limit?.position);
+  for (let i = 0; i < 100; i++) {
+    const { position } = await post(net.urls[0], put('settle'), '&sealed=true');
+    await until(() =>
+      services.every(
+        ({ core, receiptPosition }) => receiptPosition >= position && !core.snapshots.shelf.scan,
+      ),
+    );
+    const isSettled = () => services.every((one) => namesOf(one) === namesOf(services[0]) && isPruned(one));
+    if (await until(isSettled, 600).catch(() => false)) return position;
+  }
+  throw new Error('the replicas never held the same snapshots');
+}
 
 export function inDatabase(path, use) {
   const database = new Sqlite(path);

@@ -9,8 +9,10 @@ import { KeptCode } from '../../server/node/kept-code.js';
 import { loadSettings } from '../../server/node/load-settings.js';
 import { startNode } from '../../server/node/node.js';
 import { checkAgainstHistory } from '../../server/operator/check-application.js';
+import { checkSnapshots } from '../../server/operator/check-snapshots.js';
 import { prepareToJoin } from '../../server/operator/epochs/join.js';
 import { Snapshot } from '../../server/snapshots/snapshot.js';
+import { inspectCopy } from '../../server/storage/copies.js';
 import { sweepBelowFloor } from '../../server/storage/rewind.js';
 import { order, writeVersion } from '../applications/versions.js';
 import { makeFolder, removeFolder, until } from '../support/basics.js';
@@ -50,7 +52,8 @@ beforeAll(async () => {
   await Promise.all(Array.from({ length: LARGE_REQUESTS }, () => order(net.urls[0], 'x'.repeat(64_000))));
   for (const replica of net.urls.keys()) give(replica);
   const { epochs } = await changeEpoch(net, { application: await applicationTerms(second) });
-  await settle(net, await orderUntil(net, () => floorOf(net, 0) > epochs.newest.after));
+  await orderUntil(net, () => floorOf(net, 0) > epochs.newest.after);
+  await settle(net);
   return async () => {
     await net.close();
     removeFolder(source);
@@ -120,13 +123,15 @@ test('--re-execute mends a replica that stopped because its state differs', asyn
   });
   net.nodes[2] = node;
   void node.failure.then((error) => net.failures.push(error));
-  const { position } = node.service;
-  // Its own scan, and not a snapshot that it has fetched, must be the one that the others sign.
-  const isAgreed = ({ header, stage }) => stage === 'kept' && header.position > position;
-  const joins = [];
-  node.service.on('epochs', ({ kind }) => kind === 'joined' && joins.push(kind));
+  expect(node.service.store.applicationState.get(Uint8Array.of(0xff))).toBeUndefined();
+  // The others must sign a scan of its own, and they may have pruned so much meanwhile that it first fetches one.
+  let after = node.service.position;
+  node.service.on('epochs', (event) => {
+    if (event.kind === 'joined') after = event.position;
+  });
+  const isAgreed = ({ header, stage }) => stage === 'kept' && header.position > after;
   await orderUntil(net, () => node.service.snapshots.some(isAgreed));
-  expect([net.failures, joins]).toEqual([[], []]);
+  expect(net.failures).toEqual([]);
 });
 
 test('a wiped replica with the first cluster file and only the newest code joins by a snapshot', async () => {
@@ -141,6 +146,8 @@ test('a wiped replica with the first cluster file and only the newest code joins
   } finally {
     await processes.close();
   }
+  // It never saw the cut, and its history begins with a block that no QC here commits.
+  expect(inspectCopy(databaseOf(3), net.cluster, checkSnapshots)).toBeGreaterThan(0);
   await net.start(3);
 });
 

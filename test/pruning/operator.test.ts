@@ -90,8 +90,7 @@ beforeAll(async () => {
   await post(net.urls[0], put('early', 'from the pruned part'), '&sealed=true');
   const { epochs } = await changeEpoch(net, { strategy: 'anchor' });
   await orderUntil(net, () => [0, 1, 2].every((replica) => floorOf(net, replica) > epochs.newest.after));
-  last = (await post(net.urls[0], put('late'), '&sealed=true')).position;
-  await settle(net, last);
+  last = await settle(net);
   floor = floorOf(net, 1);
   oldest = net.nodes[1].service.snapshots[0].header.position;
   await net.cli(['epoch', 'export', '--out', net.clusterFile]);
