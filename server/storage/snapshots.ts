@@ -56,10 +56,6 @@ export class SnapshotTables {
     this.sql.run(`UPDATE snapshots SET ${assignments.join()} WHERE id = ?`, ...Object.values(fields), id);
   }
 
-  dropAll(): void {
-    this.sql.run("UPDATE snapshots SET stage = 'dropped'");
-  }
-
   addChunk(id: number, number: number, { section, hash }: Omit<ChunkName, 'size'>, bytes: Uint8Array): void {
     this.sql.run(
       'INSERT INTO snapshot_chunks VALUES (?, ?, ?, ?, ?)',

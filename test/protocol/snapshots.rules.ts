@@ -264,7 +264,7 @@ export const rules = {
   },
 
   'running the history again does away with the snapshots of the wrong state': {
-    bug: [RE_EXECUTE, 'store.snapshots.dropAll();', ''],
+    bug: [RE_EXECUTE, 'snapshots.finish()', '[]'],
     run() {
       const { world, machine } = haltOnState();
       runAgain(machine);
