@@ -92,17 +92,19 @@ const cases = {
       );
     }),
 
-  /** Two clusters take turns, since the machine's speed drifts. */
+  /** Two clusters take turns, since the machine's speed drifts. Processes keep their luck, so each turn has new ones. */
   throughput: () =>
     withLocalCluster({ flags: PRUNING }, (pruning) =>
       withLocalCluster({ flags: NO_SNAPSHOTS }, async (plain) => {
-        for (const local of [pruning, plain]) await saturate(local, ({ answered }) => answered > 2.2e6);
+        await saturate(pruning, ({ answered }) => answered > 2e6);
         const ratios = [];
-        for (let round = 0; round < 7; round++) {
+        for (let round = 0; round < 5; round++) {
           const rates = new Map();
           for (const local of round % 2 ? [pruning, plain] : [plain, pruning]) {
+            await local.stop();
+            await local.start(ALL, local === pruning ? PRUNING : NO_SNAPSHOTS);
             const watch = async (load) => {
-              await sleep(1000);
+              await sleep(3000);
               rates.set(local, (await load.observe(5)).requestsPerSecond);
             };
             await saturate(local, () => rates.has(local), watch);
@@ -116,7 +118,7 @@ const cases = {
       }),
     ),
 
-  /** A million keys of 1 kB are written straight into each database. The load then overwrites keys at random. */
+  /** A million keys of 1 kB are written straight into each database. The load overwrites 200 a second, at random. */
   state: () =>
     withLocalCluster({ application: 'kv' }, async (local, folder) => {
       const keyOf = (number) => `key ${String(number).padStart(7, '0')}`;
@@ -132,8 +134,10 @@ const cases = {
           })();
         database.close();
       }
+      // One replica takes the snapshot, as it would on a disk of its own.
+      await local.start([1, 2, 3], NO_SNAPSHOTS);
       const turnsBetween = timeTurns(folder);
-      await local.start(ALL, ['--set', `tuning.snapshotStepBytes=${2 ** 24}`]);
+      await local.start([0], ['--set', `tuning.snapshotStepBytes=${2 ** 23}`]);
       await withClients(local, async (clients) => {
         const put = () =>
           JSON.stringify({ op: 'put', key: keyOf(randomInt(1e6)), value: randomBytes(500).toString('hex') });
@@ -142,17 +146,12 @@ const cases = {
           const sent = Promise.all(Array.from({ length: 10 }, () => clients[0].submit(put())));
           pending.add(sent);
           void sent.then(() => pending.delete(sent));
-        }, 10);
-        const statuses = () =>
-          Promise.all(ALL.map((replica) => sleep(500).then(() => statusOf(local, replica))));
+        }, 50);
+        const status = () => sleep(500).then(() => statusOf(local, 0));
         const startMs = Date.now();
-        await waitFor('a snapshot to begin', async () =>
-          (await statuses()).some(({ takingSnapshot }) => takingSnapshot),
-        );
+        await waitFor('a snapshot to begin', async () => (await status()).takingSnapshot);
         const beganMs = Date.now() - 600;
-        await waitFor('it to end', async () =>
-          (await statuses()).every(({ snapshots }) => snapshots.length > 0),
-        );
+        await waitFor('it to end', async () => (await status()).snapshots.length > 0);
         const endedMs = Date.now();
         clearInterval(timer);
         await Promise.all([...pending, sleep(1100)]);
