@@ -1,5 +1,26 @@
 import { defineConfig } from 'vitest/config';
 
+/** The slowest files. They run in `npm run test:long`, so that `npm test` stays quick. */
+const LONG = [
+  'api/{epochs,flood,subscribe}',
+  'applications/{dev,divergence,mistakes,upgrade}',
+  'audit/cluster',
+  'bench/*',
+  'cli/{after-changes,dev,forming,interrupted,status,terms}',
+  'epochs/{disaster,guide,members}',
+  'node/{processes,refusals}',
+  'ordering/promises',
+  'protocol/rules',
+  'pruning/*',
+  'race/*',
+  'resilience/*',
+  'runtime/{native-modules,npm-start}',
+  'sdk/{cli,dead-ends,epochs,same-bytes,subscribe}',
+  'simulation/processes',
+  'simulator/*',
+  'storage/released-formats',
+].map((name) => `test/${name}.test.ts`);
+
 export default defineConfig({
   test: {
     testTimeout: 120_000,
@@ -10,7 +31,14 @@ export default defineConfig({
         test: {
           name: 'main',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/{browser,release,slow}/**'],
+          exclude: ['test/{browser,release,slow}/**', ...LONG],
+        },
+      },
+      {
+        extends: true,
+        test: {
+          name: 'long',
+          include: LONG,
           // Transformed, the hundreds of bundles with a planted bug would fill the heap.
           server: { deps: { external: [/\/\.bundles\//] } },
         },
