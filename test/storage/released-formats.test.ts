@@ -179,3 +179,31 @@ test('format 2 opens, passes the audit, serves its evidence, and opens a command
     sealing: { open: 4, void: 3, stale: 1 },
   });
 });
+
+test('format 3, which is pruned and past a cut, serves its snapshots and state, and runs no old command again', async () => {
+  const net = await openFixture('format-3');
+  const receipt = JSON.parse(readFileSync(join(net.directory, 'receipt.json'), 'utf8'));
+  // The addresses of epoch 1 are signed, so one replica runs alone, on other ports.
+  const [{ api, peer }] = net.cluster.replicas;
+  await net.start(0, ['--set', `api.port=${new URL(api).port}`, '--set', `peers.port=${new URL(peer).port}`]);
+  const { epoch, oldest, position, snapshots } = await net.status(0);
+  expect({ epoch, oldest, position, kept: snapshots.filter(({ kept }) => kept).length }).toEqual({
+    epoch: 1,
+    oldest: 30,
+    position: 31,
+    kept: 2,
+  });
+  expect(inspectCopy(join(net.folder(0), 'replica.db'), net.cluster)).toBe(position);
+  expect((await net.get(0, `/v1/commitments/${receipt.position}`)).code).toBe('pruned');
+  expect((await net.get(0, `/v1/commitments?from=${oldest}`)).next).toBe(position + 1);
+
+  const first = signCommand(net.cluster.id, signingKey(Buffer.alloc(32, 1)), 1, [
+    utf8(put('key 1', 'again')),
+  ]);
+  expect((await postCommand(net.urls[0], first)).json.code).toBe('pruned');
+  const query = { method: 'POST', body: JSON.stringify({ op: 'get', key: 'key 1' }) };
+  const { result } = await (await fetch(`${net.urls[0]}/v1/query?encoding=utf8`, query)).json();
+  expect(JSON.parse(result)).toMatchObject({ value: 'value 1' });
+  await net.cli(['epoch', 'export', '--out', net.clusterFile]);
+  expect((await net.cli(['verify', join(net.directory, 'receipt.json')])).status).toBe(0);
+});
