@@ -17,9 +17,11 @@ import { itemsOf } from './serve.js';
 import { type Membership, Shelf } from './shelf.js';
 
 const OFFER_MS = 1000;
-/** A slice of one chunk's bytes takes about 4 ms, and there is one so often. A late slice is up to twice as large. */
+/** There is a slice so often. Deleting must keep up with the load, so a late slice deletes up to twice as much. */
 const SLICE_MS = 16;
 const LARGEST_SLICE = 2;
+/** A slice scans no more when it is late, since a turn also has to sync what was scanned. */
+const SCANNED_CHUNKS = 1 / 2;
 /** With nothing to do, it looks so often for history that has grown old. */
 const IDLE_MS = 250;
 
@@ -186,7 +188,7 @@ export class Snapshots {
     const { store, chunkBytes } = this.parts;
     const bytes = chunkBytes * Math.min(LARGEST_SLICE, (now.elapsedMs - this.slicedAtMs) / SLICE_MS);
     this.slicedAtMs = now.elapsedMs;
-    const hasScanned = shelf.advance(bytes, receiptPosition);
+    const hasScanned = shelf.advance(chunkBytes * SCANNED_CHUNKS, receiptPosition);
     if (joiner.isStagingClean && this.sweptVersion === shelf.version)
       return this.pruner.advance(2 * bytes, now.wallUs) || hasScanned;
     if (!store.sweeper.sweepSnapshots(2 * bytes)) return true;

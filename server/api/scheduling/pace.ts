@@ -5,7 +5,7 @@ import type { ReplicaService } from '../../service/service.js';
 /** At this speed a heavy client's part is more than a replica can do. While ordering is late, the clock runs at 1. */
 const MOST_SPEED = 64;
 /** Ordering is prompt if what is on its way is executed in this time, beside what the network and the disk take. */
-const PROMPT_MS = 60;
+const PROMPT_MS = 40;
 const PROMPT_ROUND_TRIPS = 8;
 const PROMPT_SYNCS = 10;
 /** The speed settles where ordering is late for a sixth of the time. */
