@@ -300,6 +300,38 @@ test("a leaver sends a dropped command's requests again only if its slot has gon
   expect((await executed(net)).sort()).toEqual(['a', 'last', LARGE]);
 });
 
+test.each([
+  [{ limits: DEFAULT_LIMITS }, ['a', 'last', LARGE]],
+  [{ sealing: 'required' }, ['a', 'last']],
+])('a leaver sees that its filler of an earlier epoch took the slot, under terms %#', async (terms, all) => {
+  const net = await clusterWith();
+  const { mesh, service } = net.nodes[3];
+  mesh.send = () => {};
+  await inOneCommand(net, ['a', LARGE]);
+  await changeEpoch(net, { limits: SMALL });
+  await untilPending(net, 1);
+  await changeEpoch(net, { remove: [3], add: 1, ...terms });
+  await until(() => service.core.handover);
+  delete mesh.send;
+  await until(() => service.core.handover.left === 0);
+  await until(async () => (await net.status(0)).backlog.commands === 0);
+  await postRequest(net.urls[0], 'last');
+  expect((await executed(net)).sort()).toEqual(all);
+});
+
+test('a leaver that is started again does not seal a second time what it has sent again', async () => {
+  const net = await clusterWith();
+  await acrossCut(net, { remove: [3], add: 1 }, () =>
+    postRequest(net.urls[3], 'sealed', { query: `${LATER}&sealed=true` }),
+  );
+  await net.nodes[3].retirement;
+  await net.stop(3);
+  await (await net.start(3)).retirement;
+  await until(async () => (await net.status(0)).backlog.commands === 0);
+  await postRequest(net.urls[0], 'last');
+  expect((await executed(net)).sort()).toEqual(['last', 'sealed']);
+});
+
 test("a leaver's plain request is sealed and sent again once required sealing has refused it", async () => {
   const net = await clusterWith();
   const { answer } = await acrossCut(net, { remove: [3], add: 1, sealing: 'required' }, async () => {

@@ -127,3 +127,23 @@ test('nor does a leaver send it again, when the members can no longer say what b
     nextSequence: 2,
   });
 });
+
+test('a leaver that missed its cut sends a stale request again only once, also if it is started again', async () => {
+  const { net, hear, url } = await withDeafReplica();
+  const { service, mesh, retirement } = net.nodes[3];
+  mesh.send = () => {};
+  await postRequest(url, 'once', { query: '?sealed=true&wait=false' });
+  const [{ proposer }] = new OutboxTable(service.store.database, service.store.integrity).all();
+  await (await switchWithout3(net, { remove: [3], add: 1 })).applied;
+  await prunePast(net);
+  // It would replay from the newcomer, which keeps all.
+  await net.stop(4);
+  delete mesh.send;
+  hear(() => true);
+  await retirement;
+  await until(async () => (await sequenceOf(net, proposer)) === 2);
+  await net.stop(3);
+  await (await net.start(3)).retirement;
+  expect(net.nodes[3].service.position).toBe(0);
+  expect(await net.get(0, `/v1/proposers/${proposer}`)).toMatchObject({ nextSequence: 3 });
+});

@@ -199,7 +199,7 @@ export class Outbox {
   /** Sends a command's requests again if it is certain that they will not run where they are. */
   private review(row: OutboxRow, terms: Epoch, bodyOf: BodyFinder): Doubt | undefined {
     const { core, store, cluster, epochs } = this.service;
-    if (row.epoch === terms.epoch || this.fates.has(row.digest)) return undefined;
+    if (row.epoch >= terms.epoch || this.fates.has(row.digest)) return undefined;
     if (store.commitments.isPruned(row)) return undefined;
     const winner = store.commitments.inSlot(row);
     const hasRun = winner
@@ -214,7 +214,9 @@ export class Outbox {
       this.resend(row, terms, bodyOf(row));
     else if (!core.handover)
       this.mayResend ||= sealingOf(terms) === 'required' || !core.isPending(row.digest);
-    else if (!this.isBarredBy(terms)) return doubtOf(row, bodyOf(row), open);
+    // As a member of an epoch in between, it may have sent a filler that is still pending.
+    else if (!this.isBarredBy(terms))
+      return doubtOf(row, bodyOf(row), epochs.all.slice(Math.min(firstOpen, row.epoch + 1)));
     return undefined;
   }
 
@@ -267,6 +269,8 @@ export class Outbox {
   private deliver(row: OutboxRow, terms: Epoch, bodyOf: BodyFinder, now: Instant): boolean {
     const { core, store } = this.service;
     const { handover } = core;
+    // A leaver made it, and has been started again. It will soon find that it has left.
+    if (row.epoch > terms.epoch) return true;
     if (handover ? this.handedOver.has(row.sequence) : core.isPending(row.digest)) return true;
     const filler = signCommand(terms.id, this.loadKey(), row.sequence, [nothingIn(terms)]);
     if (!handover && core.isPending(filler.digest)) return true;
@@ -333,7 +337,7 @@ export class Outbox {
 const nothingIn = (terms: Epoch): Uint8Array =>
   sealingOf(terms) === 'required' ? SEALED_TAG : ORDERED_QUERY_PREFIX;
 
-/** Undefined if the command runs in whichever of these epochs it is ordered. */
+/** Undefined if each of these epochs would run the command, so that none has led to a filler. */
 function doubtOf(row: OutboxRow, body: Uint8Array, epochs: Epoch[]): Doubt | undefined {
   const requests = requestsOf(body);
   if (!epochs.some((epoch) => isRefused(epoch, body) || envelopeIn(epoch, requests))) return undefined;
