@@ -298,7 +298,7 @@ export class Succession implements Core {
     else if (lacks && next !== epochs.newest && this.mayForgoHistory)
       this.blocked = `it cannot run epoch ${next.epoch}: ${lacks}`;
     else this.blocked = undefined;
-    if (lacks || this.blocked) return false;
+    if (lacks || this.blocked || this.snapshots.isStartingAfresh) return false;
 
     const { parked, dropped } = crossCut(store, epochs, this.tenure, { epoch: next, seat: nextSeat }, cut);
     const bodyIds = new Map(parked.map(({ digest, bodyId }) => [digest, bodyId]));

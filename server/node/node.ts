@@ -9,12 +9,11 @@ import { createApi } from '../api/server.js';
 import { seatIn } from '../epochs/equipment.js';
 import type { CreateCore } from '../epochs/succession.js';
 import { describeThrown, reportStraysTo } from '../execution/containment.js';
-import { DivergedError } from '../execution/divergence.js';
 import { Mesh } from '../peers/mesh.js';
 import { ReplicaService } from '../service/service.js';
 import { isPruning } from '../snapshots/ports.js';
 import { explainStorageError } from '../storage/database.js';
-import { refuseDiverged, setDispute } from '../storage/dispute.js';
+import { isDispute, markDisputed, refuseDisputed } from '../storage/dispute.js';
 import { hostAndPort, portOf } from './addresses.js';
 import { Applications, type CodeOptions } from './applications.js';
 import { NodeEquipment } from './equipment.js';
@@ -163,7 +162,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
       await equipment.refresh(epochs.all);
       logger.warn(describeReExecution(reExecute(store, epochs, equipment)));
     }
-    refuseDiverged(store.meta);
+    refuseDisputed(store.meta);
     store.bodies.checkPending();
     store.integrity.onDamage = ({ message, remedy }) => logger.error(`${message}. ${remedy}`);
     if (options.recover) beginRecovery(store);
@@ -179,11 +178,11 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     undo.push(() => service.stop());
     const failure = new Promise<unknown>((resolve) => service.once('failed', resolve));
     service.once('failed', (error) => {
-      if (!(error instanceof DivergedError)) return;
+      if (!isDispute(error)) return;
       try {
         // The turn that stopped the replica is half done.
         store.rollBack();
-        setDispute(store.meta, error.dispute);
+        markDisputed(store.meta, error);
       } catch (err) {
         logger.error({ err }, 'the divergence could not be recorded in the database');
       }

@@ -1,4 +1,4 @@
-// The way back for a database whose results are disputed.
+// The way back for a database whose results or state are disputed.
 import { ZERO_HASH } from '../../sdk/protocol/bytes.js';
 import { chainHash, checkpointStatement } from '../../sdk/protocol/commitment.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
@@ -11,7 +11,7 @@ import { DamageError } from '../context/damage.js';
 import { RECOVERY_CAUTION } from '../context/remedies.js';
 import { type Seat, seatIn } from '../epochs/equipment.js';
 import type { Snapshot } from '../snapshots/snapshot.js';
-import { disputeOf, setDispute } from '../storage/dispute.js';
+import { clearDisputes, disputeOf } from '../storage/dispute.js';
 import type { Store } from '../storage/store.js';
 import type { NodeEquipment } from './equipment.js';
 import { type Replay, replayIn } from './replay.js';
@@ -116,7 +116,7 @@ export function reExecute(store: Store, epochs: Epochs, equipment: NodeEquipment
   }
   if (next) throw new DamageError(`the checkpoint of position ${next.position}`);
   const dropped = snapshots.finish();
-  setDispute(store.meta, undefined);
+  clearDisputes(store.meta);
   store.sync();
   return { after, changedFrom, dropped };
 }

@@ -83,6 +83,11 @@ export class Joiner {
     this.isNew = store.commitments.tip().position === 0;
   }
 
+  /** It has no history to lose, and a snapshot is on its way. */
+  get isStartingAfresh(): boolean {
+    return this.isNew && this.status?.snapshot !== undefined && this.status.waitsFor === undefined;
+  }
+
   /** True if the message brought something that was needed. */
   receive(
     from: number,

@@ -4,7 +4,7 @@ import { faultsTolerated, quorumSize } from '../../sdk/protocol/cluster.js';
 import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { unlessDamaged } from '../context/damage.js';
-import { RECOVERY_CAUTION } from '../context/remedies.js';
+import { STATE_REMEDY } from '../context/remedies.js';
 import type { SigningKey } from '../crypto/ed25519.js';
 import type { BatchEnd } from '../execution/ports.js';
 import { comparePoints, type Point } from '../storage/floor.js';
@@ -244,8 +244,7 @@ export class Shelf {
     this.warnedOf = own;
     const signers = signatures.map(({ place }) => numbers[place] as number).sort((a, b) => a - b);
     const message = `this replica's state at position ${own.name.position} differs from that of replicas ${signers.join(', ')}`;
-    const remedy = `Keep the database, and check the application's code and the disk. Start with --re-execute to compute the state again. If only this replica differs, you can instead move the database aside and start with --recover. ${RECOVERY_CAUTION}`;
-    if (epoch === 0) this.parts.notify('warn', `${message}. ${remedy}`);
-    else this.halt ??= new PhalanxError('state-differs', message, { remedy });
+    if (epoch === 0) this.parts.notify('warn', `${message}. ${STATE_REMEDY}`);
+    else this.halt ??= new PhalanxError('state-differs', message, { remedy: STATE_REMEDY });
   }
 }

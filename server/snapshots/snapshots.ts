@@ -76,6 +76,11 @@ export class Snapshots {
     return this.joiner.isCutOff;
   }
 
+  /** A replay should then cross no cut: state from epoch 0 may differ from the peers', and only a snapshot cures that. */
+  get isStartingAfresh(): boolean {
+    return this.joiner.isStartingAfresh;
+  }
+
   status(): SnapshotStatus {
     const { held, scan } = this.shelf;
     return {

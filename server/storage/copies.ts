@@ -11,7 +11,7 @@ import { verifySignature } from '../crypto/ed25519.js';
 import { checkEpochs } from './check-epochs.js';
 import { checkHistory } from './check-history.js';
 import { type Database, explainStorageError, hasTable } from './database.js';
-import { refuseDiverged } from './dispute.js';
+import { refuseDisputed } from './dispute.js';
 import { floorIn } from './floor.js';
 import { Integrity } from './integrity.js';
 import { LinkTable } from './links.js';
@@ -100,7 +100,7 @@ export function inspectCopy(
       const meta = new MetaTable(database);
       const owner = meta.get('owner');
       if (!owner) return 0;
-      refuseDiverged(meta);
+      refuseDisputed(meta);
       const id = toHex(owner, 0, 32);
       // The copy's own links lead as far as its history. Later ones could ask for tables that it does not have.
       const epochs = cluster?.id === id ? Epochs.parse(cluster, verifySignature).copy(0) : undefined;
