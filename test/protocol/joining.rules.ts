@@ -185,7 +185,7 @@ export const rules = {
   'a download resumes after a crash at any sync, and so does its install': {
     bug: [JOINER, 'if (epoch) this.download =', 'if (false) this.download ='],
     run() {
-      const world = new PruningScript({ chunkBytes: 1024 });
+      const world = new PruningScript({ chunkBytes: 2048 });
       const machine = world.leaveBehind();
       const count = crashAtEverySync(
         machine,

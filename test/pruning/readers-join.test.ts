@@ -119,6 +119,8 @@ test('nor does a leaver send it again, when the members can no longer say what b
   const { applied } = await switchWithout3(net, { remove: [3], add: 1 });
   await applied;
   await prunePast(net);
+  // It would replay from the newcomer, which keeps all.
+  await net.stop(4);
   hear(() => true);
   await until(() => isRetired, 30_000);
   expect(service.position).toBe(0);
