@@ -92,31 +92,25 @@ const cases = {
       );
     }),
 
-  /** Two clusters take turns, since the machine's speed drifts. Processes keep their luck, so each turn has new ones. */
-  throughput: () =>
-    withLocalCluster({ flags: PRUNING }, (pruning) =>
-      withLocalCluster({ flags: NO_SNAPSHOTS }, async (plain) => {
-        await saturate(pruning, ({ answered }) => answered > 2e6);
-        const ratios = [];
-        for (let round = 0; round < 5; round++) {
-          const rates = new Map();
-          for (const local of round % 2 ? [pruning, plain] : [plain, pruning]) {
-            await local.stop();
-            await local.start(ALL, local === pruning ? PRUNING : NO_SNAPSHOTS);
-            const watch = async (load) => {
-              await sleep(3000);
-              rates.set(local, (await load.observe(5)).requestsPerSecond);
-            };
-            await saturate(local, () => rates.has(local), watch);
-          }
-          ratios.push(rates.get(pruning) / rates.get(plain));
-          console.log(
-            `${rates.get(pruning)} requests/s with pruning and snapshots, ${rates.get(plain)} without`,
-          );
-        }
-        console.log(`The median ratio is ${median(ratios).toFixed(2)}`);
-      }),
-    ),
+  /** The two kinds take turns, since the machine's speed drifts. Each run has a new cluster, which first fills a retention. */
+  async throughput() {
+    const ratios = [];
+    for (let round = 0; round < 4; round++) {
+      const rates = new Map();
+      for (const flags of round % 2 ? [PRUNING, NO_SNAPSHOTS] : [NO_SNAPSHOTS, PRUNING]) {
+        const watch = async (load) => {
+          await waitFor('a full retention', () => load.answered > 2.1e6);
+          rates.set(flags, (await load.observe(8)).requestsPerSecond);
+        };
+        await withLocalCluster({ flags }, (local) => saturate(local, () => rates.has(flags), watch));
+      }
+      ratios.push(rates.get(PRUNING) / rates.get(NO_SNAPSHOTS));
+      console.log(
+        `${rates.get(PRUNING)} requests/s with pruning and snapshots, ${rates.get(NO_SNAPSHOTS)} without`,
+      );
+    }
+    console.log(`The ratios are ${ratios.map((ratio) => ratio.toFixed(2)).join(', ')}`);
+  },
 
   /** A million keys of 1 kB are written straight into each database. The load overwrites 200 a second, at random. */
   state: () =>
