@@ -30,7 +30,8 @@ test('the application and its client print what their comments say', async () =>
 test('the curl lines write a key and read it back', async () => {
   const net = await startCluster({ application: 'kv' });
   onTestFinished(net.close);
-  const [put, get] = snippets('sh')[0].replaceAll('localhost:7400', net.urls[0]).split('\n');
+  const lines = snippets('sh').find((code) => code.startsWith('curl '));
+  const [put, get] = lines.replaceAll('localhost:7400', net.urls[0]).split('\n');
   expect(JSON.parse((await run('sh', ['-c', put])).stdout)).toMatchObject({ position: 1, refused: false });
   expect(JSON.parse((await run('sh', ['-c', get])).stdout).result).toBe('{"value":"hello"}');
 });
