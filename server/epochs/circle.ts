@@ -1,4 +1,5 @@
 // Whom a replica links to: the newest members, those of the plans that wait, and for a while those who have just left.
+import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Member } from '../../sdk/protocol/cluster.js';
 import { type Epoch, placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
@@ -12,6 +13,10 @@ import type { Tenure } from './tenure.js';
 const FAREWELL_US = 86_400e6;
 /** A leaver that was down during further changes must still hand over its commands. */
 const FAREWELL_EPOCHS = 8;
+
+/** A key that had a seat once, and has none in the newest epoch. */
+export const isRetiredKey = (epochs: Epochs, key: Hex): boolean =>
+  epochs.numberOf(key) !== undefined && placeOf(epochs.newest, key) < 0;
 
 export class Circle {
   /** The peers that only a plan names. */

@@ -12,7 +12,7 @@ import type { Hex } from '../../sdk/protocol/bytes.js';
 import type { Member } from '../../sdk/protocol/cluster.js';
 import type { Command } from '../../sdk/protocol/command.js';
 import { exceedsItems, parseMessage } from '../../sdk/protocol/documents.js';
-import { type Epoch, placeOf } from '../../sdk/protocol/epochs/epoch.js';
+import type { Epoch } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { type Link, linkSchema } from '../../sdk/protocol/epochs/link.js';
 import { FormatError, PhalanxError } from '../../sdk/protocol/errors.js';
@@ -33,14 +33,14 @@ import { CHUNK_BYTES } from '../snapshots/format.js';
 import { isDoubtedAfter } from '../snapshots/freshness.js';
 import type { Arrival } from '../snapshots/joiner.js';
 import { decodeSnapshotMessage } from '../snapshots/messages.js';
-import { isPruning, type Retention } from '../snapshots/ports.js';
+import { mayForgoHistory, type Retention } from '../snapshots/ports.js';
 import { Snapshots } from '../snapshots/snapshots.js';
 import { ifReadable } from '../storage/integrity.js';
 import { tryToExtend } from '../storage/links.js';
 import type { Store } from '../storage/store.js';
 import { Archive } from './archive.js';
 import { belongingsOf, type Pending } from './carry.js';
-import { Circle } from './circle.js';
+import { Circle, isRetiredKey } from './circle.js';
 import { Directory } from './directory.js';
 import { type Equipment, seatIn } from './equipment.js';
 import { Gossip } from './gossip.js';
@@ -310,9 +310,8 @@ export class Succession implements Core {
     return true;
   }
 
-  /** A replica that was told to keep its history would rather wait for the code that it lacks. */
   private get mayForgoHistory(): boolean {
-    return isPruning(this.options.retention ?? {}) || this.store.commitments.tip().position === 0;
+    return mayForgoHistory(this.options.retention ?? {}, this.store);
   }
 
   /** True if a new core has started from a snapshot. */
@@ -322,8 +321,7 @@ export class Succession implements Core {
     const { epochs, snapshots, blocked } = this;
     const { newest } = epochs;
     const seat = seatIn(newest, equipment);
-    const hasLeft =
-      seat.self < 0 && equipment.keys.every(({ publicKey }) => epochs.numberOf(publicKey) !== undefined);
+    const hasLeft = equipment.keys.every(({ publicKey }) => isRetiredKey(epochs, publicKey));
     const point = {
       epoch: this.tenure.epoch.epoch,
       height: status.executedHeight,
@@ -397,8 +395,7 @@ export class Succession implements Core {
 
   /** Such a key may be in a thief's hands. It can read the epochs that are over, and hand commands over. */
   private hasLeft(peer: number): boolean {
-    const key = this.directory.keyOf(peer) ?? '';
-    return this.epochs.numberOf(key) !== undefined && placeOf(this.epochs.newest, key) < 0;
+    return isRetiredKey(this.epochs, this.directory.keyOf(peer) ?? '');
   }
 
   /** True if it brought something that was needed. */

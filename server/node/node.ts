@@ -2,16 +2,16 @@
 
 import type { FastifyInstance } from 'fastify';
 import type { Logger } from 'pino';
-import { placeOf } from '../../sdk/protocol/epochs/epoch.js';
 import type { Epochs } from '../../sdk/protocol/epochs/epochs.js';
 import { PhalanxError } from '../../sdk/protocol/errors.js';
 import { createApi } from '../api/server.js';
+import { isRetiredKey } from '../epochs/circle.js';
 import { seatIn } from '../epochs/equipment.js';
 import type { CreateCore } from '../epochs/succession.js';
 import { describeThrown, reportStraysTo } from '../execution/containment.js';
 import { Mesh } from '../peers/mesh.js';
 import { ReplicaService } from '../service/service.js';
-import { isPruning } from '../snapshots/ports.js';
+import { mayForgoHistory } from '../snapshots/ports.js';
 import { explainStorageError } from '../storage/database.js';
 import { isDispute, markDisputed, refuseDisputed } from '../storage/dispute.js';
 import { hostAndPort, portOf } from './addresses.js';
@@ -140,7 +140,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
     const known = [...epochs.all, ...(membership.joining ? [membership.joining.plan.terms] : [])];
     // A replica that has yet to replay is patched for today's epoch, not for the first.
     const patched = options.recover || isEmpty ? epochs.newest : current;
-    const joinable = isEmpty || isPruning(settings.retention) ? epochs.newest : current;
+    const joinable = mayForgoHistory(settings.retention, store) ? epochs.newest : current;
     const applications = await Applications.load(
       settings,
       { current, joinable, patched, known },
@@ -196,7 +196,7 @@ export async function startNode(options: NodeOptions): Promise<RunningNode> {
       seed: keyring.seedOf(service.key),
       loop: service.loop,
       delayMs: settings.peers.delayMs,
-      isRetired: (key) => epochs.numberOf(key) !== undefined && placeOf(epochs.newest, key) < 0,
+      isRetired: (key) => isRetiredKey(epochs, key),
       changed: (status) => linkLog.changed(status),
     });
     undo.push(() => mesh.close());

@@ -16,6 +16,10 @@ export interface Retention {
 
 export const isPruning = ({ age, bytes }: Retention): boolean => age !== undefined || bytes !== undefined;
 
+/** A replica that was told to keep its history, and has some, would rather wait for the code that it lacks. */
+export const mayForgoHistory = (retention: Retention, store: Store): boolean =>
+  isPruning(retention) || store.commitments.tip().position === 0;
+
 /** Peers, by the numbers that this process has for them. */
 export interface Peers {
   readonly wanted: ReadonlyMap<number, unknown>;
